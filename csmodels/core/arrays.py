@@ -1,0 +1,95 @@
+"""Blocks of rows, and a small matrix for every row.
+
+Rows are always the *last* axis, so that each arithmetic step runs over contiguous memory. An
+axis of length 1 in that place stands for a value that all rows share.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+BLOCK_ELEMENTS = 2**19
+MAX_BLOCK_ROWS = 2**13
+
+
+def block_length(width: int) -> int:
+    """Return how many rows to take at once when each needs `width` numbers."""
+    return max(1, min(MAX_BLOCK_ROWS, BLOCK_ELEMENTS // max(width, 1)))
+
+
+def row_blocks(stop: int, width: int, start: int = 0) -> Iterator[slice]:
+    length = block_length(width)
+    for first in range(start, stop, length):
+        yield slice(first, min(first + length, stop))
+
+
+def length(rows: slice) -> int:
+    return int(rows.stop - rows.start)
+
+
+def take(values: Array, rows: slice) -> Array:
+    return values if values.shape[-1] == 1 else values[..., rows]
+
+
+def join(blocks: list[Array]) -> Array:
+    return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=-1)
+
+
+def transpose(matrix: Array) -> Array:
+    return matrix.swapaxes(0, 1)
+
+
+def dot(left: Array, right: Array) -> Array:
+    """Inner product of two vectors in each row."""
+    product: Array = left[0] * right[0] if len(left) == 1 else np.einsum("in,in->n", left, right)
+    return product
+
+
+def matvec(matrix: Array, vector: Array) -> Array:
+    product: Array
+    if matrix.shape[1] == 1:
+        product = matrix[:, 0] * vector
+    elif matrix.shape[2] == 1:
+        product = matrix[:, :, 0] @ vector
+    else:
+        product = np.einsum("ijn,jn->in", matrix, vector)
+    return product
+
+
+def matmul(left: Array, right: Array) -> Array:
+    product: Array = left * right if len(right) == 1 else np.einsum("ijn,jkn->ikn", left, right)
+    return product
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Eigenvalues and eigenvectors of a symmetric matrix in each row."""
+    if len(matrix) == 1:
+        return matrix[0], np.ones((1, 1, 1))
+    values, vectors = np.linalg.eigh(matrix.transpose(2, 0, 1))
+    return values.T, vectors.transpose(1, 2, 0)
+
+
+def root(covariance: Array) -> Array:
+    """Return F with F F' = covariance, without the directions that are null in every row."""
+    values, vectors = eigh(covariance)
+    kept = (values > 1e-14 * values.max(initial=0.0)).any(axis=1)
+    factor: Array = vectors[:, kept] * np.sqrt(np.maximum(values[kept], 0.0))
+    return factor
+
+
+def symmetric_root(covariance: Array) -> Array:
+    """Return the one root that is symmetric, and so varies smoothly with the covariance."""
+    values, vectors = eigh(covariance)
+    return matmul(vectors * np.sqrt(np.maximum(values, 0.0)), transpose(vectors))
+
+
+def pseudo_inverse(covariance: Array) -> Array:
+    values, vectors = eigh(covariance)
+    kept = values > 1e-14 * values.max(axis=0)
+    return matmul(vectors * (kept / np.where(kept, values, 1.0)), transpose(vectors))

@@ -1,0 +1,179 @@
+"""Each unit's influence uᵢ under the three analytic covariances, all of which are Σ uᵢuᵢ'.
+
+===============  =====================================================
+sandwich         A⁻¹ψᵢ
+bias-corrected   A⁻¹ diag{(1 − min(0.75, [AᵢA⁻¹]ⱼⱼ))^(−1/2)} ψᵢ
+jackknife        (A − Aᵢ)⁻¹ψᵢ
+===============  =====================================================
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from csmodels.core.arrays import Array, dot, length, row_blocks
+from csmodels.core.stack import Stack, Term
+from csmodels.core.units import Batch, Units
+from csmodels.errors import NoSolutionError
+
+LEVERAGE_BOUND = 0.75
+# A unit whose leverage is this close to 1 determines some parameter alone.
+FULL_LEVERAGE = 1e-7
+
+
+class Linearisation:
+    """The stacked scores of every unit, and their total Jacobian."""
+
+    def __init__(self, stack: Stack, units: Units) -> None:
+        self.stack, self.units = stack, units
+        self.jacobian = np.zeros((stack.size, stack.size))
+        self.scores = np.empty((stack.size, units.size))
+        for batch in units.batches(stack.width):
+            self.scores[:, batch.units] = batch.sum(self._accumulate)
+        self.inverse = self._invert()
+
+    def _accumulate(self, rows: slice) -> Array:
+        contribution = self.stack.evaluate(rows, "all")
+        self.stack.add_terms(self.jacobian, contribution.terms)
+        return self.stack.scores(contribution, rows)
+
+    def _invert(self) -> Array:
+        """Invert block by block, so that the blocks' very different scales never mix."""
+        inverse = np.zeros_like(self.jacobian)
+        for own in self.stack.slices.values():
+            earlier = slice(0, own.start)
+            corner = self.jacobian[own, own]
+            inverse[own, own] = 1 / corner if len(corner) == 1 else np.linalg.inv(corner)
+            coupling = self.jacobian[own, earlier] @ inverse[earlier, earlier]
+            inverse[own, earlier] = -inverse[own, own] @ coupling
+        return inverse
+
+    def influence(self, cov_type: str, keys: Sequence[str]) -> Array:
+        """Return the influence on the blocks `keys`, indexed by (parameter, unit)."""
+        kept = self.stack.positions(keys)
+        influence = np.empty((len(kept), self.units.size))
+        if cov_type == "sandwich":
+            for units in row_blocks(self.units.size, self.stack.size):
+                influence[:, units] = self.inverse[kept] @ self.scores[:, units]
+        elif cov_type == "bias-corrected":
+            for batch in self.units.batches(self.stack.width):
+                influence[:, batch.units] = self.inverse[kept] @ self._inflated_scores(batch)
+        elif self.units.starts is None:
+            for batch in self.units.batches(self.stack.width):
+                influence[:, batch.units] = self._jackknife_rows(batch)[kept]
+        else:
+            for batch in self.units.batches(self.stack.width + self.stack.size**2):
+                influence[:, batch.units] = self._jackknife_units(batch)[kept]
+        return influence
+
+    def _inflated_scores(self, batch: Batch) -> Array:
+        """Apply Fay and Graubard's factors, which are defined in the user's design columns."""
+        factors = inflation(batch.sum(self._leverages))
+        scores = self.scores[:, batch.units]
+        inflated: Array = factors * scores
+        for key, block in self.stack.blocks.items():
+            if block.to_working is not None and block.to_user is not None:
+                own = self.stack.slices[key]
+                inflated[own] = block.to_user.T @ (factors[own] * (block.to_working.T @ scores[own]))
+        return inflated
+
+    def _leverages(self, rows: slice) -> Array:
+        """The diagonal of AᵢA⁻¹. As A is block triangular, only each block's own terms count."""
+        leverages = np.zeros((self.stack.size, length(rows)))
+        for key, terms, _ in self.stack.by_block(self.stack.evaluate(rows, "own").terms):
+            own, block = self.stack.slices[key], self.stack.blocks[key]
+            inverse = self.inverse[own, own]
+            for term in terms:
+                if block.to_working is None or block.to_user is None:
+                    leverages[own][term.part] += term.left * (inverse.T @ term.right)[term.part]
+                else:
+                    left = block.to_working[term.part].T @ term.left
+                    leverages[own] += left * (block.to_user @ inverse.T @ term.right)
+        return leverages
+
+    def _jackknife_rows(self, batch: Batch) -> Array:
+        """Substitute forward through the blocks, using the low rank of a single row's Jacobian."""
+        (rows,) = batch.blocks
+        slices = self.stack.slices
+        influence = self.scores[:, batch.units].copy()
+        for key, own_terms, earlier_terms in self.stack.by_block(
+            self.stack.evaluate(rows, "all").terms
+        ):
+            own, earlier = slices[key], slice(0, slices[key].start)
+            target = influence[own] - self.jacobian[own, earlier] @ influence[earlier]
+            for term in earlier_terms:
+                target[term.part] += term.left * dot(term.right, influence[slices[term.parameters]])
+            influence[own] = _woodbury(self.inverse[own, own], own_terms, target)
+        return influence
+
+    def _jackknife_units(self, batch: Batch) -> Array:
+        """Solve each unit's whole system."""
+        hat = self.inverse @ batch.sum(partial(row_jacobians, self.stack)).transpose(2, 0, 1)
+        suspects = hat[np.einsum("nij,nij->n", hat, hat) > 0.9]
+        _require_leverage_below_one(1 - np.linalg.eigvals(suspects))
+        sandwich = (self.inverse @ self.scores[:, batch.units]).T[:, :, None]
+        return np.asarray(np.linalg.solve(np.eye(self.stack.size) - hat, sandwich)[:, :, 0].T)
+
+
+def inflation(leverage: Array) -> Array:
+    return np.asarray(1 / np.sqrt(1 - np.minimum(leverage, LEVERAGE_BOUND)))
+
+
+def row_jacobians(stack: Stack, rows: slice) -> Array:
+    """Return Aᵢ in full for a block of rows."""
+    jacobians = np.zeros((stack.size, stack.size, length(rows)))
+    for term in stack.evaluate(rows, "all").terms:
+        corner = jacobians[stack.slices[term.equations], stack.slices[term.parameters]]
+        corner[term.part] += term.left[:, None] * term.right
+    return jacobians
+
+
+def _woodbury(inverse: Array, terms: list[Term], target: Array) -> Array:
+    """Solve (A − Σ left ⊗ right) u = target in each row, given A⁻¹."""
+    solution: Array = inverse @ target
+    if not terms:
+        return solution
+    lefts = [inverse[:, term.part] @ term.left for term in terms]
+    rank = len(terms)
+    system = np.empty((rank, rank, target.shape[1]))
+    for i, term in enumerate(terms):
+        for j, left in enumerate(lefts):
+            system[i, j] = (i == j) - dot(term.right, left)
+    amounts = _solve_rows(system, np.array([dot(term.right, solution) for term in terms]))
+    for left, amount in zip(lefts, amounts, strict=True):
+        solution += left * amount
+    return solution
+
+
+def _solve_rows(system: Array, target: Array) -> Array:
+    # LAPACK's cost per call would dominate the whole fit for the two commonest sizes.
+    if len(system) == 1:
+        _require_leverage_below_one(system[0])
+        return np.asarray(target / system[0])
+    if len(system) == 2:
+        (a, b), (c, d) = system
+        determinant = a * d - b * c
+        _require_leverage_below_one(determinant)
+        return np.array([d * target[0] - b * target[1], a * target[1] - c * target[0]]) / determinant
+    by_row = system.transpose(2, 0, 1)
+    _require_leverage_below_one(np.linalg.det(by_row))
+    return np.asarray(np.linalg.solve(by_row, target.T[:, :, None])[:, :, 0].T)
+
+
+def _require_leverage_below_one(remainders: Array) -> None:
+    if np.any(np.abs(remainders) < FULL_LEVERAGE):
+        raise NoSolutionError(
+            "The jackknife is undefined, because one row or cluster determines a coefficient on "
+            "its own, as the only member of a factor level does. Merge rare levels, or use "
+            "cov_type='sandwich'."
+        )
+
+
+def satterthwaite_df(squares: Array, fourth_powers: Array, n_units: int) -> Array:
+    """Return the effective degrees of freedom of each variance Σu², given Σu⁴ too."""
+    spread = fourth_powers - squares**2 / n_units
+    df = np.divide(2 * squares**2, spread, out=np.full(len(spread), np.inf), where=spread > 0)
+    return np.asarray(np.clip(df, 1, max(n_units - 1, 1)))

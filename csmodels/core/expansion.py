@@ -1,0 +1,148 @@
+"""A design matrix as a function of the mismeasured variables.
+
+Each monomial is a *static* part, free of error, times one of a few *shapes* φₜ(a) such as 1, a
+or a². Only the shapes are ever evaluated at complex nodes, so that work does not grow with the
+number of covariates.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from csmodels.core.arrays import Array, length, take
+from csmodels.core.polynomial import (
+    AtomValues,
+    Basis,
+    Polynomial,
+    monomial_value,
+    polynomial_value,
+)
+
+ENTIRE_FUNCTIONS: dict[str, Callable[[Array], Array]] = {
+    "exp": np.exp,
+    "sin": np.sin,
+    "cos": np.cos,
+    "sinh": np.sinh,
+    "cosh": np.cosh,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class EntireAtom:
+    """An atom that is an entire function of other atoms, and so has complex values too."""
+
+    function: str
+    argument: Polynomial
+    centre: float
+    scale: float
+
+    def value(self, atoms: AtomValues) -> Array:
+        raw = ENTIRE_FUNCTIONS[self.function](polynomial_value(self.argument, atoms))
+        return (raw - self.centre) / self.scale
+
+
+class Expansion:
+    """The working design at any values, real or complex, of the mismeasured atoms.
+
+    `entire` holds the atoms that are functions of mismeasured ones.
+    """
+
+    def __init__(
+        self,
+        basis: Basis,
+        atoms: AtomValues,
+        mismeasured: Sequence[int],
+        entire: Mapping[int, EntireAtom],
+    ) -> None:
+        self.basis, self.atoms = basis, atoms
+        self.mismeasured, self.entire = tuple(mismeasured), entire
+        moving = {*mismeasured, *entire}
+        shapes = [tuple(a for a in monomial if a in moving) for monomial in basis.monomials]
+        self._static_parts = [
+            tuple(a for a in monomial if a not in moving) for monomial in basis.monomials
+        ]
+        self.shapes = list(dict.fromkeys([(), *shapes]))
+        self.shape_of = np.array([self.shapes.index(shape) for shape in shapes])
+        self._membership = np.arange(len(self.shapes))[:, None] == self.shape_of
+        self.members = [np.flatnonzero(row) for row in self._membership]
+        self.degree = None if entire else max(map(len, self.shapes))
+        self.is_linear = self.degree is not None and self.degree <= 1
+        # For a linear design, the mismeasured variable that each shape after the first is.
+        self.variables = (
+            [self.mismeasured.index(shape[0]) for shape in self.shapes[1:]]
+            if self.is_linear
+            else []
+        )
+        self.width = len(basis.monomials)
+        self._latest: tuple[slice, Array] | None = None
+
+    @property
+    def size(self) -> int:
+        return self.basis.size
+
+    def static(self, rows: slice) -> Array:
+        """Return the error-free part of each monomial."""
+        latest = self._latest
+        if latest is None or latest[0] != rows:
+            atoms = _Rows(self.atoms, rows)
+            values = np.empty((self.width, length(rows)))
+            for position, part in enumerate(self._static_parts):
+                values[position] = monomial_value(part, atoms)
+            latest = self._latest = rows, values
+        return latest[1]
+
+    def shape_values(self, points: Array, rows: slice) -> Array:
+        """Return φₜ at `points`, whose first axis is the variable and last axis the row."""
+        atoms = _Rows(self.atoms, rows)
+        atoms.update(zip(self.mismeasured, points, strict=True))
+        for number, atom in self.entire.items():
+            atoms[number] = atom.value(atoms)
+        values = np.empty((len(self.shapes), *points.shape[1:]), dtype=points.dtype)
+        for position, shape in enumerate(self.shapes):
+            values[position] = monomial_value(shape, atoms)
+        return values
+
+    def shape_coefficients(self, coefficients: Array, rows: slice) -> Array:
+        """Return sₜ, such that the linear predictor is Σ sₜ φₜ."""
+        by_shape: Array = (self._membership * self.basis.expand(coefficients)) @ self.static(rows)
+        return by_shape
+
+    def columns(self, by_shape: Array, rows: slice) -> Array:
+        """Return the working columns with `by_shape` standing in for each shape."""
+        return self.basis.reduce(self.static(rows) * by_shape[self.shape_of])
+
+    def at(self, points: Array, rows: slice) -> Array:
+        if len(self.shapes) == 1:
+            return self.basis.reduce(self.static(rows))
+        return self.columns(self.shape_values(points, rows), rows)
+
+    def slopes(self, rows: slice) -> dict[int, Array]:
+        """For a linear design, return its derivative in each mismeasured variable it has."""
+        return {
+            variable: self.basis.reduce(self.static(rows) * self._membership[shape][:, None])
+            for shape, variable in enumerate(self.variables, start=1)
+        }
+
+    def static_by_shape(self, rows: slice) -> Iterator[tuple[int, Array | slice, Array]]:
+        """Yield each shape, the working columns in which it appears, and its multiplier there."""
+        static, reduction = self.static(rows), self.basis.reduction
+        for shape, members in enumerate(self.members):
+            if len(members) == 0:
+                continue
+            if reduction is None:
+                yield shape, members, static[members]
+            else:
+                yield shape, slice(None), reduction[members].T @ static[members]
+
+
+class _Rows(dict[int, Array]):
+    """The atoms' values in a block of rows, cut out only when asked for."""
+
+    def __init__(self, atoms: AtomValues, rows: slice) -> None:
+        self._atoms, self._rows = atoms, rows
+
+    def __missing__(self, atom: int) -> Array:
+        return take(self._atoms[atom], self._rows)

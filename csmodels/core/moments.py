@@ -1,0 +1,201 @@
+"""The operator C, applied to r · φₜ and to the multiples of it that Jacobians need.
+
+Write u = iε for the step from the centre to a node. Every nuisance parameter enters the outcome
+score through a log density that is quadratic in u, so its derivative is C[a(u) b(u) r φₜ] for
+affine a and b. `NodeMoments` is the general way; `LinearMoments` is its closed form for designs
+that are linear in the mismeasured variables.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from csmodels.core.arrays import Array, dot, matvec, root, symmetric_root
+from csmodels.core.expansion import Expansion
+from csmodels.core.nodes import MonteCarlo, Quadrature, Rule
+from csmodels.core.scores import Function
+
+
+@dataclass(frozen=True)
+class Affine:
+    """The function value + slope'u, in each row."""
+
+    value: Array
+    slope: Array
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """The linear predictor Σ sₜ φₜ(a) + offset, and the outcome, in a block of rows."""
+
+    design: Expansion
+    rows: slice
+    by_shape: Array
+    offset: Array | None
+    outcome: Array
+
+    def at(self, shapes: Array) -> Array:
+        eta: Array = np.einsum("t...n,tn->...n", shapes, self.by_shape)
+        return eta if self.offset is None else eta + self.offset
+
+
+class Moments(ABC):
+    """Corrected moments of a residual r in a block of rows, indexed by shape and row."""
+
+    @property
+    @abstractmethod
+    def value(self) -> Array:
+        """C[r φₜ]."""
+
+    @abstractmethod
+    def slope(self) -> Array:
+        """C[(∂r/∂η) φₜ]."""
+
+    @abstractmethod
+    def curvature(self) -> Array:
+        """C[(∂r/∂η) φₜ φₛ]."""
+
+    @abstractmethod
+    def times(self, a: Affine, b: Affine | None = None) -> Array:
+        """C[a b r φₜ]."""
+
+    @abstractmethod
+    def predictor_variance(self) -> Array:
+        """The variance that the error gives the linear predictor."""
+
+
+def imaginary_steps(covariance: Array, rule: Rule, rows: slice) -> tuple[Array, Array]:
+    """Return the steps iε, indexed by (variable, node, row), and the nodes' weights."""
+    # Random draws keep one dimension per variable, so that a seed means the same at any error.
+    factor = symmetric_root(covariance) if isinstance(rule, MonteCarlo) else root(covariance)
+    nodes, weights = rule.nodes(factor.shape[1], rows)
+    return 1j * np.einsum("ijn,jkn->ikn", factor, nodes), weights
+
+
+class NodeMoments(Moments):
+    """Sums over complex nodes, whose `weights` may include a complex stabilised weight."""
+
+    def __init__(
+        self, function: Function, predictor: Predictor, centre: Array, steps: Array, weights: Array
+    ) -> None:
+        self._steps, self._weights = steps, weights
+        self._shapes = predictor.design.shape_values(centre[:, None] + steps, predictor.rows)
+        self._eta = predictor.at(self._shapes)
+        residual, slope = function.derivatives(predictor.outcome, self._eta, 1)
+        self._residual, self._slope = weights * residual, weights * slope
+
+    def _sum(self, at_nodes: Array) -> Array:
+        total: Array = (self._shapes * at_nodes).real.sum(axis=1)
+        return total
+
+    @cached_property
+    def value(self) -> Array:
+        return self._sum(self._residual)
+
+    def slope(self) -> Array:
+        return self._sum(self._slope)
+
+    def curvature(self) -> Array:
+        return np.array([self._sum(self._slope * shape) for shape in self._shapes])
+
+    def times(self, a: Affine, b: Affine | None = None) -> Array:
+        product = self._residual
+        for factor in (a,) if b is None else (a, b):
+            product = product * (factor.value + (factor.slope[:, None] * self._steps).sum(axis=0))
+        return self._sum(product)
+
+    def predictor_variance(self) -> Array:
+        variance: Array = (self._weights.real * self._eta.imag**2).sum(axis=0)
+        return variance
+
+
+class LinearMoments(Moments):
+    """Stein's lemma, E[u h(u)] = −S E[∇h], which leaves one dimension however many have error."""
+
+    def __init__(
+        self,
+        function: Function,
+        predictor: Predictor,
+        centre: Array,
+        covariance: Array,
+        rule: Quadrature,
+    ) -> None:
+        design = predictor.design
+        self._covariance = covariance
+        self._shapes = design.shape_values(centre, predictor.rows)
+        # E[u φₜ], E[φₜ φₛ] about the centre, E[u η] and E[φₜ η]; the first shape is constant.
+        self._step_shape = np.zeros((len(centre), len(design.shapes), covariance.shape[2]))
+        self._step_shape[:, 1:] = -covariance[:, design.variables]
+        self._shape_shape = np.zeros((len(design.shapes), *self._step_shape.shape[1:]))
+        self._shape_shape[1:] = self._step_shape[design.variables]
+        self._step_eta = matvec(self._step_shape, predictor.by_shape)
+        self._shape_eta = matvec(self._shape_shape, predictor.by_shape)
+        self._variance = np.maximum(-dot(self._shape_eta, predictor.by_shape), 0.0)
+        self._r = function.corrected(
+            predictor.outcome, predictor.at(self._shapes), self._variance, 3, rule
+        )
+
+    def _with_shape(self, level: Array, next_level: Array) -> Array:
+        """C[h(η) φₜ], given C[h] and C[h']."""
+        total: Array = level * self._shapes + next_level * self._shape_eta
+        return total
+
+    @cached_property
+    def value(self) -> Array:
+        return self._with_shape(self._r[0], self._r[1])
+
+    def slope(self) -> Array:
+        return self._with_shape(self._r[1], self._r[2])
+
+    def curvature(self) -> Array:
+        r = self._r
+        total: Array = self.slope()[:, None] * self._shapes + r[1] * self._shape_shape
+        if r[2].any() or r[3].any():
+            total += self._with_shape(r[2], r[3])[:, None] * self._shape_eta
+        return total
+
+    def times(self, a: Affine, b: Affine | None = None) -> Array:
+        r = self._r
+        a_eta, a_shape = self._covariances(a)
+        # C[a r⁽ᵏ⁾], for each order k that is needed.
+        with_a = [a.value * r[k] + a_eta * r[k + 1] for k in range(2 if b is None else 3)]
+        if b is None:
+            return np.asarray(self._with_shape(*with_a) + r[0] * a_shape)
+        b_eta, b_shape = self._covariances(b)
+        a_b = -dot(a.slope, matvec(self._covariance, b.slope))
+        with_both = [b.value * with_a[k] + b_eta * with_a[k + 1] + a_b * r[k] for k in range(2)]
+        with_b = b.value * r[0] + b_eta * r[1]
+        return np.asarray(self._with_shape(*with_both) + with_b * a_shape + with_a[0] * b_shape)
+
+    def _covariances(self, a: Affine) -> tuple[Array, Array]:
+        return dot(a.slope, self._step_eta), matvec(self._step_shape.swapaxes(0, 1), a.slope)
+
+    def predictor_variance(self) -> Array:
+        return np.asarray(self._variance)
+
+
+def corrected_moments(
+    function: Function, predictor: Predictor, centre: Array, covariance: Array, rule: Quadrature
+) -> Moments:
+    """Return the moments under quadrature, in closed form where the design allows."""
+    if predictor.design.is_linear:
+        return LinearMoments(function, predictor, centre, covariance, rule)
+    steps, weights = imaginary_steps(covariance, rule, predictor.rows)
+    return NodeMoments(function, predictor, centre, steps, weights)
+
+
+def error_derivative(
+    moments: Moments, precision: Array, shift: Array, first: int, second: int
+) -> Array:
+    """Return the derivative of C[r φₜ] in one entry (and its mirror) of the error covariance.
+
+    The entry changes only the density of the nodes, so the derivative is C of r φₜ times that
+    density's score. `precision` is Σ⁻¹, and `shift` the centre minus the measured value.
+    """
+    a, b = (Affine(dot(precision[j], shift), precision[j]) for j in (first, second))
+    derivative = -(moments.times(a, b) + precision[first, second] * moments.value)
+    return np.asarray(derivative / 2 if first == second else derivative)

@@ -1,0 +1,81 @@
+"""Evaluation rules for the operator C[f](a) = E Re f(a + iε): nodes with real weights."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import TypeAlias
+
+import numpy as np
+from scipy import special
+
+from csmodels.core.arrays import Array, length
+from csmodels.errors import CSModelsError
+
+MAX_NODES = 20_000
+
+
+@dataclass(frozen=True)
+class Quadrature:
+    """Gauss–Hermite, exact for polynomials of degree 2 × `points` − 1."""
+
+    points: int
+
+    def size(self, dimensions: int) -> int:
+        return int(self.points**dimensions + 1) // 2
+
+    def nodes(self, dimensions: int, rows: slice) -> tuple[Array, Array]:
+        """Return standard normal nodes (dimension, node, row) and their weights (node, 1)."""
+        if self.size(dimensions) > MAX_NODES:
+            raise CSModelsError(
+                f"Quadrature over {dimensions} mismeasured variables in a nonlinear design needs "
+                f"{self.size(dimensions):,} nodes, and the limit is {MAX_NODES:,}. Make the "
+                "formula linear in those variables, or use fit(method='monte-carlo')."
+            )
+        return _half_grid(self.points, dimensions)
+
+
+@lru_cache(maxsize=64)
+def _half_grid(points: int, dimensions: int) -> tuple[Array, Array]:
+    """Mirrored nodes give conjugate values, so one of each pair takes the weight of both."""
+    if dimensions == 0:
+        return np.zeros((0, 1, 1)), np.ones((1, 1))
+    line, line_weights = special.roots_hermitenorm(points)
+    total = points**dimensions
+    grid = np.array(np.unravel_index(np.arange((total + 1) // 2), (points,) * dimensions))
+    weights = 2 * np.prod(line_weights[grid] / line_weights.sum(), axis=0)
+    if total % 2:
+        weights[-1] /= 2
+    return line[grid][:, :, None], weights[:, None]
+
+
+@dataclass(frozen=True)
+class MonteCarlo:
+    """The paper's Monte Carlo corrected score: independent draws for every row."""
+
+    draws: int
+    seed: int
+
+    def size(self, dimensions: int) -> int:
+        return self.draws
+
+    def nodes(self, dimensions: int, rows: slice) -> tuple[Array, Array]:
+        per_row = self.draws * dimensions
+        flat = special.ndtri(uniforms([self.seed], length(rows) * per_row, rows.start * per_row))
+        nodes = np.ascontiguousarray(flat.reshape(length(rows), self.draws, dimensions).T)
+        return nodes, np.full((self.draws, 1), 1 / self.draws)
+
+
+Rule: TypeAlias = Quadrature | MonteCarlo
+
+
+def uniforms(key: list[int], size: int, skip: int = 0) -> Array:
+    """Return a stretch of the uniform stream named by `key`.
+
+    One raw word makes one number, so a row's draws do not depend on how rows are blocked. numpy
+    keeps the raw stream the same in every version, which lets saved results repeat their draws.
+    """
+    generator = np.random.PCG64(key)
+    generator.advance(skip)
+    values: Array = ((generator.random_raw(size) >> np.uint64(12)) + 0.5) * 2.0**-52
+    return values

@@ -1,0 +1,139 @@
+"""The residual r(y, η) of each outcome score r · x, and its correction along η."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from math import comb
+
+import numpy as np
+
+from csmodels.core.arrays import Array
+from csmodels.core.links import IDENTITY, LOG, LOGIT, PROBIT, Link
+from csmodels.core.nodes import Quadrature
+
+# The expit function has poles at η = ±iπ. Scores that use it are trusted while the error gives
+# the linear predictor no more than this standard deviation.
+LOGIT_LIMIT = 0.7
+
+
+class Function(ABC):
+    """A function of the outcome and the linear predictor, to which the operator C applies."""
+
+    # Whether `corrected` is a closed form, which ignores its rule.
+    closed_form = False
+
+    @abstractmethod
+    def derivatives(self, y: Array, eta: Array, order: int) -> list[Array]:
+        """List the function and its first `order` derivatives in η, which may be complex."""
+
+    def corrected(
+        self, y: Array, eta: Array, variance: Array, order: int, rule: Quadrature
+    ) -> list[Array]:
+        """Apply C to each of `derivatives`, for an error in η with this variance."""
+        if self.closed_form or not variance.any():
+            return self.derivatives(y, eta, order)
+        nodes, weights = rule.nodes(1, slice(0, 1))
+        points = eta + 1j * (nodes[0] * np.sqrt(variance))
+        return [weights[:, 0] @ value.real for value in self.derivatives(y, points, order)]
+
+
+class Score(Function):
+    """A residual that is minus the derivative of a loss."""
+
+    def __init__(self, link: Link, description: str, *, has_poles: bool = False) -> None:
+        self.link, self.description, self.has_poles = link, description, has_poles
+
+    @abstractmethod
+    def loss(self, y: Array, eta: Array) -> Array: ...
+
+
+class LinearScore(Score):
+    """r = y − η."""
+
+    closed_form = True
+
+    def derivatives(self, y: Array, eta: Array, order: int) -> list[Array]:
+        return [y - eta, -np.ones(1), np.zeros(1), np.zeros(1)][: order + 1]
+
+    def loss(self, y: Array, eta: Array) -> Array:
+        return 0.5 * (y - eta) ** 2
+
+
+class ExponentialScore(Score):
+    """r = Σ (a + b y) exp(λη), over `terms` of (λ, a, b). C multiplies each by exp(−λ²σ²/2)."""
+
+    closed_form = True
+
+    def __init__(self, link: Link, description: str, *terms: tuple[float, float, float]) -> None:
+        super().__init__(link, description)
+        self.terms = terms
+
+    def derivatives(self, y: Array, eta: Array, order: int) -> list[Array]:
+        return self.corrected(y, eta, np.zeros(1), order, Quadrature(1))
+
+    def corrected(
+        self, y: Array, eta: Array, variance: Array, order: int, rule: Quadrature
+    ) -> list[Array]:
+        values = [np.zeros(1)] * (order + 1)
+        for rate, a, b in self.terms:
+            term = a + b * y if b else np.full(1, a)
+            if rate:
+                term = term * np.exp(rate * eta - 0.5 * rate**2 * variance)
+            for k in range(order + 1 if rate else 1):
+                values[k] = values[k] + rate**k * term
+        return values
+
+    def loss(self, y: Array, eta: Array) -> Array:
+        loss = np.zeros(1)
+        for rate, a, b in self.terms:
+            loss = loss - (a + b * y) * (np.exp(rate * eta) / rate if rate else eta)
+        return loss
+
+
+class LeastSquaresScore(Score):
+    """r = (y − μ) ∂μ/∂η, the paper's equation (4)."""
+
+    def derivatives(self, y: Array, eta: Array, order: int) -> list[Array]:
+        mean = self.link.derivatives(eta, order + 1)
+        residual = [y - mean[0], *(-value for value in mean[1 : order + 1])]
+        return [
+            sum((comb(k, j) * residual[j] * mean[k - j + 1] for j in range(k + 1)), np.zeros(1))
+            for k in range(order + 1)
+        ]
+
+    def loss(self, y: Array, eta: Array) -> Array:
+        return 0.5 * (y - self.link.mean(eta)) ** 2
+
+
+class LogisticScore(Score):
+    """r = y − expit η."""
+
+    def derivatives(self, y: Array, eta: Array, order: int) -> list[Array]:
+        mean, *slopes = LOGIT.derivatives(eta, order)
+        return [y - mean, *(-slope for slope in slopes)]
+
+    def loss(self, y: Array, eta: Array) -> Array:
+        loss: Array = np.logaddexp(0, eta) - y * eta
+        return loss
+
+
+class Mean(Function):
+    """The mean itself, which standardisation corrects when a confounder is mismeasured."""
+
+    def __init__(self, link: Link) -> None:
+        self.link, self.closed_form = link, link is IDENTITY
+
+    def derivatives(self, y: Array, eta: Array, order: int) -> list[Array]:
+        return self.link.derivatives(eta, order)
+
+
+SCORES: dict[str, Score] = {
+    "gaussian-identity": LinearScore(IDENTITY, "least squares"),
+    "gaussian-log": ExponentialScore(LOG, "least squares", (1, 0, 1), (2, -1, 0)),
+    "gaussian-logit": LeastSquaresScore(LOGIT, "least squares", has_poles=True),
+    "gaussian-probit": LeastSquaresScore(PROBIT, "least squares"),
+    "poisson": ExponentialScore(LOG, "Poisson", (0, 0, 1), (1, -1, 0)),
+    "gamma": ExponentialScore(LOG, "gamma", (-1, 0, 1), (0, -1, 0)),
+    "likelihood": LogisticScore(LOGIT, "logistic likelihood", has_poles=True),
+    "exact": ExponentialScore(LOGIT, "exact logistic", (-0.5, 0, 1), (0.5, -1, 1)),
+}

@@ -1,0 +1,115 @@
+"""Stacked estimating equations, with each row's Jacobian kept as a short sum of outer products.
+
+Throughout, A stands for *minus* the derivative of the score ψ, so that the influence of a unit
+is A⁻¹ψ. Blocks are listed so that each depends only on itself and on earlier ones.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Literal, Protocol, TypeAlias
+
+import numpy as np
+
+from csmodels.core.arrays import Array, length
+
+# Which Jacobian terms to work out: none, those of each block in its own parameters, or all.
+Detail: TypeAlias = Literal["scores", "own", "all"]
+
+ONE = np.ones((1, 1))
+
+
+@dataclass(frozen=True)
+class Block:
+    """As many equations as parameters. `to_working` maps the user's basis to the working one."""
+
+    size: int
+    to_working: Array | None = None
+    to_user: Array | None = None
+
+
+@dataclass(slots=True)
+class Term:
+    """In each row, `left` ⊗ `right` is added to A[equations (only `part`), parameters]."""
+
+    equations: str
+    left: Array
+    parameters: str
+    right: Array
+    part: Array | slice = field(default_factory=lambda: slice(None))
+
+    def total(self) -> Array:
+        left, right = self.left, self.right
+        if left.shape[1] != right.shape[1]:
+            return np.outer(left.sum(axis=1), right.sum(axis=1))
+        return np.asarray(left @ right.T)
+
+
+@dataclass
+class Contribution:
+    """Scores and Jacobian terms in a block of rows. Blocks that are absent are zero."""
+
+    scores: dict[str, Array] = field(default_factory=dict)
+    terms: list[Term] = field(default_factory=list)
+
+    def extend(self, other: Contribution) -> None:
+        self.scores.update(other.scores)
+        self.terms.extend(other.terms)
+
+
+class Equations(Protocol):
+    @property
+    def blocks(self) -> dict[str, Block]: ...
+
+    @property
+    def width(self) -> int:
+        """About how many numbers each row needs while it is evaluated."""
+
+    def evaluate(self, rows: slice, detail: Detail) -> Contribution: ...
+
+
+class Stack:
+    """Several sets of equations as one. Only `everywhere` has rows past the analysed ones."""
+
+    def __init__(
+        self, parts: Sequence[Equations], n_rows: int, everywhere: Equations | None = None
+    ) -> None:
+        self._everywhere = [] if everywhere is None else [everywhere]
+        self._parts, self._n_rows = [*self._everywhere, *parts], n_rows
+        self.blocks = {key: block for part in self._parts for key, block in part.blocks.items()}
+        self.slices: dict[str, slice] = {}
+        self.size = 0
+        for key, block in self.blocks.items():
+            self.slices[key] = slice(self.size, self.size + block.size)
+            self.size += block.size
+        self.width = sum(part.width for part in self._parts)
+
+    def evaluate(self, rows: slice, detail: Detail) -> Contribution:
+        contribution = Contribution()
+        for part in self._parts if rows.start < self._n_rows else self._everywhere:
+            contribution.extend(part.evaluate(rows, detail))
+        return contribution
+
+    def scores(self, contribution: Contribution, rows: slice) -> Array:
+        stacked = np.zeros((self.size, length(rows)))
+        for key, values in contribution.scores.items():
+            stacked[self.slices[key]] = values
+        return stacked
+
+    def positions(self, keys: Iterable[str]) -> Array:
+        return np.concatenate([np.arange(self.size)[self.slices[key]] for key in keys])
+
+    def add_terms(self, jacobian: Array, terms: Iterable[Term]) -> None:
+        for term in terms:
+            corner = jacobian[self.slices[term.equations], self.slices[term.parameters]]
+            corner[term.part] += term.total()
+
+    def by_block(self, terms: Iterable[Term]) -> Iterator[tuple[str, list[Term], list[Term]]]:
+        """Yield each block in order, with its terms in its own and in earlier parameters."""
+        own: dict[str, list[Term]] = {key: [] for key in self.blocks}
+        earlier: dict[str, list[Term]] = {key: [] for key in self.blocks}
+        for term in terms:
+            (own if term.equations == term.parameters else earlier)[term.equations].append(term)
+        for key in self.blocks:
+            yield key, own[key], earlier[key]

@@ -1,0 +1,145 @@
+"""Independent sampling units: rows, or clusters of rows, within strata."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+
+from csmodels.core.arrays import Array, block_length, length, row_blocks
+from csmodels.core.nodes import uniforms
+
+# Yields blocks of units, each with an array indexed by (estimate, unit). It can be run again.
+Stream: TypeAlias = Callable[[], Iterator[tuple[slice, Array]]]
+
+NO_STRATUM = -1
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Whole units, and their rows. Only a single large cluster has several blocks of rows."""
+
+    units: slice
+    blocks: list[slice]
+    starts: Array | None = None
+
+    def total(self, by_row: Array) -> Array:
+        """Sum one block's values within units."""
+        return by_row if self.starts is None else np.add.reduceat(by_row, self.starts, axis=-1)
+
+    def sum(self, function: Callable[[slice], Array]) -> Array:
+        total = self.total(function(self.blocks[0]))
+        for rows in self.blocks[1:]:
+            total = total + self.total(function(rows))
+        return total
+
+    def spread(self, by_unit: Array, rows: slice) -> Array:
+        """Give each row its unit's value."""
+        if self.starts is None:
+            return by_unit
+        return np.repeat(by_unit, np.diff(self.starts, append=length(rows)), axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """The units behind a fit.
+
+    The analysed rows come first, sorted by cluster; `starts` gives each cluster's first row, or
+    is None when every row is a unit. Then come `n_outside` units with no analysed row, numbered
+    as if each were one more row: members of a pilot study, or clusters outside a survey domain.
+    `strata` codes the units of a survey design, and is None without one.
+    """
+
+    n_rows: int
+    starts: Array | None = None
+    n_outside: int = 0
+    strata: Array | None = None
+
+    @property
+    def n_inside(self) -> int:
+        return self.n_rows if self.starts is None else len(self.starts)
+
+    @property
+    def size(self) -> int:
+        return self.n_inside + self.n_outside
+
+    @cached_property
+    def stratum_sizes(self) -> Array:
+        if self.strata is None:
+            return np.zeros(0, dtype=int)
+        return np.bincount(self.strata[self.strata != NO_STRATUM])
+
+    @property
+    def design_df(self) -> float:
+        """Clusters minus strata; infinite without a survey design."""
+        return np.inf if self.strata is None else float((self.stratum_sizes - 1).sum())
+
+    def batches(self, width: int) -> Iterator[Batch]:
+        if self.starts is None:
+            for rows in row_blocks(self.n_rows, width):
+                yield Batch(rows, [rows])
+        else:
+            edges, first = np.append(self.starts, self.n_rows), 0
+            while first < self.n_inside:
+                reach = np.searchsorted(edges, edges[first] + block_length(width), side="right")
+                stop = max(int(reach) - 1, first + 1)
+                blocks = list(row_blocks(int(edges[stop]), width, int(edges[first])))
+                yield Batch(slice(first, stop), blocks, edges[first:stop] - edges[first])
+                first = stop
+        shift = self.n_inside - self.n_rows
+        for rows in row_blocks(self.n_rows + self.n_outside, width, self.n_rows):
+            yield Batch(slice(rows.start + shift, rows.stop + shift), [rows])
+
+    def centred(self, stream: Stream) -> Stream:
+        """Centre within strata and scale by √(nₕ / (nₕ − 1)), as the survey estimator does."""
+        strata = self.strata
+        if strata is None:
+            return stream
+        sizes = self.stratum_sizes
+        # NO_STRATUM picks the last entry, which leaves a unit as it is.
+        shares = np.append(1 / sizes, 0.0)
+        inflation = np.append(np.sqrt(sizes / (sizes - 1)), 1.0)
+        means = None
+        for units, values in stream():
+            if means is None:
+                means = np.zeros((len(sizes) + 1, len(values)))
+            np.add.at(means, strata[units], (values * shares[strata[units]]).T)
+
+        def centred_stream() -> Iterator[tuple[slice, Array]]:
+            assert means is not None
+            for units, values in stream():
+                yield units, (values - means[strata[units]].T) * inflation[strata[units]]
+
+        return centred_stream
+
+    @cached_property
+    def _resampling_pools(self) -> tuple[Array, Array, Array, Array]:
+        """Return units sorted by pool; each draw's pool start and size; each unit's rescaling."""
+        pools = np.zeros(self.size, dtype=int) if self.strata is None else self.strata + 2
+        if self.strata is None:
+            pools[self.n_inside :] = 1
+        sizes = np.bincount(pools)
+        draws = np.where(np.arange(len(sizes)) >= 2, sizes - 1, sizes)
+        return (
+            np.argsort(pools, kind="stable"),
+            np.repeat(np.cumsum(sizes) - sizes, draws),
+            np.repeat(sizes, draws),
+            (sizes / np.maximum(draws, 1))[pools],
+        )
+
+    def resample(self, key: list[int]) -> Array:
+        """Return how much each row, outside ones last, counts in one bootstrap replicate.
+
+        A stratum of nₕ clusters gives nₕ − 1 draws, rescaled (Rao and Wu), because nₕ draws would
+        halve the variance when nₕ = 2. Units outside the study are drawn among themselves.
+        """
+        order, first, size, rescaling = self._resampling_pools
+        drawn = order[first + (uniforms(key, len(first)) * size).astype(int)]
+        counts: Array = np.bincount(drawn, minlength=self.size) * rescaling
+        if self.starts is None:
+            return counts
+        rows = np.repeat(counts[: self.n_inside], np.diff(self.starts, append=self.n_rows))
+        return np.concatenate([rows, counts[self.n_inside :]])
