@@ -1,0 +1,1 @@
+"""From a frame and formulas to designs. The only layer that imports formulaic."""

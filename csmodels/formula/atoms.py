@@ -1,0 +1,119 @@
+"""The table of atoms that all of a model's formulas share, and their values on new rows."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from csmodels.core.arrays import Array
+from csmodels.core.expansion import EntireAtom
+from csmodels.errors import CSModelsError
+from csmodels.formula.columns import Column, level_positions
+from csmodels.formula.evaluate import (
+    Evaluator,
+    blaming,
+    categorical_column,
+    numeric_columns,
+    require_finite,
+)
+from csmodels.formula.scope import Scope
+from csmodels.formula.syntax import column_source
+
+
+@dataclass(frozen=True, eq=False)
+class Atom:
+    """(`column` of the value of `source` − centre) / scale, unless `coding` or `entire` is set.
+
+    `coding` gives the atom's value at each level of a factor. `label` is the factor in which the
+    atom first appeared. It is `rowwise` if a row's value does not depend on the other rows.
+    """
+
+    label: str
+    variables: tuple[str, ...]
+    source: str = ""
+    column: int = 0
+    centre: float = 0.0
+    scale: float = 1.0
+    coding: Array | None = None
+    entire: EntireAtom | None = None
+    rowwise: bool = True
+
+    @property
+    def is_variable(self) -> bool:
+        return self.coding is None and self.source == column_source(self.variables[0])
+
+    @property
+    def arguments(self) -> set[int]:
+        return set() if self.entire is None else {a for m in self.entire.argument for a in m}
+
+
+@dataclass(frozen=True, eq=False)
+class AtomTable:
+    atoms: list[Atom]
+    values: dict[int, Array]
+    columns: dict[str, Column]
+    levels: dict[str, tuple[Any, ...]]
+    state: dict[str, Any]
+    scope: Scope
+
+    def variable(self, name: str) -> int:
+        source = column_source(name)
+        return next(n for n, a in enumerate(self.atoms) if a.source == source and a.coding is None)
+
+    def with_arguments(self, numbers: Iterable[int]) -> list[int]:
+        """Add the atoms from which these are computed. Arguments always come first."""
+        found = set(numbers)
+        for number in range(max(found, default=-1), -1, -1):
+            if number in found:
+                found |= self.atoms[number].arguments
+        return sorted(found)
+
+    def depending_on(self, numbers: Iterable[int], variables: Collection[str]) -> list[int]:
+        return [n for n in numbers if any(name in variables for name in self.atoms[n].variables)]
+
+    def variables(self, numbers: Iterable[int]) -> list[str]:
+        return list(dict.fromkeys(name for n in numbers for name in self.atoms[n].variables))
+
+    def evaluator(self, columns: Mapping[str, Column]) -> Evaluator:
+        return Evaluator(columns, self.scope, self.state, learning=False)
+
+    def evaluate(self, numbers: Iterable[int], columns: Mapping[str, Column]) -> dict[int, Array]:
+        """Return the atoms' values on new rows, whose columns are already conformed."""
+        evaluator, values = self.evaluator(columns), dict[int, Array]()
+        for number in self.with_arguments(numbers):
+            atom = self.atoms[number]
+            if atom.is_variable:
+                values[number] = (columns[atom.variables[0]].values - atom.centre) / atom.scale
+                continue
+            with blaming(atom.label):
+                if atom.entire is not None:
+                    values[number] = atom.entire.value(values)
+                else:
+                    values[number] = self._evaluate(atom, evaluator)
+                require_finite([values[number]])
+        return values
+
+    def _evaluate(self, atom: Atom, evaluator: Evaluator) -> Array:
+        if not atom.rowwise:
+            raise not_rowwise()
+        value = evaluator.evaluate(atom.source)
+        if atom.coding is None:
+            column = numeric_columns(value, evaluator.n_rows)[1][atom.column]
+            return (column - atom.centre) / atom.scale
+        codes, found = categorical_column(atom.label, value, evaluator.n_rows).factorised()
+        positions = level_positions(atom.label, found, self.levels[atom.source])
+        return np.asarray(atom.coding[positions[codes]])
+
+    def without_rows(self) -> AtomTable:
+        empty = np.zeros(0, dtype=int)
+        return replace(self, values={}, columns={n: c.take(empty) for n, c in self.columns.items()})
+
+
+def not_rowwise() -> CSModelsError:
+    return CSModelsError(
+        "Its value in one row depends on the other rows, so it has no value at a dose or on new "
+        "data. Use center(), scale() or fixed constants instead, or compute it as a column."
+    )

@@ -1,0 +1,288 @@
+"""Turning each factor into polynomials in atoms."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import patsy
+from patsy.contrasts import code_contrast_matrix
+
+from csmodels.core.arrays import Array
+from csmodels.core.expansion import EntireAtom
+from csmodels.core.polynomial import Polynomial, polynomial_value
+from csmodels.errors import CSModelsError
+from csmodels.formula import limits
+from csmodels.formula.atoms import Atom, AtomTable
+from csmodels.formula.columns import Column, level_positions
+from csmodels.formula.evaluate import (
+    ARITHMETIC,
+    Evaluator,
+    blaming,
+    categorical_column,
+    is_categorical,
+    numeric_columns,
+    require_finite,
+)
+from csmodels.formula.functions import FUNCTIONS, AsFactor
+from csmodels.formula.scope import Scope
+from csmodels.formula.symbols import NotEntireError, Symbol, polynomial_of
+from csmodels.formula.syntax import Factor, column_of, column_source, columns_in, parse
+
+# Text with this many distinct values, most of them numeric, is taken for a damaged number.
+_MANY_LEVELS = 10
+
+
+@dataclass(frozen=True)
+class NumericFactor:
+    columns: dict[str, Polynomial]
+    spans_intercept: bool = False
+
+    @property
+    def size(self) -> int:
+        return len(self.columns)
+
+
+@dataclass(frozen=True)
+class CategoricalFactor:
+    codes: Array
+    levels: tuple[Any, ...]
+    contrast: Any
+    rowwise: bool
+    spans_intercept = True
+
+    @property
+    def size(self) -> int:
+        return len(self.levels)
+
+
+class AtomBuilder:
+    """Fills an `AtomTable`. Functions of `tracked` variables are looked into, not just called."""
+
+    def __init__(self, columns: dict[str, Column], scope: Scope, tracked: Collection[str]) -> None:
+        self.table = AtomTable([], {}, columns, {}, {}, scope)
+        self.evaluator = Evaluator(columns, scope, self.table.state, learning=True)
+        self._tracked = set(tracked)
+        self._numbers: dict[Any, int] = {}
+        self._factors: dict[str, NumericFactor | CategoricalFactor] = {}
+        self._label = ""
+
+    def factor(self, factor: Factor) -> NumericFactor | CategoricalFactor:
+        if factor.source not in self._factors:
+            self._label = factor.label
+            with blaming(factor.label):
+                self._factors[factor.source] = self._read(factor)
+        return self._factors[factor.source]
+
+    def columns(self, factor: Factor, reduced: bool) -> dict[str, Polynomial]:
+        """Return the factor's design columns, keyed by the suffix of their names."""
+        read = self.factor(factor)
+        if isinstance(read, NumericFactor):
+            return dict(list(read.columns.items())[reduced:])
+        with blaming(factor.label):
+            coding = code_contrast_matrix(
+                not reduced, list(read.levels), read.contrast, default=patsy.Treatment
+            )
+            if len(coding.matrix) != read.size:
+                raise CSModelsError(f"Its contrast needs one row for each of {read.size} levels.")
+        columns: dict[str, Polynomial] = {}
+        for suffix, values in zip(coding.column_suffixes, coding.matrix.T, strict=True):
+            key = (factor.source, values.tobytes())
+            if key not in self._numbers:
+                atom = Atom(factor.label, factor.variables, factor.source, rowwise=read.rowwise)
+                self._add(key, replace(atom, coding=values.copy()), values[read.codes])
+            columns[suffix] = {(self._numbers[key],): 1.0}
+        return columns
+
+    def variable(self, name: str) -> Polynomial:
+        key = (column_source(name), 0)
+        if key not in self._numbers:
+            values = self.table.columns[name].numbers("The variable")
+            self._add_standardised(key, Atom(name, (name,), key[0]), values)
+        return self._in_own_units(self._numbers[key])
+
+    def _read(self, factor: Factor) -> NumericFactor | CategoricalFactor:
+        if factor.is_column:
+            column = self.table.columns[factor.variables[0]]
+            if column.is_numeric:
+                return NumericFactor({"": self.variable(column.name)})
+            if len(column.levels) >= _MANY_LEVELS and column.holds_numbers_as_text():
+                column.numbers(f"Unless written as C({factor.label}), the variable")
+            return self._categorical(factor, column, AsFactor(None), rowwise=True)
+        node = parse(factor.source)
+        value = self.evaluator.value(node)
+        if is_categorical(value):
+            column = categorical_column(factor.label, value, self.evaluator.n_rows)
+            marked = value if isinstance(value, AsFactor) else AsFactor(value)
+            return self._categorical(factor, column, marked, self._is_rowwise(node))
+        labels, values = numeric_columns(value, self.evaluator.n_rows)
+        limits.check_columns(len(values), "It")
+        require_finite(values)
+        suffixes = [""] if labels is None else [f"[{label}]" for label in labels]
+        spans = len(values) > 1 and np.allclose(sum(values), 1, rtol=0, atol=1e-9)
+        return NumericFactor(dict(zip(suffixes, self._polynomials(node), strict=True)), spans)
+
+    def _categorical(
+        self, factor: Factor, column: Column, marked: AsFactor, rowwise: bool
+    ) -> CategoricalFactor:
+        from_integers = all(self.table.columns[v].kind == "integer" for v in factor.variables)
+        if from_integers and column.is_numeric and not np.any(column.values % 1):
+            column = replace(column, kind="integer")
+        codes, found = column.factorised()
+        limits.check_columns(len(found), f"With {len(found):,} levels, it")
+        if len(found) < 2:
+            raise CSModelsError(
+                f"It is constant: {found[0]!r} in every analysed row. Remove it from the formula."
+            )
+        levels = found
+        if marked.levels is not None:
+            level_positions(factor.label, found, list(marked.levels))
+            levels = tuple(found[found.index(level)] for level in marked.levels if level in found)
+        if marked.first is not None:
+            first = levels[level_positions(factor.label, [marked.first], levels)[0]]
+            levels = (first, *(level for level in levels if level != first))
+        self.table.levels[factor.source] = levels
+        codes = level_positions(factor.label, found, levels)[codes]
+        return CategoricalFactor(codes, levels, marked.contrast, rowwise)
+
+    def _polynomials(self, node: ast.expr) -> list[Polynomial]:
+        """Look into `node` if its every step is entire; otherwise make its columns atoms."""
+        values = numeric_columns(self.evaluator.value(node), self.evaluator.n_rows)[1]
+        try:
+            traced = self._trace(node)
+            parts = traced.values() if isinstance(traced, Mapping) else [traced]
+            polynomials = [polynomial_of(part) for part in parts]
+        except CSModelsError:
+            raise
+        except Exception:  # The user's function may fail on a Symbol in any way.
+            return self._opaque(node, values)
+        if self._is_own(node) and not self._reproduces(polynomials, values):
+            return self._opaque(node, values)
+        return polynomials
+
+    def _trace(self, node: ast.expr) -> Any:
+        if (name := column_of(node)) is not None:
+            return Symbol(self.variable(name), self._entire)
+        match node:
+            case ast.BinOp(left=left, op=ast.Div(), right=right) if self._varies(right):
+                reciprocal = ast.BinOp(ast.Constant(1), ast.Div(), right)
+                (atom,) = self._opaque(reciprocal, [self.evaluator.value(reciprocal)])
+                return self._operand(left) * Symbol(atom, self._entire)
+            case ast.BinOp(left=left, op=op, right=right):
+                return ARITHMETIC[type(op)](self._operand(left), self._operand(right))
+            case ast.UnaryOp(op=op, operand=operand):
+                return ARITHMETIC[type(op)](self._operand(operand))
+            case ast.Call(func=function) if not columns_in(function):
+                is_identity = self.evaluator.function(function) is FUNCTIONS["I"]
+                if is_identity or self._tracked.intersection(columns_in(node)):
+                    return self.evaluator.call(node, self._operand)
+        raise NotEntireError
+
+    def _varies(self, node: ast.expr) -> bool:
+        return bool(columns_in(node)) and f"value of {ast.unparse(node)}" not in self.table.state
+
+    def _operand(self, node: ast.expr) -> Any:
+        if not self._varies(node):
+            return self.evaluator.value(node)
+        try:
+            numeric_columns(self.evaluator.value(node), self.evaluator.n_rows)
+        except CSModelsError:
+            raise NotEntireError from None
+        (polynomial,) = self._polynomials(node)
+        return Symbol(polynomial, self._entire)
+
+    def _is_own(self, node: ast.expr) -> bool:
+        """Whether this calls something other than a built-in function or a numpy ufunc."""
+        if not isinstance(node, ast.Call) or column_of(node) is not None:
+            return isinstance(node, ast.Subscript)
+        function = self.evaluator.function(node.func)
+        return not (isinstance(function, np.ufunc) or any(function is f for f in FUNCTIONS.values()))
+
+    def _reproduces(self, polynomials: list[Polynomial], values: list[Array]) -> bool:
+        """A function could treat a Symbol differently from a column."""
+        return len(polynomials) == len(values) and all(
+            _close(polynomial_value(polynomial, self.table.values), column)
+            for polynomial, column in zip(polynomials, values, strict=True)
+        )
+
+    def _opaque(self, node: ast.expr, values: list[Any]) -> list[Polynomial]:
+        source = ast.unparse(node)
+        if (source, 0) not in self._numbers:
+            columns = numeric_columns(dict(enumerate(values)), self.evaluator.n_rows)[1]
+            if not all(np.isfinite(column).all() for column in columns):
+                raise NotEntireError
+            atom = Atom(self._label, columns_in(node), source, rowwise=self._is_rowwise(node))
+            for position, column in enumerate(columns):
+                self._add_standardised((source, position), replace(atom, column=position), column)
+        return [self._in_own_units(self._numbers[source, j]) for j in range(len(values))]
+
+    def _entire(self, function: str, argument: Polynomial) -> Polynomial:
+        key = (function, tuple(sorted(argument.items())))
+        if key not in self._numbers:
+            raw = EntireAtom(function, argument, 0.0, 1.0)
+            variables = self.table.variables(a for monomial in argument for a in monomial)
+            values = raw.value(self.table.values)
+            if not variables or not np.isfinite(values).all():
+                raise NotEntireError
+            self._add_standardised(key, Atom(self._label, tuple(variables), entire=raw), values)
+        return self._in_own_units(self._numbers[key])
+
+    def _is_rowwise(self, node: ast.expr) -> bool:
+        """Test unknown functions on a few rows apart, where a mean or a rank would change."""
+        calls = (child for child in ast.walk(node) if isinstance(child, ast.expr))
+        if not any(self._varies(child) and self._is_own(child) for child in calls):
+            return True
+        columns = {name: self.table.columns[name] for name in columns_in(node)}
+        n_rows = self.evaluator.n_rows
+        whole = _comparable(self.evaluator.value(node), n_rows)
+        samples = [np.arange(n_rows - 1, -1, -max(n_rows // 7, 2))]
+        for column in columns.values():
+            samples += [np.full(2, column.values.argmin()), np.full(2, column.values.argmax())]
+        try:
+            for rows in samples:
+                evaluator = self.table.evaluator({n: c.take(rows) for n, c in columns.items()})
+                part = _comparable(evaluator.value(node), len(rows))
+                if not all(_close(p, w[rows]) for p, w in zip(part, whole, strict=True)):
+                    return False
+        except Exception:
+            return False
+        return True
+
+    def _add_standardised(self, key: Any, atom: Atom, values: Array) -> None:
+        size = max(float(values.max()), -float(values.min())) or 1.0
+        # Working in units of the largest value keeps the squares from overflowing.
+        scaled = values / size
+        centre = float(scaled.sum()) / len(scaled)
+        scaled -= centre
+        spread = float(np.sqrt(scaled @ scaled / len(scaled)))
+        if spread < 1e-13:
+            scaled[:], spread = 0.0, 1.0
+        scaled /= spread
+        atom = replace(atom, centre=centre * size, scale=spread * size)
+        if atom.entire is not None:
+            atom = replace(atom, entire=replace(atom.entire, centre=atom.centre, scale=atom.scale))
+        self._add(key, atom, scaled)
+
+    def _add(self, key: Any, atom: Atom, values: Array) -> None:
+        number = self._numbers[key] = len(self.table.atoms)
+        self.table.atoms.append(atom)
+        self.table.values[number] = values
+
+    def _in_own_units(self, number: int) -> Polynomial:
+        atom = self.table.atoms[number]
+        return {(number,): atom.scale, (): atom.centre}
+
+
+def _comparable(value: Any, n_rows: int) -> list[Array]:
+    if is_categorical(value):
+        return [categorical_column("", value, n_rows).series().to_numpy(object)]
+    return numeric_columns(value, n_rows)[1]
+
+
+def _close(found: Array, expected: Array) -> bool:
+    if expected.dtype == object:
+        return bool(np.all(found == expected))
+    return bool(np.all(np.abs(found - expected) <= 1e-9 * np.abs(expected).max()))

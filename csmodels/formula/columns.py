@@ -1,0 +1,207 @@
+"""One normal form for a column, whatever library and dtype it arrives in."""
+
+from __future__ import annotations
+
+import decimal
+import numbers
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from csmodels.core.arrays import Array
+from csmodels.errors import CSModelsError, listing, suggestion
+
+_COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
+_LOOKS_NUMERIC = re.compile(r"\s*[<>≤≥=~]*\s*[-+−]?[\d.,\s]*\d[\d.,]*([eE][-+]?\d+)?\s*%?\s*")
+
+
+def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
+    """Return a pandas frame with text column names, which later changes to `data` leave alone."""
+    if isinstance(data, pd.DataFrame):
+        frame = data.copy(deep=not _COPY_ON_WRITE)
+    elif isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names):
+        try:
+            frame = pd.DataFrame(dict(data) if isinstance(data, Mapping) else data, copy=True)
+        except (TypeError, ValueError) as error:
+            raise CSModelsError(
+                f"{argument} must hold one-dimensional columns of equal length ({error})."
+            ) from error
+    elif hasattr(data, "to_pandas"):
+        try:
+            frame = data.to_pandas().copy()
+        except ImportError as error:
+            raise CSModelsError(
+                f"Converting {argument} to pandas needs pyarrow. Install it with pip."
+            ) from error
+    else:
+        frame = None
+    if not isinstance(frame, pd.DataFrame):
+        raise CSModelsError(
+            f"{argument} must be a pandas or polars DataFrame, or a dict of columns, "
+            f"not {type(data).__name__}."
+        )
+    if not all(isinstance(name, str) for name in frame.columns.tolist()):
+        frame.columns = [str(name) for name in frame.columns]
+    return frame
+
+
+def series_named(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
+    if not isinstance(name, str) or name not in frame.columns:
+        raise CSModelsError(
+            f"{role} names {name!r}, which is not a column of the data. "
+            f"{suggestion(name, frame.columns)}"
+        )
+    series = frame[name]
+    if series.ndim > 1:
+        raise CSModelsError(f"The data have several columns named {name!r}. Rename or drop one.")
+    return series
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """Numbers and truth values as float64 with NaN; anything else as codes, −1 where missing.
+
+    `kind` is "number", "integer", "boolean", "text", "category" or "ordered".
+    """
+
+    name: str
+    kind: str
+    values: Array
+    levels: tuple[Any, ...] = ()
+
+    @classmethod
+    def read(cls, name: str, series: pd.Series) -> Column:
+        dtype = series.dtype
+        if isinstance(dtype, pd.CategoricalDtype):
+            levels = tuple(_plain(level) for level in dtype.categories)
+            kind = "ordered" if dtype.ordered else "category"
+            return cls(name, kind, series.cat.codes.to_numpy(np.int64, copy=True), levels)
+        if dtype.kind in "biuf":
+            kind = {"b": "boolean", "f": "number"}.get(dtype.kind, "integer")
+            if isinstance(dtype, np.dtype):
+                return cls(name, kind, np.array(series.to_numpy(), dtype=float))
+            return cls(name, kind, series.to_numpy(float, na_value=np.nan, copy=True))
+        if dtype.kind in "cmM":
+            raise CSModelsError(
+                f"{name!r} has dtype {dtype}, which a model cannot use. Convert it to real "
+                "numbers, such as days since a fixed date."
+            )
+        return cls._read_objects(name, series)
+
+    @classmethod
+    def _read_objects(cls, name: str, series: pd.Series) -> Column:
+        try:
+            codes, distinct = pd.factorize(series)
+        except TypeError:
+            raise CSModelsError(
+                f"{name!r} holds lists or other containers. Give it one value in each row."
+            ) from None
+        found = [_plain(value) for value in distinct.tolist()]
+        if all(isinstance(value, numbers.Real) for value in found):
+            kinds = {type(value) for value in found}
+            kind = "boolean" if kinds == {bool} else "integer" if kinds == {int} else "number"
+            return cls(name, kind, np.array([*found, np.nan], dtype=float)[codes])
+        levels, recoded = np.unique(np.array(list(map(str, found)), object), return_inverse=True)
+        return cls(name, "text", np.append(recoded, -1)[codes], tuple(levels))
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.kind in ("number", "integer")
+
+    @property
+    def is_coded(self) -> bool:
+        return not self.is_numeric and self.kind != "boolean"
+
+    @property
+    def missing(self) -> Array:
+        return self.values < 0 if self.is_coded else np.isnan(self.values)
+
+    def take(self, rows: Array | slice) -> Column:
+        return replace(self, values=self.values[rows])
+
+    def without_unused_levels(self) -> Column:
+        """For a column with nothing missing."""
+        if not self.is_coded:
+            return self
+        used = np.bincount(self.values, minlength=len(self.levels)) > 0
+        levels = tuple(level for level, kept in zip(self.levels, used, strict=True) if kept)
+        return replace(self, values=(np.cumsum(used) - 1)[self.values], levels=levels)
+
+    def factorised(self) -> tuple[Array, tuple[Any, ...]]:
+        """Return codes and the levels present, taking each distinct number as a level."""
+        if self.is_coded:
+            column = self.without_unused_levels()
+            return column.values, column.levels
+        codes, distinct = pd.factorize(self.values, sort=True)
+        convert = {"boolean": bool, "integer": int}.get(self.kind, float)
+        return codes, tuple(map(convert, distinct))
+
+    def has_two_values_at_most(self) -> bool:
+        values = self.values
+        return len(set(values[:64].tolist())) <= 2 and len(pd.unique(values)) <= 2
+
+    def series(self) -> pd.Series:
+        """Return a copy, in the form that a function in a formula would expect."""
+        if not self.is_coded:
+            truth = self.kind == "boolean" and not self.missing.any()
+            return pd.Series(self.values.astype(bool if truth else float), copy=False)
+        coded = pd.Categorical.from_codes(self.values, list(self.levels), self.kind == "ordered")
+        return pd.Series(coded, dtype=object if self.kind == "text" else None)
+
+    def numbers(self, role: str) -> Array:
+        """Return the values of a column that has to be numeric."""
+        if not self.is_coded:
+            return self.values
+        words = [level for level in self.levels if not _parses(level)]
+        held = "text" if self.kind == "text" else "categories"
+        raise CSModelsError(
+            f"{role} {self.name!r} must hold numbers, but holds {held} such as "
+            f"{listing(words or self.levels)}. Decide what those values stand for, then convert "
+            "the column with pandas.to_numeric."
+        )
+
+    def holds_numbers_as_text(self) -> bool:
+        if self.kind != "text":
+            return False
+        looks_numeric = sum(bool(_LOOKS_NUMERIC.fullmatch(level)) for level in self.levels)
+        return 2 * looks_numeric >= len(self.levels)
+
+    def conform(self, new: Column) -> Column:
+        """Put new values of this variable into the form that the fit saw."""
+        if self.is_numeric:
+            return replace(self, values=new.numbers("The variable"))
+        codes, found = new.factorised()
+        levels = self.levels if self.is_coded else (False, True)
+        values = level_positions(self.name, found, levels)[codes]
+        return replace(self, values=values if self.is_coded else values.astype(float))
+
+
+def level_positions(name: str, found: Sequence[Any], levels: Sequence[Any]) -> Array:
+    position = {level: number for number, level in enumerate(levels)}
+    unseen = [level for level in found if level not in position]
+    if unseen:
+        raise CSModelsError(
+            f"{name!r} is a factor with levels {listing(levels, 12)}; it has no level "
+            f"{listing(unseen)}. Use one of those levels."
+        )
+    return np.array([position[level] for level in found], dtype=int)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, decimal.Decimal):
+        return float(value)
+    if isinstance(value, np.bool_ | np.number | np.str_):
+        value = value.item()
+    return value if type(value) in (bool, int, float, str) else str(value)
+
+
+def _parses(level: Any) -> bool:
+    try:
+        float(level)
+    except ValueError:
+        return False
+    return True

@@ -1,0 +1,252 @@
+"""Evaluating a factor on rows, and remembering what it learnt from the fitted ones."""
+
+from __future__ import annotations
+
+import ast
+import copy
+import operator
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from csmodels.arguments import is_number
+from csmodels.core.arrays import Array
+from csmodels.errors import CSModelsError, suggestion
+from csmodels.formula import limits
+from csmodels.formula.columns import Column
+from csmodels.formula.functions import FUNCTIONS, AsFactor
+from csmodels.formula.scope import Scope
+from csmodels.formula.syntax import column_of, columns_in, parse
+
+ARITHMETIC: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+    ast.Pow: operator.pow,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+}
+_COMPARISONS: dict[type, Callable[..., Any]] = {
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.In: lambda left, right: pd.Series(left).isin(np.atleast_1d(right)),
+    ast.NotIn: lambda left, right: ~pd.Series(left).isin(np.atleast_1d(right)),
+}
+
+
+@contextmanager
+def blaming(label: str) -> Iterator[None]:
+    """Report any failure inside as a fault of this term, which may call the user's own code."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except CSModelsError as error:
+        raise CSModelsError(f"In the term {label}: {error}") from error.__cause__
+    except Exception as error:
+        raise CSModelsError(
+            f"The term {label} could not be evaluated ({type(error).__name__}: {error}). Check "
+            "its arguments, or compute it as a column first."
+        ) from error
+
+
+class Evaluator:
+    """Interprets factors on one set of columns.
+
+    While `learning`, stateful transforms fill `state`, and so does any part that summarises a
+    column, such as ``A.mean()``. Later evaluations reuse those values and never recompute them.
+    """
+
+    def __init__(
+        self, columns: Mapping[str, Column], scope: Scope, state: dict[str, Any], learning: bool
+    ) -> None:
+        self.columns, self.scope, self.state, self.learning = columns, scope, state, learning
+        self.n_rows = len(next(iter(columns.values())).values) if columns else 0
+        self._values: dict[str, Any] = {}
+
+    def evaluate(self, source: str) -> Any:
+        return self.value(parse(source))
+
+    def value(self, node: ast.expr) -> Any:
+        if isinstance(node, ast.Constant):
+            return node.value
+        if (name := column_of(node)) is not None:
+            return self.columns[name].series()
+        key = ast.unparse(node)
+        if f"value of {key}" in self.state:
+            return self.state[f"value of {key}"]
+        if key not in self._values:
+            value = self._values[key] = self._compute(node)
+            if self.learning and not self._is_per_row(value, node):
+                self._freeze(key, value)
+        return self._values[key]
+
+    def function(self, node: ast.expr) -> Any:
+        if isinstance(node, ast.Name):
+            return self._look_up(node.id, is_called=True)
+        if isinstance(node, ast.Attribute):
+            return getattr(self.value(node.value), node.attr)
+        return self.value(node)
+
+    def call(self, node: ast.Call, argument: Callable[[ast.expr], Any]) -> Any:
+        function = self.function(node.func)
+        args = [argument(child) for child in node.args]
+        kwargs = {str(keyword.arg): argument(keyword.value) for keyword in node.keywords}
+        if getattr(function, "__is_stateful_transform__", False):
+            kwargs["_state"] = self.state.setdefault(f"state of {ast.unparse(node)}", {})
+        elif hasattr(function, "__patsy_stateful_transform__"):
+            raise CSModelsError(
+                "patsy's stateful transforms are not supported. Compute it as a column first."
+            )
+        return function(*args, **kwargs)
+
+    def _is_per_row(self, value: Any, node: ast.expr) -> bool:
+        if not isinstance(value, np.ndarray | pd.Series | list | tuple):
+            return False
+        if getattr(value, "ndim", 1) == 0 or len(value) != self.n_rows:
+            return False
+        if not columns_in(node) and not isinstance(node, ast.List | ast.Tuple):
+            raise self._not_a_column(ast.unparse(node))
+        return True
+
+    def _freeze(self, key: str, value: Any) -> None:
+        if isinstance(value, np.generic):
+            value = value.item()
+        if isinstance(value, int | float | str | list | tuple | np.ndarray | pd.Series):
+            self.state[f"value of {key}"] = copy.copy(value)
+
+    def _look_up(self, name: str, is_called: bool) -> Any:
+        try:
+            return self.scope.look_up(name, is_called)
+        except KeyError:
+            if not is_called:
+                raise self._not_a_column(name) from None
+            hint = "For a natural spline, use cr()." if name == "ns" else None
+            raise CSModelsError(
+                f"There is no function {name!r} here. {hint or suggestion(name, FUNCTIONS)}"
+            ) from None
+
+    def _not_a_column(self, name: str) -> CSModelsError:
+        return CSModelsError(
+            f"{name!r} is not a column of the data. {suggestion(name, self.scope.column_names)}"
+        )
+
+    def _compute(self, node: ast.expr) -> Any:
+        match node:
+            case ast.Name(id=name):
+                return self._look_up(name, is_called=False)
+            case ast.Attribute(value=owner, attr=attribute):
+                value = self.value(owner)
+                if (name := column_of(owner)) is not None and not hasattr(value, attribute):
+                    raise self._not_a_column(f"{name}.{attribute}")
+                return getattr(value, attribute)
+            case ast.Call():
+                return self.call(node, lambda child: _protected(self.value(child)))
+            case ast.UnaryOp(op=ast.Not() | ast.Invert(), operand=operand):
+                return np.logical_not(self._number(operand))
+            case ast.UnaryOp(op=op, operand=operand):
+                value = self.value(operand)
+                return ARITHMETIC[type(op)](value if is_number(value) else self._number(operand))
+            case ast.BinOp(left=left, op=op, right=right) if type(op) in ARITHMETIC:
+                first, second = self._number(left), self._number(right)
+                if isinstance(op, ast.Pow) and np.ndim(first) and not np.ndim(second):
+                    limits.check_degree(abs(second))
+                return ARITHMETIC[type(op)](first, second)
+            case ast.BoolOp(op=op, values=operands):
+                combine = np.logical_and if isinstance(op, ast.And) else np.logical_or
+                return reduce(combine, map(self._number, operands))
+            case ast.Compare(left=left, ops=ops, comparators=others):
+                sides = [self.value(side) for side in (left, *others)]
+                return reduce(np.logical_and, map(_compare, ops, sides, sides[1:]))
+            case ast.List(elts=items) | ast.Tuple(elts=items):
+                return (list if isinstance(node, ast.List) else tuple)(map(self.value, items))
+            case ast.Dict(keys=keys, values=items):
+                return {self.value(k): self.value(v) for k, v in zip(keys, items, strict=True) if k}
+            case ast.Subscript(value=owner, slice=index):
+                return self.value(owner)[self.value(index)]
+            case ast.Slice(lower=lower, upper=upper, step=step):
+                return slice(*(part and self.value(part) for part in (lower, upper, step)))
+        raise CSModelsError("That syntax is not supported in a formula. Compute it as a column.")
+
+    def _number(self, node: ast.expr) -> Any:
+        """Arithmetic is done in float64: integers would overflow, and True + True be True."""
+        if (name := column_of(node)) is not None:
+            return pd.Series(self.columns[name].numbers("The variable"), copy=True)
+        value = self.value(node)
+        if np.ndim(value) == 0 and np.asarray(value).dtype.kind in "biuf":
+            return float(value)
+        if isinstance(value, AsFactor) or np.asarray(value).dtype.kind not in "biuf":
+            raise CSModelsError("Arithmetic needs numbers, not text or a factor. Convert them.")
+        return value.astype(float) if isinstance(value, pd.Series) else np.asarray(value, float)
+
+
+def _protected(value: Any) -> Any:
+    """Values are remembered, and the user's function might change its argument in place."""
+    return value.copy() if isinstance(value, np.ndarray | pd.Series) else value
+
+
+def _compare(op: ast.cmpop, left: Any, right: Any) -> Any:
+    if _holds_text(left) != _holds_text(right):
+        raise CSModelsError(
+            "It compares text with a number, which is never equal. Quote the value, or convert "
+            "the column."
+        )
+    if any(np.asarray(side).dtype.kind == "f" and np.isnan(side).any() for side in (left, right)):
+        raise CSModelsError("It compares values that are not numbers (NaN). Check its parts.")
+    return _COMPARISONS[type(op)](left, right)
+
+
+def _holds_text(value: Any) -> bool:
+    return any(isinstance(item, str) for item in np.ravel(value)[:1])
+
+
+def numeric_columns(value: Any, n_rows: int) -> tuple[list[str] | None, list[Array]]:
+    """Return a numeric value's columns, and their labels if it is a table."""
+    if isinstance(value, Mapping | pd.DataFrame):
+        labels, parts = [str(label) for label in value], [value[label] for label in value]
+    elif np.ndim(value) == 2:
+        parts = list(np.asarray(value).T)
+        labels = [str(number) for number in range(len(parts))] if len(parts) != 1 else None
+    else:
+        labels, parts = None, [value]
+    columns = [np.asarray(part) for part in parts]
+    if not columns or any(c.shape != (n_rows,) or c.dtype.kind not in "biuf" for c in columns):
+        found = "a single value" if is_number(value) else f"a {type(value).__name__}"
+        raise CSModelsError(f"It must give one real number for each row, but gives {found}.")
+    return labels, [column.astype(float) for column in columns]
+
+
+def require_finite(columns: list[Array]) -> None:
+    bad = np.logical_or.reduce([~np.isfinite(column) for column in columns])
+    if bad.any():
+        raise CSModelsError(
+            f"It is infinite or undefined in {bad.sum():,} rows, as log(0) is. Change the "
+            "transform, or leave those rows out."
+        )
+
+
+def is_categorical(value: Any) -> bool:
+    if isinstance(value, AsFactor | pd.Categorical):
+        return True
+    return isinstance(value, pd.Series | np.ndarray) and (
+        value.ndim == 1 and value.dtype.kind in "bOUS"
+    )
+
+
+def categorical_column(label: str, value: Any, n_rows: int) -> Column:
+    values = value.values if isinstance(value, AsFactor) else value
+    if np.shape(values) != (n_rows,):
+        raise CSModelsError("A factor must have one value in each row.")
+    column = Column.read(label, pd.Series(values))
+    require_finite([np.where(column.missing, np.nan, column.values)])
+    return column

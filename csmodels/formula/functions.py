@@ -1,0 +1,185 @@
+"""The functions that every formula may call, under their statsmodels and R names."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from formulaic.transforms import basis_spline, cyclic_cubic_spline, natural_cubic_spline
+
+from csmodels import arguments
+from csmodels.errors import CSModelsError
+from csmodels.formula import limits
+
+State = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class AsFactor:
+    """Values marked as categorical, with the coding asked for."""
+
+    values: Any
+    contrast: Any = None
+    levels: Any = None
+    first: Any = None
+
+
+def stateful(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Mark a function that learns from the fitted rows, in `_state`, as formulaic marks its own."""
+    function.__is_stateful_transform__ = True  # type: ignore[attr-defined]
+    return function
+
+
+def categorical(
+    values: Any, contrast: Any = None, levels: Any = None, *, contrasts: Any = None
+) -> AsFactor:
+    marked = values if isinstance(values, AsFactor) else AsFactor(values)
+    return replace(
+        marked,
+        contrast=contrasts if contrast is None else contrast,
+        levels=marked.levels if levels is None else levels,
+    )
+
+
+def factor(values: Any, levels: Any = None) -> AsFactor:
+    return categorical(values, levels=levels)
+
+
+def relevel(values: Any, ref: Any) -> AsFactor:
+    return replace(categorical(values), first=ref)
+
+
+def identity(values: Any) -> Any:
+    return values
+
+
+def as_numeric(values: Any) -> Any:
+    if np.asarray(values).dtype.kind not in "biuf" or hasattr(values, "cat"):
+        raise CSModelsError(
+            "as.numeric is ambiguous for text and factors, where R gives level numbers. Make a "
+            "numeric column first."
+        )
+    return values * 1.0
+
+
+def log(values: Any, base: float | None = None) -> Any:
+    return np.log(values) if base is None else np.log(values) / np.log(base)
+
+
+@stateful
+def scale(
+    values: Any,
+    center: Any = True,
+    scale: Any = True,
+    ddof: int = 0,
+    *,
+    rescale: Any = None,
+    _state: State,
+) -> Any:
+    """The divisor is n, as in statsmodels; ``ddof=1`` gives R's."""
+    if not _state:
+        numbers = np.asarray(values, dtype=float)
+        if numbers.ndim != 1:
+            raise CSModelsError("center and scale take one column. Apply them to each in turn.")
+        scale = scale if rescale is None else rescale
+        origin = numbers.mean() if center is True else center
+        spread = np.sqrt(numbers.var() * len(numbers) / (len(numbers) - ddof))
+        _state["origin"] = float(origin)
+        _state["unit"] = float(spread if scale is True else 1 if scale is False else scale)
+    return (values - _state["origin"]) / _state["unit"]
+
+
+@stateful
+def center(values: Any, *, _state: State) -> Any:
+    return scale(values, scale=False, _state=_state)
+
+
+@stateful
+def poly(values: Any, degree: int = 1, raw: bool = False, *, _state: State) -> dict[str, Any]:
+    """R's orthonormal polynomials, from arithmetic alone so that they can be corrected."""
+    degree = arguments.count("The degree of poly", degree)
+    limits.check_degree(degree)
+    if raw:
+        return {str(power): values**power for power in range(1, degree + 1)}
+    learning = not _state
+    if learning:
+        if len(np.unique(values)) <= degree:
+            raise CSModelsError("poly needs more distinct values than its degree. Lower it.")
+        _state.update(shifts=[], norms=[float(np.sqrt(len(values)))])
+    shifts, norms = _state["shifts"], _state["norms"]
+    previous, current, columns = 0.0, 1 / norms[0], {}
+    for order in range(degree):
+        if learning:
+            shifts.append(float(np.sum(values * current**2)))
+        following = (values - shifts[order]) * current - norms[order] * previous
+        if learning:
+            norms.append(float(np.linalg.norm(following)))
+        previous, current = current, following / norms[order + 1]
+        columns[str(order + 1)] = current
+    return columns
+
+
+def _spline(basis: Callable[..., Any], **defaults: Any) -> Callable[..., Any]:
+    @stateful
+    def spline(values: Any, df: Any = None, *args: Any, _state: State, **kwargs: Any) -> Any:
+        limits.check_columns(df or 0, "It")
+        limits.check_degree(kwargs.get("degree", args[1] if len(args) > 1 else 0))
+        numbers = np.asarray(values, dtype=float)
+        columns = basis(numbers, df, *args, **{**defaults, **kwargs}, _state=_state)
+        # patsy numbers the columns from 0.
+        return np.column_stack(list(columns.values()))
+
+    return spline
+
+
+FUNCTIONS: dict[str, Any] = {
+    "I": identity,
+    "offset": identity,
+    "C": categorical,
+    "factor": factor,
+    "as_factor": factor,
+    "relevel": relevel,
+    "as_numeric": as_numeric,
+    "c": lambda *values: list(values),
+    "ifelse": np.where,
+    "pmax": np.maximum,
+    "pmin": np.minimum,
+    "log": log,
+    "exp10": lambda values: 10.0**values,
+    "sd": lambda values: np.std(values, ddof=1),
+    "center": center,
+    "scale": scale,
+    "standardize": scale,
+    "poly": poly,
+    "bs": _spline(basis_spline, extrapolation="extend"),
+    "cr": _spline(natural_cubic_spline),
+    "cc": _spline(cyclic_cubic_spline),
+    **{
+        name: getattr(np, name)
+        for name in (
+            *("abs", "sqrt", "exp", "exp2", "expm1", "log2", "log10", "log1p", "sin", "cos"),
+            *("floor", "round", "mean", "median", "min", "max"),
+        )
+    },
+    **{"float": float, "int": int, "str": str, "bool": bool},
+    **{name: getattr(patsy, name) for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")},
+}
+
+OBJECTS: dict[str, Any] = {
+    "np": np,
+    "pd": pd,
+    "pi": np.pi,
+    "T": True,
+    "F": False,
+    "contr": SimpleNamespace(
+        treatment=lambda base=None: patsy.Treatment(base),
+        sum=patsy.Sum,
+        helmert=patsy.Helmert,
+        poly=patsy.Poly,
+    ),
+}

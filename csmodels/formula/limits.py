@@ -1,0 +1,26 @@
+"""Limits on a formula's size, set well above real use so that a slip fails fast."""
+
+from __future__ import annotations
+
+from csmodels.errors import CSModelsError
+
+MAX_COLUMNS = 2_000
+MAX_DEGREE = 20
+MAX_INTERACTION = 8
+MAX_CHARACTERS = 100_000
+
+
+def check_columns(count: float, what: str) -> None:
+    if count > MAX_COLUMNS:
+        raise CSModelsError(
+            f"{what} would give at least {count:,.0f} design columns, and the limit is "
+            f"{MAX_COLUMNS:,}. Use fewer terms or levels. An ID belongs in groups=, not in the "
+            "formula."
+        )
+
+
+def check_degree(degree: float) -> None:
+    if degree > MAX_DEGREE:
+        raise CSModelsError(
+            f"Its degree is {degree:g}, and the limit is {MAX_DEGREE}. Use a lower power."
+        )

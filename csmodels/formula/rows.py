@@ -1,0 +1,219 @@
+"""The one step that chooses the analysed rows, before any transform sees the data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from csmodels import arguments
+from csmodels.core.arrays import Array
+from csmodels.errors import CSModelsError, listing
+from csmodels.formula.columns import Column, series_named
+
+
+@dataclass(frozen=True, eq=False)
+class SurveyDesign:
+    """The cluster of every row of the frame (−1 outside the design), and each one's stratum."""
+
+    cluster_of: Array
+    stratum_of: Array
+    has_groups: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """`positions` locates the analysed rows in the frame; they are sorted by cluster."""
+
+    positions: Array
+    columns: dict[str, Column]
+    vectors: dict[str, Array]
+    survey: SurveyDesign | None
+    n_missing: int
+    n_excluded: int
+
+
+def row_vector(frame: pd.DataFrame, value: Any, argument: str) -> pd.Series:
+    """Read an argument that has a value per row: a column name, a Series or an array."""
+    if isinstance(value, str):
+        return series_named(frame, value, argument)
+    if isinstance(value, pd.Series):
+        if value.index.equals(frame.index):
+            return value
+        if value.index.is_unique and frame.index.is_unique:
+            positions = value.index.get_indexer(frame.index)
+            if (positions >= 0).all():
+                return value.iloc[positions]
+        raise CSModelsError(
+            f"{argument} is a Series whose index does not match the data's row for row. Give it "
+            "the same index, or pass .to_numpy() to match by position."
+        )
+    try:
+        shape = np.shape(value)
+    except ValueError:
+        shape = None
+    if shape != (len(frame),):
+        raise CSModelsError(
+            f"{argument} must be a column name or have one value for each of the {len(frame):,} "
+            f"rows, but its shape is {shape}."
+        )
+    return pd.Series(value if isinstance(value, list | tuple) else np.asanyarray(value))
+
+
+def select_rows(
+    frame: pd.DataFrame,
+    variables: Iterable[str],
+    vectors: Mapping[str, Any],
+    *,
+    groups: Any,
+    strata: Any,
+    subset: Any,
+    missing: str,
+) -> Selection:
+    """Apply one mask to the formulas' `variables` and to the numeric arguments in `vectors`."""
+    arguments.choice("missing", missing, ("drop", "raise"))
+    columns = {n: Column.read(n, series_named(frame, n, "The formula")) for n in variables}
+    numeric = {
+        argument: Column.read(
+            value if isinstance(value, str) else argument, row_vector(frame, value, argument)
+        )
+        for argument, value in vectors.items()
+        if value is not None
+    }
+    labels = {
+        argument: _codes(row_vector(frame, value, argument), argument)
+        for argument, value in (("groups", groups), ("strata", strata))
+        if value is not None
+    }
+    in_subset = _subset_mask(frame, subset)
+    wanted = in_subset
+    if "weights" in numeric:
+        wanted = wanted & (numeric["weights"].numbers("The weights column") != 0)
+
+    gaps = {column.name: column.missing for column in (*columns.values(), *numeric.values())}
+    gaps.update({argument: codes < 0 for argument, (codes, _) in labels.items()})
+    analysed = wanted.copy()
+    for gap in gaps.values():
+        analysed &= ~gap
+    n_wanted, n_analysed = int(wanted.sum()), int(analysed.sum())
+    if n_analysed == 0 or (missing == "raise" and n_analysed < n_wanted):
+        raise _missing_error(gaps, wanted, n_analysed)
+
+    positions, survey = np.flatnonzero(analysed), None
+    rows: Array | slice = slice(None) if n_analysed == len(frame) else positions
+    if labels:
+        # As in a domain analysis, rows outside the subset still belong to the design.
+        in_design = analysed | ~in_subset
+        if "weights" in numeric:
+            in_design &= analysed | (numeric["weights"].values > 0)
+        survey = _survey_design(labels, in_design, analysed)
+        rows = positions = positions[np.argsort(survey.cluster_of[positions], kind="stable")]
+    return Selection(
+        positions,
+        {name: _finite(c.take(rows).without_unused_levels()) for name, c in columns.items()},
+        {argument: _vector(c.take(rows), argument) for argument, c in numeric.items()},
+        survey,
+        n_wanted - n_analysed,
+        len(frame) - n_wanted,
+    )
+
+
+def _missing_error(gaps: dict[str, Array], wanted: Array, n_analysed: int) -> CSModelsError:
+    counts = {name: int((gap & wanted).sum()) for name, gap in gaps.items()}
+    found = ", ".join(f"{name!r} in {count:,} rows" for name, count in counts.items() if count)
+    if n_analysed:
+        return CSModelsError(
+            f"Values are missing: {found}. Fill them in, or use missing='drop' to leave those "
+            "rows out."
+        )
+    if found:
+        return CSModelsError(
+            f"No rows are left, because values are missing: {found}. Fill them in, or leave "
+            "those variables out."
+        )
+    return CSModelsError(
+        "No rows are left to analyse. Check that the data have rows, that subset selects some, "
+        "and that their weights are not all 0."
+    )
+
+
+def _finite(column: Column) -> Column:
+    if column.is_numeric and not np.isfinite(column.values).all():
+        raise CSModelsError(
+            f"{column.name!r} is infinite in {np.isinf(column.values).sum():,} rows. Correct "
+            "those values, or set them to NaN to drop the rows."
+        )
+    return column
+
+
+def _vector(column: Column, argument: str) -> Array:
+    values = _finite(column).without_unused_levels().numbers(f"The {argument} column")
+    if argument != "offset" and values.min() < 0:
+        raise CSModelsError(
+            f"{argument} must not be negative, but {column.name!r} is negative in "
+            f"{(values < 0).sum():,} rows, down to {values.min():g}. Correct those values."
+        )
+    return values
+
+
+def _codes(series: pd.Series, argument: str) -> tuple[Array, Any]:
+    # Identifiers are not read as floats, which would merge large ones.
+    try:
+        codes, distinct = pd.factorize(series, sort=True)
+    except TypeError:
+        raise CSModelsError(f"{argument} must hold one label in each row.") from None
+    return codes.astype(np.int64), distinct
+
+
+def _subset_mask(frame: pd.DataFrame, subset: Any) -> Array:
+    if subset is None:
+        return np.ones(len(frame), dtype=bool)
+    if isinstance(subset, slice):
+        subset = frame.loc[subset].index
+    if not isinstance(subset, str) and not pd.api.types.is_list_like(subset):
+        raise CSModelsError(f"subset must be a boolean mask or index labels, not {subset!r}.")
+    values = subset if isinstance(subset, str | pd.Series | pd.Index) else list(subset)
+    if isinstance(values, str) or pd.api.types.infer_dtype(values, skipna=True) == "boolean":
+        column = Column.read("subset", row_vector(frame, values, "subset"))
+        if column.kind != "boolean":
+            raise CSModelsError(
+                f"subset names {subset!r}, which is not True or False. Pass a comparison, such "
+                f"as data[{subset!r}] == 1."
+            )
+        return np.asarray(column.values == 1)
+    labels = pd.Index(values)
+    if not labels.isin(frame.index).all() or (frame.index.is_unique and not labels.is_unique):
+        raise CSModelsError(
+            "subset must be a boolean mask, or distinct labels from the data's index. For a "
+            "column of 0 and 1, pass column == 1."
+        )
+    return np.asarray(frame.index.isin(labels))
+
+
+def _survey_design(
+    labels: dict[str, tuple[Array, Any]], in_design: Array, analysed: Array
+) -> SurveyDesign:
+    n = len(analysed)
+    strata, stratum_names = labels.get("strata", (np.zeros(n, dtype=np.int64), None))
+    groups, _ = labels.get("groups", (np.arange(n), None))
+    # A stratum with no analysed row adds nothing to any variance.
+    in_design = in_design & (groups >= 0) & np.isin(strata, strata[analysed])
+    cluster_of = np.full(n, -1)
+    keys, cluster_of[in_design] = np.unique(
+        strata[in_design] * n + groups[in_design], return_inverse=True
+    )
+    present, stratum_of, sizes = np.unique(keys // n, return_inverse=True, return_counts=True)
+    if stratum_names is not None and sizes.min() < 2:
+        raise CSModelsError(
+            f"Stratum {listing(stratum_names[present[sizes < 2]])} has only one cluster, so its "
+            "variance cannot be estimated. Merge it with a similar stratum. To analyse part of "
+            "a survey, pass all rows and use subset=."
+        )
+    if len(np.unique(cluster_of[analysed])) < 2:
+        raise CSModelsError(
+            "All analysed rows are in one cluster, so no variance can be estimated. Check groups."
+        )
+    return SurveyDesign(cluster_of, stratum_of, "groups" in labels)

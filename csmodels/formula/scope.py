@@ -1,0 +1,95 @@
+"""The user's own functions and constants, captured when a model is made."""
+
+from __future__ import annotations
+
+import ast
+import copy
+import pickle
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from csmodels.errors import CSModelsError, caller
+from csmodels.formula.functions import FUNCTIONS, OBJECTS
+from csmodels.formula.syntax import Factor, parse
+
+# These libraries reuse our functions' names for versions that forget their state, drop imaginary
+# parts or refuse arrays. Importing one must not change what a formula means.
+_NAMESAKES = ("builtins", "formulaic", "math", "matplotlib", "numpy", "patsy", "sklearn")
+
+
+class UserObject:
+    """A user's function or object. Saved apart, so that a result opens even if it cannot."""
+
+    def __init__(self, name: str, value: Any = None, saved: bytes | None = None) -> None:
+        self.name, self._value, self._saved = name, value, saved
+
+    def get(self) -> Any:
+        if self._saved is not None and self._value is None:
+            try:
+                self._value = pickle.loads(self._saved)
+            except Exception as error:
+                raise CSModelsError(
+                    f"This step needs your own {self.name!r}, which could not be saved or "
+                    "restored here. Make its module importable, or fit the model again."
+                ) from error
+        return self._value
+
+    def saved(self) -> bytes:
+        if self._saved is not None:
+            return self._saved
+        try:
+            return bytes(cloudpickle.dumps(self._value))
+        except Exception:
+            # Most uses of a result never call it; `get` explains if one does.
+            return b""
+
+
+@dataclass(frozen=True, eq=False)
+class Scope:
+    functions: dict[str, UserObject]
+    values: dict[str, UserObject]
+    # All the frame's columns, for suggesting the one that was meant.
+    column_names: tuple[str, ...]
+
+    @classmethod
+    def capture(cls, factors: Iterable[Factor], column_names: Iterable[str]) -> Scope:
+        """Look up, where the user called us, each name that `factors` use."""
+        frame = caller()[0]
+        namespaces: list[Mapping[str, Any]] = [frame.f_locals, frame.f_globals]
+        scope = cls({}, {}, tuple(column_names))
+        for factor in factors:
+            nodes = [] if factor.is_column else list(ast.walk(parse(factor.source)))
+            called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+            for node in nodes:
+                if not isinstance(node, ast.Name):
+                    continue
+                name, is_called = node.id, id(node) in called
+                found = [names[name] for names in namespaces if name in names]
+                if found and _overrides(name, found[0], is_called):
+                    kept = scope.functions if is_called else scope.values
+                    kept[name] = UserObject(name, _snapshot(found[0]))
+        return scope
+
+    def look_up(self, name: str, is_called: bool) -> Any:
+        """Raises KeyError for an unknown name."""
+        own = self.functions if is_called else self.values
+        if name in own:
+            return own[name].get()
+        return FUNCTIONS[name] if is_called or name not in OBJECTS else OBJECTS[name]
+
+
+def _overrides(name: str, value: Any, is_called: bool) -> bool:
+    if not is_called:
+        return value is not OBJECTS.get(name, FUNCTIONS.get(name, object()))
+    if not callable(value) or name in ("C", "I", "Q", "offset"):
+        return False
+    module = getattr(value, "__module__", None) or type(value).__module__
+    return name not in FUNCTIONS or str(module).partition(".")[0] not in _NAMESAKES
+
+
+def _snapshot(value: Any) -> Any:
+    return copy.copy(value) if isinstance(value, list | dict | np.ndarray) else value

@@ -1,0 +1,213 @@
+"""Reading formula text: tokens, and the translation of one factor from R's habits to Python.
+
+In a translated factor every column is written ``Q('name')``, so no column can be mistaken for a
+function or a variable in scope, whatever it is called.
+"""
+
+from __future__ import annotations
+
+import ast
+import keyword
+import re
+import warnings
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+
+from patsy.tokens import normalize_token_spacing
+
+from csmodels.errors import CSModelsError, suggestion
+
+_TOKEN = re.compile(
+    r"""(?P<space>\s+)
+      | (?P<string>"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')
+      | (?P<quoted>`[^`]*`)
+      | (?P<number>(?:[0-9][0-9_]*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
+      | (?P<name>(?:[A-Za-z_]|[^\x00-\x7f\s])(?:[\w.]|[^\x00-\x7f\s])*)
+      | (?P<symbol>%in%|%/%|%%|\*\*|//|&&|\|\||[<>=!]=|[-+*/^:~%&|!<>=,.()\[\]{}])""",
+    re.VERBOSE,
+)
+_CLOSERS = {"(": ")", "[": "]", "{": "}"}
+# The Python spellings also have R's precedence: & binds more loosely than a comparison.
+_FROM_R = {
+    "^": "**",
+    "%%": "%",
+    "%/%": "//",
+    "%in%": "in",
+    "&": "and",
+    "&&": "and",
+    "|": "or",
+    "||": "or",
+    "!": "not",
+    "TRUE": "True",
+    "FALSE": "False",
+}
+
+
+@dataclass(frozen=True)
+class Token:
+    kind: str
+    text: str
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One variable or expression in a formula: its name in output, and its Python source."""
+
+    label: str
+    source: str
+    variables: tuple[str, ...]
+
+    @classmethod
+    def of_column(cls, name: str) -> Factor:
+        label = f'Q("{name}")' if name == "Intercept" else name
+        return cls(label, column_source(name), (name,))
+
+    @property
+    def is_column(self) -> bool:
+        return len(self.variables) == 1 and self.source == column_source(self.variables[0])
+
+
+def column_source(name: str) -> str:
+    return f"Q({name!r})"
+
+
+def column_of(node: ast.AST) -> str | None:
+    match node:
+        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
+            return name
+    return None
+
+
+def columns_in(node: ast.AST) -> tuple[str, ...]:
+    found = (column_of(child) for child in ast.walk(node))
+    return tuple(dict.fromkeys(name for name in found if name is not None))
+
+
+def parse(source: str) -> ast.expr:
+    return ast.parse(source, mode="eval").body
+
+
+def tokenise(text: str) -> list[Token]:
+    tokens, position = [], 0
+    while position < len(text):
+        match = _TOKEN.match(text, position)
+        if match is None:
+            raise CSModelsError(
+                f"It cannot be read from {text[position : position + 15]!r}. Close any quotes, "
+                "and put unusual column names in backticks."
+            )
+        if match.lastgroup != "space":
+            tokens.append(Token(str(match.lastgroup), match.group()))
+        position = match.end()
+    expected: list[str] = []
+    for token in tokens:
+        if token.text in _CLOSERS:
+            expected.append(_CLOSERS[token.text])
+        elif token.text in _CLOSERS.values() and (not expected or expected.pop() != token.text):
+            raise CSModelsError(f"It has an unmatched {token.text!r}. Check the brackets.")
+    if expected:
+        raise CSModelsError(f"It lacks a closing {expected[-1]!r}. Check the brackets.")
+    return tokens
+
+
+def closing(tokens: list[Token], start: int) -> int:
+    """Return the position just past the bracket that closes the one at `start`."""
+    depth = 0
+    for position in range(start, len(tokens)):
+        depth += (tokens[position].text in _CLOSERS) - (tokens[position].text in _CLOSERS.values())
+        if depth == 0:
+            break
+    return position + 1
+
+
+def split(tokens: list[Token], separator: str) -> list[list[Token]]:
+    """Split at each `separator` that is outside all brackets."""
+    parts: list[list[Token]] = [[]]
+    position = 0
+    while position < len(tokens):
+        stop = closing(tokens, position)
+        if tokens[position].text == separator:
+            parts.append([])
+        else:
+            parts[-1] += tokens[position:stop]
+        position = stop
+    return parts
+
+
+def read_factor(tokens: list[Token], columns: Collection[str]) -> Factor:
+    if len(tokens) == 1 and tokens[0].kind in ("name", "quoted"):
+        name = tokens[0].text.strip("`")
+        _require_column(name, columns)
+        return Factor.of_column(name)
+    if tokens[0].text == "{" and closing(tokens, 0) == len(tokens):
+        tokens = [Token("name", "I"), Token("symbol", "("), *tokens[1:-1], Token("symbol", ")")]
+    label = _label(tokens)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            tree = parse(" ".join(_translate(tokens, columns)))
+    except (SyntaxError, ValueError, MemoryError):
+        raise CSModelsError(f"{label} is not a valid expression. Check its syntax.") from None
+    variables = columns_in(tree)
+    for name in variables:
+        _require_column(name, columns)
+    if not variables:
+        called = {id(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
+        called |= {id(node.value) for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Name) and id(node) not in called:
+                _require_column(node.id, columns)
+        raise CSModelsError(f"{label} uses no column of the data. Add its values as a column.")
+    return Factor(label, ast.unparse(tree), variables)
+
+
+def _require_column(name: str, columns: Collection[str]) -> None:
+    if name not in columns:
+        raise CSModelsError(f"{name!r} is not a column of the data. {suggestion(name, columns)}")
+
+
+def _translate(tokens: list[Token], columns: Collection[str]) -> Iterator[str]:
+    texts = ["", *(token.text for token in tokens), ""]
+    for before, token, after in zip(texts, tokens, texts[2:], strict=False):
+        if token.kind == "quoted":
+            yield column_source(token.text[1:-1])
+        elif token.kind != "name":
+            yield _FROM_R.get(token.text, token.text)
+        elif before == "." or (keyword.iskeyword(token.text) and token.text not in columns):
+            yield token.text
+        elif after == "=":
+            yield token.text.replace(".", "_")
+        else:
+            yield _translate_name(token.text, after == "(", columns)
+
+
+def _translate_name(name: str, is_called: bool, columns: Collection[str]) -> str:
+    if is_called and name.startswith("as."):
+        return name.replace(".", "_")
+    parts = name.split(".")
+    if is_called and parts[0] in ("np", "pd"):
+        return name
+    # The longest dotted prefix that is a column wins: bmi.y is a column, and A.mean a method.
+    for stop in range(len(parts) - is_called, 0, -1):
+        if (prefix := ".".join(parts[:stop])) in columns:
+            return ".".join([column_source(prefix), *parts[stop:]])
+    return _FROM_R.get(name, name)
+
+
+def _label(tokens: list[Token]) -> str:
+    """Space the text as patsy does, so that coefficients have statsmodels' names."""
+    texts = ["**" if token.text == "^" else token.text for token in tokens]
+    hidden, spaced = [], []
+    for token, text in zip(tokens, texts, strict=True):
+        if token.kind != "symbol" and not keyword.iskeyword(text):
+            hidden.append(text)
+            spaced.append("x")
+        elif text in ("%in%", "%/%", "%%", "&&", "||", "!"):
+            hidden.append(text if text == "!" else f" {text} ")
+            spaced.append("x")
+        else:
+            spaced.append(text)
+    restored = iter(hidden)
+    # Only symbols and a stand-in reach patsy, whose tokenizer knows no R.
+    skeleton = normalize_token_spacing(" ".join(spaced))
+    return re.sub(r"x ?(?=x)|x", lambda _: next(restored), skeleton)

@@ -1,0 +1,264 @@
+"""Formula algebra. formulaic does it, on stand-in names; this module guards its silent cases."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import pandas as pd
+from formulaic import Formula as FormulaicFormula
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import ASTNode
+
+from csmodels.errors import CSModelsError
+from csmodels.formula import limits
+from csmodels.formula.syntax import Factor, Token, closing, read_factor, split, tokenise
+
+# The factors that a term multiplies. The intercept has none.
+Term: TypeAlias = tuple[Factor, ...]
+
+_PARSER = DefaultFormulaParser()
+_OPERATORS = ("+", "-", "*", "/", ":", "**", "^", "%in%")
+_MAX_PRODUCTS = 50_000
+
+
+@dataclass(frozen=True)
+class Formula:
+    text: str
+    left: tuple[Factor, ...]
+    terms: tuple[Term, ...]
+    offsets: tuple[Factor, ...]
+
+    @property
+    def left_variables(self) -> list[str]:
+        return variables_of(self.left)
+
+    @property
+    def term_variables(self) -> list[str]:
+        return variables_of(factor for term in self.terms for factor in term)
+
+    @property
+    def right_variables(self) -> list[str]:
+        return list(dict.fromkeys(self.term_variables + variables_of(self.offsets)))
+
+
+def variables_of(factors: Iterable[Factor]) -> list[str]:
+    return list(dict.fromkeys(name for factor in factors for name in factor.variables))
+
+
+def term_name(term: Term) -> str:
+    return ":".join(factor.label for factor in term) or "Intercept"
+
+
+def read_formula(
+    text: Any, columns: Collection[str], role: str, not_in_dot: Collection[str] = ()
+) -> Formula:
+    """Read a formula. ``.`` stands for the columns on neither its left side nor `not_in_dot`."""
+    if not isinstance(text, str):
+        raise CSModelsError(f"{role} must be a string such as 'Y ~ A + L', not {text!r}.")
+    shown = f"{role} {text if len(text) < 200 else text[:200] + '...'!r}"
+    try:
+        if len(text) > limits.MAX_CHARACTERS:
+            raise CSModelsError(f"The limit is {limits.MAX_CHARACTERS:,} characters. Shorten it.")
+        *left_sides, right_side = split(tokenise(text), "~")
+        if len(left_sides) > 1:
+            raise CSModelsError("It has more than one '~'. Keep one.")
+        left = _left_factors(left_sides[0] if left_sides else [], columns)
+        taken = {*variables_of(left), *not_in_dot}
+        terms = _Algebra(columns, [name for name in columns if name not in taken]).read(right_side)
+        offsets = [term for term in terms if any(f.source.startswith("offset(") for f in term)]
+        if any(len(term) > 1 for term in offsets):
+            raise CSModelsError("An offset cannot be in an interaction. Add it on its own.")
+    except CSModelsError as error:
+        raise CSModelsError(f"In {shown}: {error}") from None
+    except RecursionError:
+        raise CSModelsError(
+            f"In {shown}: it nests brackets past Python's recursion limit. Simplify it."
+        ) from None
+    kept = tuple(term for term in terms if term not in offsets)
+    return Formula(text, left, kept, tuple(term[0] for term in offsets))
+
+
+def _left_factors(tokens: list[Token], columns: Collection[str]) -> tuple[Factor, ...]:
+    if not tokens:
+        return ()
+    if tokens[0].text == "cbind" and len(tokens) > 1 and closing(tokens, 1) == len(tokens):
+        parts = split(tokens[2:-1], ",")
+    else:
+        parts = split(tokens, "+")
+    if not all(parts):
+        raise CSModelsError("Its left side is incomplete. Name the variables, joined by '+'.")
+    return tuple(read_factor(part, columns) for part in parts)
+
+
+class _Algebra:
+    def __init__(self, columns: Collection[str], dot: Sequence[str]) -> None:
+        self._columns, self._dot = columns, dot
+        self._names: dict[str, str] = {}
+        self._factors: dict[str, Factor] = {}
+
+    def read(self, tokens: list[Token]) -> list[Term]:
+        if not tokens:
+            raise CSModelsError("Its right side is empty. Name some terms, or write 1 for none.")
+        try:
+            terms = self._expand(_PARSER.get_ast(" ".join(self._with_stand_ins(tokens))))
+        except FormulaicError:
+            raise CSModelsError(
+                "Its terms and operators do not alternate. Join terms with +, * or :, and put "
+                "column names that have spaces in backticks."
+            ) from None
+        return [self._term(term) for term in terms]
+
+    def _term(self, term: Any) -> Term:
+        return tuple(self._factors[f.expr] for f in term.factors if f.expr != "1")
+
+    def _stand_in(self, factor: Factor) -> str:
+        name = self._names.setdefault(factor.source, f"f{len(self._names)}")
+        self._factors.setdefault(name, factor)
+        limits.check_columns(len(self._names), "It")
+        return name
+
+    def _with_stand_ins(self, tokens: list[Token]) -> list[str]:
+        texts = ["+", *(token.text for token in tokens), "+"]
+        pieces, position, depth = [], 0, 0
+        while position < len(tokens):
+            token, stop = tokens[position], position + 1
+            before, after = texts[position], texts[position + 2]
+            if token.kind in ("name", "quoted") or token.text == "{":
+                stop = _end_of_factor(tokens, position)
+                pieces.append(self._stand_in(read_factor(tokens[position:stop], self._columns)))
+            elif token.text == ".":
+                if not self._dot:
+                    raise CSModelsError("No columns are left for '.' to stand for. Name them.")
+                names = [self._stand_in(Factor.of_column(name)) for name in self._dot]
+                pieces.append(f"({' + '.join(names)})")
+            elif token.kind == "number":
+                is_power = before in ("^", "**") and token.text.isdigit()
+                is_intercept = token.text in ("0", "1") and {before, after} <= {"+", "-"}
+                if not (is_power and int(token.text[:9]) > 0) and not (is_intercept and not depth):
+                    raise CSModelsError(
+                        f"The number {token.text} is not a term. Put arithmetic inside I(), as "
+                        "in I(1 / A) or I(A^0.5)."
+                    )
+                pieces.append(token.text[:9])
+            elif token.text in _OPERATORS:
+                is_sign = token.text in "+-" and (position == 0 or after in ("0", "1"))
+                if before in (*_OPERATORS, "(") and not (is_sign and before in "+-"):
+                    raise CSModelsError(f"A term is missing before {token.text!r}. Add one.")
+                pieces.append(token.text)
+            elif token.text in ("(", ")"):
+                depth += 1 if token.text == "(" else -1
+                pieces.append(token.text)
+            elif token.text == "|":
+                raise CSModelsError("'|' is not supported. For clusters, pass groups=.")
+            else:
+                raise CSModelsError(
+                    f"{token.text} has no meaning between terms. Put arithmetic and comparisons "
+                    "inside I(), and unusual column names in backticks."
+                )
+            position = stop
+        return pieces
+
+    def _expand(self, node: Any) -> Any:
+        # A long sum leans left, and would overflow the stack if it were walked by recursion.
+        pending = []
+        while isinstance(node, ASTNode):
+            operands = list(node.args)
+            if len(operands) != 2:
+                raise CSModelsError("An operator lacks a term on one side. Add one.")
+            pending.append((node.operator, operands[1]))
+            node = operands[0]
+        terms = node.to_terms()
+        for operator, right in reversed(pending):
+            if operator.symbol in ("^", "**"):
+                terms = self._power(terms, right)
+            else:
+                terms = self._apply(operator, terms, self._expand(right))
+        return terms
+
+    def _apply(self, operator: Any, left: Any, right: Any) -> Any:
+        if operator.symbol in "+-":
+            terms = operator.to_terms(left, right)
+        else:
+            if not left or not right:
+                raise CSModelsError("One side of an interaction is empty. Remove it.")
+            if len(left) == 1 and set(left) == set(right):
+                raise self._collapses(left)
+            if len(left) * len(right) > _MAX_PRODUCTS:
+                limits.check_columns(len(left) * len(right), "It")
+            terms = operator.to_terms(left, right)
+            if max(len(term.factors) for term in terms) > limits.MAX_INTERACTION:
+                raise CSModelsError(
+                    f"The limit on an interaction is {limits.MAX_INTERACTION} variables. Use fewer."
+                )
+        limits.check_columns(len(terms), "It")
+        return terms
+
+    def _power(self, base: Any, exponent: Any) -> Any:
+        if isinstance(exponent, ASTNode) or not exponent.token.isdigit():
+            raise CSModelsError("A power of terms needs a whole number, as in (A + L)^2.")
+        if len(base) <= 1:
+            raise self._collapses(base)
+        cross, terms = _PARSER.operator_resolver.operator_table["*"][0], base
+        for _ in range(min(int(exponent.token), len(base)) - 1):
+            terms = self._apply(cross, terms, base)
+        return terms
+
+    def _collapses(self, terms: Any) -> CSModelsError:
+        name = next((term_name(self._term(term)) for term in terms), "A")
+        base = f"({name.replace(':', ' * ')})" if ":" in name else name
+        return CSModelsError(
+            f"Formula algebra reduces a power of {name} to {name} itself. For its square, write "
+            f"I({base}^2)."
+        )
+
+
+def _end_of_factor(tokens: list[Token], start: int) -> int:
+    """A factor is a name followed by any calls, subscripts and attributes."""
+    stop = closing(tokens, start)
+    while stop < len(tokens):
+        if tokens[stop].text in ("(", "["):
+            stop = closing(tokens, stop)
+        elif tokens[stop].text == "." and stop + 1 < len(tokens):
+            if tokens[stop + 1].kind != "name":
+                break
+            stop += 2
+        else:
+            break
+    return stop
+
+
+def arrange(
+    terms: Sequence[Term], categorical: Collection[Factor], spanning: Collection[Factor]
+) -> list[tuple[Term, list[list[tuple[Factor, bool]]]]]:
+    """Order terms as statsmodels does, and code them without redundant columns.
+
+    Each term becomes one or more products of (factor, whether it loses a column). Factors in
+    `spanning` have columns that sum to 1.
+    """
+    buckets: dict[frozenset[Factor], list[Term]] = {frozenset(): []}
+    for term in terms:
+        buckets.setdefault(frozenset(f for f in term if f not in categorical), []).append(term)
+    ordered = [term for bucket in buckets.values() for term in sorted(bucket, key=len)]
+    if not spanning:
+        return [(term, [[(factor, False) for factor in term]]) for term in ordered]
+
+    # The coding depends only on which factors span the intercept, so two rows are enough.
+    names = {f: f"f{i}" for i, f in enumerate(dict.fromkeys(f for term in ordered for f in term))}
+    miniature = pd.DataFrame(
+        {n: pd.Categorical([0, 1]) if f in spanning else [0.0, 1.0] for f, n in names.items()}
+    )
+    texts = [":".join(names[factor] for factor in term) or "1" for term in ordered]
+    matrix: Any = FormulaicFormula(texts, _ordering="none").get_model_matrix(
+        miniature, output="numpy"
+    )
+    arranged = []
+    for term, structure in zip(ordered, matrix.model_spec.structure, strict=True):
+        products = []
+        for scoped in structure.scoped_terms:
+            reduced = {part.factor.expr: part.reduced for part in scoped.factors}
+            products.append([(f, reduced[names[f]]) for f in term if names[f] in reduced])
+        arranged.append((term, products))
+    return arranged
