@@ -21,6 +21,12 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     return value
 
 
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise CSModelsError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def count(name: str, value: Any, least: int = 1) -> int:
     if not is_number(value) or not np.isfinite(value) or value != int(value) or value < least:
         raise CSModelsError(f"{name} must be a whole number of at least {least}, not {value!r}.")
@@ -51,10 +57,10 @@ def seed(rng: Any) -> int:
         ) from None
 
 
-class UnknownKeywordError(CSModelsError, TypeError):
-    """Also a TypeError, which is what Python raises for an unknown keyword."""
+class KeywordError(CSModelsError, TypeError):
+    """Also a TypeError, which is what Python raises for an unknown or missing keyword."""
 
 
 def refuse_unknown(function: str, unknown: Mapping[str, Any], known: Collection[str]) -> None:
     for name in unknown:
-        raise UnknownKeywordError(f"{function} has no argument {name!r}. {suggestion(name, known)}")
+        raise KeywordError(f"{function} has no argument {name!r}. {suggestion(name, known)}")

@@ -77,7 +77,9 @@ class Linearisation:
         for key, block in self.stack.blocks.items():
             if block.to_working is not None and block.to_user is not None:
                 own = self.stack.slices[key]
-                inflated[own] = block.to_user.T @ (factors[own] * (block.to_working.T @ scores[own]))
+                inflated[own] = block.to_user.T @ (
+                    factors[own] * (block.to_working.T @ scores[own])
+                )
         return inflated
 
     def _leverages(self, rows: slice) -> Array:
@@ -157,7 +159,8 @@ def _solve_rows(system: Array, target: Array) -> Array:
         (a, b), (c, d) = system
         determinant = a * d - b * c
         _require_leverage_below_one(determinant)
-        return np.array([d * target[0] - b * target[1], a * target[1] - c * target[0]]) / determinant
+        adjugate = np.array([d * target[0] - b * target[1], a * target[1] - c * target[0]])
+        return np.asarray(adjugate / determinant)
     by_row = system.transpose(2, 0, 1)
     _require_leverage_below_one(np.linalg.det(by_row))
     return np.asarray(np.linalg.solve(by_row, target.T[:, :, None])[:, :, 0].T)

@@ -56,7 +56,7 @@ class LinearScore(Score):
         return [y - eta, -np.ones(1), np.zeros(1), np.zeros(1)][: order + 1]
 
     def loss(self, y: Array, eta: Array) -> Array:
-        return 0.5 * (y - eta) ** 2
+        return np.asarray(0.5 * (y - eta) ** 2)
 
 
 class ExponentialScore(Score):
@@ -102,7 +102,7 @@ class LeastSquaresScore(Score):
         ]
 
     def loss(self, y: Array, eta: Array) -> Array:
-        return 0.5 * (y - self.link.mean(eta)) ** 2
+        return np.asarray(0.5 * (y - self.link.mean(eta)) ** 2)
 
 
 class LogisticScore(Score):

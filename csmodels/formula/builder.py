@@ -199,7 +199,9 @@ class AtomBuilder:
         if not isinstance(node, ast.Call) or column_of(node) is not None:
             return isinstance(node, ast.Subscript)
         function = self.evaluator.function(node.func)
-        return not (isinstance(function, np.ufunc) or any(function is f for f in FUNCTIONS.values()))
+        return not (
+            isinstance(function, np.ufunc) or any(function is f for f in FUNCTIONS.values())
+        )
 
     def _reproduces(self, polynomials: list[Polynomial], values: list[Array]) -> bool:
         """A function could treat a Symbol differently from a column."""

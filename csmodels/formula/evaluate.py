@@ -20,7 +20,7 @@ from csmodels.formula import limits
 from csmodels.formula.columns import Column
 from csmodels.formula.functions import FUNCTIONS, AsFactor
 from csmodels.formula.scope import Scope
-from csmodels.formula.syntax import column_of, columns_in, parse
+from csmodels.formula.syntax import Factor, column_of, columns_in, parse
 
 ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -147,8 +147,8 @@ class Evaluator:
                 return self._look_up(name, is_called=False)
             case ast.Attribute(value=owner, attr=attribute):
                 value = self.value(owner)
-                if (name := column_of(owner)) is not None and not hasattr(value, attribute):
-                    raise self._not_a_column(f"{name}.{attribute}")
+                if (column := column_of(owner)) is not None and not hasattr(value, attribute):
+                    raise self._not_a_column(f"{column}.{attribute}")
                 return getattr(value, attribute)
             case ast.Call():
                 return self.call(node, lambda child: _protected(self.value(child)))
@@ -212,6 +212,7 @@ def _holds_text(value: Any) -> bool:
 
 def numeric_columns(value: Any, n_rows: int) -> tuple[list[str] | None, list[Array]]:
     """Return a numeric value's columns, and their labels if it is a table."""
+    labels: list[str] | None
     if isinstance(value, Mapping | pd.DataFrame):
         labels, parts = [str(label) for label in value], [value[label] for label in value]
     elif np.ndim(value) == 2:
@@ -224,6 +225,16 @@ def numeric_columns(value: Any, n_rows: int) -> tuple[list[str] | None, list[Arr
         found = "a single value" if is_number(value) else f"a {type(value).__name__}"
         raise CSModelsError(f"It must give one real number for each row, but gives {found}.")
     return labels, [column.astype(float) for column in columns]
+
+
+def single_column(factor: Factor, evaluator: Evaluator) -> Array:
+    """Evaluate an outcome or an offset."""
+    with blaming(factor.label):
+        columns = numeric_columns(evaluator.evaluate(factor.source), evaluator.n_rows)[1]
+        if len(columns) > 1:
+            raise CSModelsError(f"It must give one column, but gives {len(columns)}.")
+        require_finite(columns)
+    return columns[0]
 
 
 def require_finite(columns: list[Array]) -> None:

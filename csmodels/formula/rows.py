@@ -113,7 +113,10 @@ def select_rows(
         rows = positions = positions[np.argsort(survey.cluster_of[positions], kind="stable")]
     return Selection(
         positions,
-        {name: _finite(c.take(rows).without_unused_levels()) for name, c in columns.items()},
+        {
+            name: require_finite_column(c.take(rows).without_unused_levels())
+            for name, c in columns.items()
+        },
         {argument: _vector(c.take(rows), argument) for argument, c in numeric.items()},
         survey,
         n_wanted - n_analysed,
@@ -140,7 +143,7 @@ def _missing_error(gaps: dict[str, Array], wanted: Array, n_analysed: int) -> CS
     )
 
 
-def _finite(column: Column) -> Column:
+def require_finite_column(column: Column) -> Column:
     if column.is_numeric and not np.isfinite(column.values).all():
         raise CSModelsError(
             f"{column.name!r} is infinite in {np.isinf(column.values).sum():,} rows. Correct "
@@ -150,7 +153,7 @@ def _finite(column: Column) -> Column:
 
 
 def _vector(column: Column, argument: str) -> Array:
-    values = _finite(column).without_unused_levels().numbers(f"The {argument} column")
+    values = require_finite_column(column).without_unused_levels().numbers(f"The {argument} column")
     if argument != "offset" and values.min() < 0:
         raise CSModelsError(
             f"{argument} must not be negative, but {column.name!r} is negative in "

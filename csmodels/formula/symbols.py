@@ -49,7 +49,7 @@ class Symbol:
     __rmul__ = __mul__
 
     def __rsub__(self, other: Any) -> Symbol:
-        return -self + other
+        return (-self).__add__(other)
 
     def __neg__(self) -> Symbol:
         return self * -1.0
@@ -74,7 +74,7 @@ class Symbol:
         base = _constant(other)
         if base <= 0:
             raise NotEntireError
-        return (self * np.log(base)).apply("exp")
+        return (self * float(np.log(base))).apply("exp")
 
     def apply(self, function: str) -> Symbol:
         return self._with(self._make_atom(function, self.polynomial))

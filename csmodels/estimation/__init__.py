@@ -1,0 +1,1 @@
+"""The estimating equations, their solution, and each unit's influence on it."""

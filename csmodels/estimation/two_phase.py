@@ -1,0 +1,59 @@
+"""Sampling weights for two-phase designs (Web Appendix H)."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from csmodels.errors import CSModelsError, listing
+from csmodels.formula.columns import Column, as_frame
+from csmodels.formula.rows import row_vector
+
+
+def two_phase_weights(data: Any, *, sampled: Any, strata: Any = None) -> pd.Series:
+    """Return inverse sampling fractions, and 0 for people outside phase two.
+
+    Pass them as ``weights=`` with the whole cohort: rows of weight 0 may hold NaN.
+
+    Parameters
+    ----------
+    data : DataFrame
+        The whole cohort.
+    sampled : column name, Series or array
+        True or 1 for the people in phase two.
+    strata : column name, list of column names, Series or array, optional
+        The groups within which they were drawn, such as case status.
+
+    Examples
+    --------
+    >>> cohort = {"case": [1, 0, 0, 0, 0], "assayed": [1, 1, 0, 0, 1]}
+    >>> two_phase_weights(cohort, sampled="assayed", strata="case").tolist()
+    [1.0, 2.0, 0.0, 0.0, 2.0]
+    """
+    frame = as_frame(data)
+    chosen = Column.read("sampled", row_vector(frame, sampled, "sampled"))
+    if chosen.is_coded or not np.isin(chosen.values, (0, 1)).all():
+        raise CSModelsError(
+            "sampled must be True or 1 in phase two and False or 0 outside it, with nothing "
+            "missing. To mark the rows that have a marker, pass data['marker'].notna()."
+        )
+    is_list_of_names = (
+        isinstance(strata, list | tuple)
+        and all(isinstance(name, str) for name in strata)
+        and (len(strata) != len(frame) or all(name in frame.columns for name in strata))
+    )
+    parts = strata if is_list_of_names else [] if strata is None else [strata]
+    keys = [row_vector(frame, part, "strata").reset_index(drop=True) for part in parts]
+    if any(key.isna().any() for key in keys):
+        raise CSModelsError("strata has missing values. Everyone in the cohort needs a stratum.")
+    groups = pd.Series(chosen.values).groupby(keys or np.zeros(len(frame)), observed=True)
+    fractions = groups.mean()
+    if (fractions == 0).any():
+        raise CSModelsError(
+            f"No one was sampled in stratum {listing(fractions.index[fractions == 0])}, so no "
+            "weight can represent it. Merge it with a similar stratum."
+        )
+    weights = chosen.values / groups.transform("mean").to_numpy()
+    return pd.Series(weights, frame.index, name="two_phase_weight")
