@@ -1,0 +1,1 @@
+"""The three estimators: thin fronts that turn formulas and data into one problem."""

@@ -1,0 +1,298 @@
+"""`CSGFormula`, `CSIPW` and `CSDR`."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Sequence
+from types import SimpleNamespace
+from typing import Any, ClassVar, TypeVar
+
+import pandas as pd
+
+from csmodels import arguments
+from csmodels.errors import CSModelsError
+from csmodels.estimation.analysis import Analysis
+from csmodels.estimation.known_weights import KnownWeights
+from csmodels.models.options import read_options
+from csmodels.models.specification import specify
+from csmodels.results import saving
+from csmodels.results.fitted import CSResults
+
+Model = TypeVar("Model", bound="CSModel")
+
+_PARAMETERS = """
+
+    Parameters
+    ----------
+    formula : str
+        {formula}
+    data : DataFrame
+        A pandas or polars frame, or a dict of columns. It is never changed.
+    me_cov : mapping, DataFrame or ErrorCovariance
+        The measurement error: ``{{column: error variance}}`` or a labelled covariance matrix. A
+        variance may be 0, or differ by row (give a column name, a Series or an array).
+    exposures : str or list of str, optional
+        The variables that a dose sets. By default, the left sides of `propensity` and the keys of
+        `me_cov`. Other keys of `me_cov` are mismeasured confounders.{propensity}
+    family : statsmodels family, optional
+        With an identity, log, logit or probit link. Gaussian by default.
+    score : {{"auto", "likelihood", "exact"}}
+        For the Binomial family with the logit link. ``"auto"`` uses the likelihood score where it
+        is valid, and otherwise the exact one.
+    weights : column name, Series or array, optional
+        Sampling weights. Their scale changes nothing. Rows of weight 0 may hold NaN.
+    groups, strata : column name, Series or array, optional
+        Clusters, nested in the strata of a survey design.
+    offset : column name, Series or array, optional
+        Added to the linear predictor. The curve is at offset 0.
+    subset : boolean mask or index labels, optional
+        The rows to analyse. With `groups` or `strata`, the other rows still define the design.
+    missing : {{"drop", "raise"}}
+        What to do with rows that lack a value that the model needs.
+
+    Examples
+    --------
+    >>> import csmodels as csm
+    >>> from causaldata import nhefs_complete
+    >>> data = nhefs_complete.load_pandas().data
+    >>> model = csm.{call},
+    ...     data, me_cov={{"smkintensity82_71": 25}},{extra}
+    ... )
+    >>> model.fit().nobs
+    1566
+"""
+_PROPENSITY = """
+    propensity : str, list of str or KnownWeights
+        ``"A ~ L"``; ``"A1 + A2 ~ L"`` for jointly normal exposures; or a list of formulas, whose
+        densities multiply. A binary or categorical left side is logistic or multinomial.
+    numerator : str, optional
+        The right side of the weights' numerator, such as ``"~ V"`` for an effect modifier V."""
+
+
+class CSModel:
+    """What the three estimators share."""
+
+    _estimator: ClassVar[str]
+    _is_weighted: ClassVar[bool] = True
+    _analysis: Analysis
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        me_cov: Any = None,
+        exposures: str | Sequence[str] | None = None,
+        propensity: str | Sequence[str] | KnownWeights | None = None,
+        numerator: str | None = None,
+        family: Any = None,
+        score: str = "auto",
+        weights: Any = None,
+        groups: Any = None,
+        strata: Any = None,
+        offset: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+        **unknown: Any,
+    ) -> None:
+        name = type(self).__name__
+        if unknown:
+            arguments.refuse_unknown(name, unknown, inspect.signature(specify).parameters)
+        if me_cov is None:
+            raise arguments.KeywordError(
+                f"{name} needs me_cov, such as me_cov={{'A': 0.02}}. For no error, give 0."
+            )
+        if self._is_weighted and propensity is None:
+            raise arguments.KeywordError(f"{name} needs propensity, such as propensity='A ~ L'.")
+        if not self._is_weighted and not (propensity is None and numerator is None):
+            raise arguments.KeywordError(
+                f"{name} takes no propensity or numerator. Use CSDR to add inverse probability "
+                "weights to an outcome model."
+            )
+        self._analysis = specify(
+            self._estimator,
+            formula,
+            data,
+            me_cov=me_cov,
+            exposures=exposures,
+            propensity=propensity,
+            numerator=numerator,
+            family=family,
+            score=score,
+            weights=weights,
+            groups=groups,
+            strata=strata,
+            offset=offset,
+            subset=subset,
+            missing=missing,
+        )
+
+    @classmethod
+    def from_formula(cls: type[Model], formula: str, data: Any, **options: Any) -> Model:
+        """Make the model. The arguments are those of the constructor."""
+        return cls(formula, data, **options)
+
+    def fit(
+        self,
+        *,
+        cov_type: str = "sandwich",
+        method: str = "quadrature",
+        correction: str = "corrected-score",
+        n_draws: int | None = None,
+        n_boot: int | None = None,
+        start_params: Any = None,
+        maxiter: int = 100,
+        tol: float = 1e-9,
+        rng: Any = None,
+        n_jobs: int = 1,
+        progress: bool = True,
+        **unknown: Any,
+    ) -> CSResults:
+        """Solve the estimating equations.
+
+        Parameters
+        ----------
+        cov_type : {"sandwich", "bias-corrected", "jackknife", "bootstrap"}
+            ``"bias-corrected"`` is Fay and Graubard's. ``"jackknife"`` comes with t intervals,
+            and covers best in small samples and under uneven weights.
+        method : {"quadrature", "monte-carlo"}
+            How the corrected score is evaluated. Quadrature needs no seed. Monte Carlo is the
+            paper's method.
+        correction : {"corrected-score", "naive", "regression-calibration", "simex"}
+            The last three are the paper's comparators.
+        n_draws : int, optional
+            Draws per row for Monte Carlo, or per level of added error for SIMEX. 100 by default.
+        n_boot : int, optional
+            Bootstrap replicates. 1,000 by default.
+        start_params : array or Series, optional
+            Where the search starts. By default, at the uncorrected fit.
+        maxiter : int
+            The most Newton steps in any one search.
+        tol : float
+            The search ends when a step moves the linear predictor by less than this, as a root
+            mean square over rows.
+        rng : int or numpy Generator, optional
+            Seeds Monte Carlo, SIMEX and the bootstrap.
+        n_jobs : int
+            Workers for the bootstrap; -1 for one per core. It does not change the result.
+        progress : bool
+            Show the bootstrap's progress bar.
+
+        Raises
+        ------
+        CSModelsError
+            If the equations have no root. A result is never returned unconverged.
+        """
+        if unknown:
+            arguments.refuse_unknown("fit", unknown, inspect.signature(self.fit).parameters)
+        if not len(self._analysis.sample.positions):
+            raise CSModelsError("remove_data() has removed this model's rows. Make it again.")
+        options = read_options(
+            self._analysis.problem.design,
+            cov_type=cov_type,
+            method=method,
+            correction=correction,
+            n_draws=n_draws,
+            n_boot=n_boot,
+            start_params=start_params,
+            maxiter=maxiter,
+            tol=tol,
+            rng=rng,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
+        return CSResults._fitted(self, options)
+
+    def _with(self: Model, analysis: Analysis) -> Model:
+        model = type(self).__new__(type(self))
+        model._analysis = analysis
+        return model
+
+    @property
+    def formula(self) -> str:
+        """The outcome model, or the marginal structural model."""
+        return self._analysis.problem.design.formula
+
+    @property
+    def exposures(self) -> list[str]:
+        """The variables that a dose sets."""
+        return list(self._analysis.problem.exposures)
+
+    @property
+    def me_cov(self) -> pd.DataFrame:
+        """The error covariance in use, averaged over rows if it differs between them."""
+        return self._analysis.error_covariance()
+
+    @property
+    def mismeasured_terms(self) -> list[str]:
+        """The formula's terms that involve a variable with error."""
+        problem = self._analysis.problem
+        return problem.design.terms_involving(problem.table, problem.error.variables)
+
+    @property
+    def endog_names(self) -> str:
+        """The outcome's name."""
+        return self._analysis.problem.outcome_name
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The coefficients' names."""
+        return list(self._analysis.problem.design.names)
+
+    @property
+    def data(self) -> SimpleNamespace:
+        """The names that statsmodels' tables look up here."""
+        names = self.exog_names
+        return SimpleNamespace(
+            param_names=names, cov_names=names, xnames=names, ynames=self.endog_names
+        )
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.formula!r}, {self._analysis.problem.n_rows:,} rows>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return saving.dump(self._analysis)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._analysis = saving.restore(state)
+
+
+class CSGFormula(CSModel):
+    _estimator, _is_weighted = "g-formula", False
+    __doc__ = """The corrected-score g-formula.
+
+    It fits an outcome model given the exposures and confounders, and averages its mean over the
+    confounders. It is consistent if that model is right.""" + _PARAMETERS.format(
+        formula='The outcome model, such as ``"Y ~ A + L + A:L"``.',
+        propensity="",
+        call='CSGFormula.from_formula(\n    ...     "wt82_71 ~ smkintensity82_71 + age + sex"',
+        extra="",
+    )
+
+
+class CSIPW(CSModel):
+    _estimator = "IPW"
+    __doc__ = """Corrected-score inverse probability weighting.
+
+    It fits a marginal structural model under stabilised weights. It is consistent if that model
+    and the propensity model are right.""" + _PARAMETERS.format(
+        formula='The marginal structural model, such as ``"Y ~ A"``.',
+        propensity=_PROPENSITY,
+        call='CSIPW.from_formula(\n    ...     "wt82_71 ~ smkintensity82_71"',
+        extra='\n    ...     propensity="smkintensity82_71 ~ age + sex",',
+    )
+
+
+class CSDR(CSModel):
+    _estimator = "doubly robust"
+    __doc__ = """The corrected-score doubly robust estimator.
+
+    It fits an outcome model under stabilised weights, and averages its mean over the confounders.
+    It is consistent if either the outcome model or the propensity model is right, provided that
+    the outcome model is linear in the exposure and has the identity link, or the log link with
+    Poisson's score and no exposure-by-covariate terms. Other models warn.""" + _PARAMETERS.format(
+        formula='The outcome model, such as ``"Y ~ A + L"``.',
+        propensity=_PROPENSITY,
+        call='CSDR.from_formula(\n    ...     "wt82_71 ~ smkintensity82_71 + age + sex"',
+        extra='\n    ...     propensity="smkintensity82_71 ~ age + sex",',
+    )

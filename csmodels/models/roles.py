@@ -1,0 +1,180 @@
+"""Reading a model's formulas together, and checking the role that each variable plays."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from csmodels.errors import CSModelsError, listing, suggestion
+from csmodels.estimation.error_binding import require_in_formulas
+from csmodels.estimation.error_covariance import StatedError, stated_error
+from csmodels.estimation.known_weights import KnownWeights
+from csmodels.formula.terms import Formula, read_formula
+
+
+@dataclass(frozen=True, eq=False)
+class Roles:
+    outcome: Formula
+    propensity: tuple[Formula, ...]
+    numerator: Formula | None
+    exposures: tuple[str, ...]
+    error: StatedError
+
+    @property
+    def formulas(self) -> list[Formula]:
+        return [self.outcome, *self.propensity, *([self.numerator] if self.numerator else [])]
+
+    @property
+    def predictors(self) -> list[str]:
+        return list(dict.fromkeys(name for f in self.formulas for name in f.term_variables))
+
+    @property
+    def variables(self) -> list[str]:
+        used = (name for f in self.formulas for name in (*f.left_variables, *f.right_variables))
+        return list(dict.fromkeys(used))
+
+
+def read_roles(
+    columns: Sequence[str],
+    reserved: Collection[str],
+    formula: Any,
+    propensity: Any,
+    numerator: Any,
+    exposures: Any,
+    me_cov: Any,
+) -> Roles:
+    """`reserved` are the columns, such as the weights, that ``.`` does not stand for."""
+    known = dict.fromkeys(columns)
+    outcome = read_formula(formula, known, "formula", reserved)
+    if len(outcome.left) != 1:
+        raise CSModelsError(
+            f"The formula {formula!r} must have one outcome on its left side. For counts of "
+            "successes and failures, give each person a row."
+        )
+    reserved = {*reserved, *outcome.left_variables}
+    models = _propensity_formulas(propensity, known, reserved)
+    modelled = [name for model in models for name in model.left_variables]
+    named = _exposure_names(exposures)
+    error = stated_error(me_cov, named or modelled or outcome.term_variables)
+    if numerator is not None and not models:
+        raise CSModelsError("numerator needs a propensity formula. Put it in KnownWeights instead.")
+    top = None
+    if models:
+        text = "~ 1" if numerator is None else numerator
+        top = read_formula(text, known, "numerator", {*reserved, *modelled})
+    chosen = tuple(dict.fromkeys(named or [*modelled, *error.names]))
+    roles = Roles(outcome, models, top, chosen, error)
+    _check_outcome(roles)
+    require_in_formulas(error.names, [*roles.predictors, *modelled])
+    _check_exposures(roles, modelled, is_default=not named)
+    _check_order(models)
+    if top is not None:
+        _check_numerator(roles, top)
+    return roles
+
+
+def _propensity_formulas(
+    propensity: Any, columns: Collection[str], reserved: Collection[str]
+) -> tuple[Formula, ...]:
+    if propensity is None or isinstance(propensity, KnownWeights):
+        return ()
+    texts = propensity if isinstance(propensity, list | tuple) and propensity else [propensity]
+    models = tuple(read_formula(text, columns, "propensity", reserved) for text in texts)
+    for model in models:
+        if not model.left or not all(factor.is_column for factor in model.left):
+            raise CSModelsError(
+                f"The left side of the propensity formula {model.text!r} must name exposures, as "
+                "in 'A ~ L'. To model a transformed exposure, add it as a column and use that "
+                "in every formula. A factor needs no C() here."
+            )
+    return models
+
+
+def _exposure_names(exposures: Any) -> list[str]:
+    if exposures is None:
+        return []
+    names = list(exposures) if isinstance(exposures, Collection) else [exposures]
+    names = [exposures] if isinstance(exposures, str) else names
+    if not names or not all(isinstance(name, str) for name in names):
+        raise CSModelsError(
+            f"exposures must be a column name or a list of them, not {exposures!r}."
+        )
+    return names
+
+
+def _check_outcome(roles: Roles) -> None:
+    """A change score such as I(after - before) may be adjusted for `before`, but not for both."""
+    own, label = set(roles.outcome.left_variables), roles.outcome.left[0].label
+    for name in own.intersection(roles.error.names):
+        raise CSModelsError(
+            f"me_cov names {name!r}, which is part of the outcome. Only errors in exposures and "
+            "confounders are corrected. Leave it out."
+        )
+    modelled = [name for model in roles.propensity for name in model.left_variables]
+    if own <= {*roles.predictors, *modelled} or own.intersection(roles.exposures):
+        raise CSModelsError(
+            f"The outcome {label} is also on the right side of a formula, or among the "
+            "exposures. Remove it there."
+        )
+    for formula in roles.formulas:
+        for offset in formula.offsets:
+            if formula is not roles.outcome or {*roles.exposures, *roles.error.names}.intersection(
+                offset.variables
+            ):
+                raise CSModelsError(
+                    f"{offset.label} in {formula.text!r} is not supported. An offset belongs in "
+                    "the outcome formula, and cannot involve an exposure or a mismeasured variable."
+                )
+
+
+def _check_exposures(roles: Roles, modelled: list[str], is_default: bool) -> None:
+    terms = roles.outcome.term_variables
+    if not roles.exposures:
+        raise CSModelsError("The model has no exposure. Name one in exposures= or in me_cov.")
+    for name in modelled:
+        if modelled.count(name) > 1:
+            raise CSModelsError(f"{name!r} has more than one propensity model. Keep one.")
+        if name not in roles.exposures:
+            raise CSModelsError(f"{name!r} has a propensity model, so add it to exposures.")
+    for name in roles.exposures:
+        if name not in terms:
+            is_confounder = is_default and name not in modelled
+            remedy = f"Add it there. {suggestion(name, terms) if terms else ''}"
+            if is_confounder:
+                remedy = "If it is a mismeasured confounder, name the exposures in exposures=."
+            raise CSModelsError(
+                f"The exposure {name!r} is missing from the formula {roles.outcome.text!r}. "
+                f"{remedy}"
+            )
+
+
+def _check_order(models: tuple[Formula, ...]) -> None:
+    """Conditional densities multiply to a joint one only if they can be put in order."""
+    pending = list(models)
+    while pending:
+        waiting = {name for model in pending for name in model.left_variables}
+        blocked = [model for model in pending if waiting.intersection(model.right_variables)]
+        if len(blocked) == len(pending):
+            raise CSModelsError(
+                f"In the propensity formulas {listing(model.text for model in blocked)}, an "
+                "exposure depends on itself, directly or through another. Condition each only on "
+                "covariates and on exposures modelled before it."
+            )
+        pending = blocked
+
+
+def _check_numerator(roles: Roles, numerator: Formula) -> None:
+    if numerator.left:
+        raise CSModelsError(f"numerator is a right side only, as in '~ V', not {numerator.text!r}.")
+    modelled = [name for model in roles.propensity for name in model.left_variables]
+    for name in numerator.term_variables:
+        if name in modelled:
+            raise CSModelsError(
+                f"The numerator cannot condition on the exposure {name!r}. Remove it."
+            )
+        if name not in roles.outcome.term_variables:
+            raise CSModelsError(
+                f"{name!r} is in the numerator, so the weights do not remove its confounding. Add "
+                f"it to the formula {roles.outcome.text!r}, or take it out of the numerator."
+            )

@@ -1,0 +1,1 @@
+"""What a fit offers: coefficients, curves, summaries, further analyses and plots."""

@@ -1,0 +1,100 @@
+"""The four corrections side by side."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from csmodels.results import plotting
+from csmodels.results.intervals import contrast_table
+from csmodels.results.refits import Refit, Refits
+from csmodels.results.report import Report, Summary, number
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from csmodels.results.fitted import CSResults
+
+_NAMES = {
+    "naive": "Naive",
+    "regression-calibration": "Regression calibration",
+    "simex": "SIMEX",
+    "corrected-score": "Corrected score",
+}
+
+
+class Comparison(Refits):
+    """One model under each of the four corrections. ``results.compare()`` makes it.
+
+    A correction with no solution keeps its rows, with NaN and the ``status`` "no solution".
+    """
+
+    @classmethod
+    def _of(cls, original: CSResults, at: Any, n_draws: int, seed: int) -> Comparison:
+        def fit(correction: str) -> CSResults:
+            if correction == original._options.correction:
+                return original
+            draws: dict[str, Any] = (
+                {"n_draws": n_draws, "seed": seed} if correction == "simex" else {}
+            )
+            return original._refit(correction=correction, **draws)
+
+        doses = original._doses(at)
+        refits = (
+            Refit.attempt(name, {"correction": correction}, partial(fit, correction), doses)
+            for correction, name in _NAMES.items()
+        )
+        return cls(refits, doses, original)
+
+    @property
+    def results(self) -> dict[str, CSResults | None]:
+        """Each correction's results; None where it has no solution."""
+        return {refit.labels["correction"]: refit.results for refit in self._refits}
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the coefficients, with one row per correction and term."""
+
+        def coefficients(refit: Refit) -> pd.DataFrame | None:
+            if refit.results is None:
+                return None
+            table = contrast_table(refit.results._coefficients, "difference", alpha)
+            table.insert(0, "term", refit.results.params.index)
+            return table
+
+        return self._stacked(coefficients, ["term"])
+
+    def curve_frame(self, alpha: float = 0.05, simultaneous: bool = False) -> pd.DataFrame:
+        """Return the curves, with one row per correction and dose."""
+        return self._curve_frame(alpha, simultaneous)
+
+    def summary(self) -> Summary:
+        """Show each coefficient and its standard error under the four corrections."""
+        frame = self.summary_frame()
+        frame["shown"] = [
+            f"{number(estimate)} ({number(se)})" if status == "ok" else status
+            for estimate, se, status in frame[["estimate", "std_err", "status"]].to_numpy().tolist()
+        ]
+        table = frame.pivot(index="term", columns="correction", values="shown")
+        table = table.loc[frame["term"].unique(), list(_NAMES)].rename(columns=_NAMES)
+        fitted = next(refit.results for refit in self._refits if refit.results is not None)
+        facts = {"Model": fitted.model.formula, "Covariance": fitted.cov_type}
+        tables = {"Coefficient (standard error)": table.rename_axis(None)}
+        return Summary(Report("Corrections compared", facts, tables, list(self._notes)))
+
+    def plot(self, ax: Any = None, *, alpha: float = 0.05, x: str | None = None) -> Figure:
+        """Draw the four curves, with the corrected score's band, and return the figure."""
+        figure, (axes,) = plotting.panels(ax)
+        solved = [(r.name, r.curve) for r in reversed(self._refits) if r.curve is not None]
+        for position, (name, curve) in enumerate(solved):
+            label = name if position else f"{name} ({100 * (1 - alpha):g}% interval)"
+            curve._draw(axes, alpha, False, x, (position, len(solved)), label, position == 0)
+        plotting.add_legend(axes)
+        return figure
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()

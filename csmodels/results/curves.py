@@ -1,0 +1,183 @@
+"""A dose-response curve, as a table and as a plot."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from csmodels import arguments
+from csmodels.core.links import LINKS
+from csmodels.errors import CSModelsError, listing
+from csmodels.estimation.uncertainty import Estimates, Tabulated
+from csmodels.results import plotting, saving
+from csmodels.results.intervals import contrast_table, limits, simultaneous_alpha
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MEAN_COLUMNS = ("mean", "mean_se", "mean_ci_lower", "mean_ci_upper")
+_MAX_LINES = 12
+
+
+class DoseResponse:
+    """The mean outcome if everyone had each dose, or its contrast with a reference dose.
+
+    ``results.dose_response()`` makes it.
+    """
+
+    def __init__(
+        self, labels: pd.DataFrame, estimates: Estimates, description: dict[str, Any]
+    ) -> None:
+        # `description` has the outcome, link, exposures, discrete ones, scale and reference dose.
+        self._labels, self._estimates, self._description = labels, estimates, description
+
+    def summary_frame(self, alpha: float = 0.05, simultaneous: bool = False) -> pd.DataFrame:
+        """Return one row per dose, and per subgroup.
+
+        After the dose columns come ``mean``, ``mean_se``, ``mean_ci_lower`` and
+        ``mean_ci_upper``. Against a reference dose they are ``estimate``, ``std_err``,
+        ``pvalue``, ``ci_lower`` and ``ci_upper``.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        simultaneous : bool
+            Give a sup-t band, which covers all the rows together. P-values stay pointwise.
+        """
+        values = self._values(alpha, simultaneous)
+        if clash := [name for name in self._labels if name in values]:
+            raise CSModelsError(
+                f"The column {listing(clash)} has the name of a column of results. Rename it."
+            )
+        return pd.concat([self._labels, values], axis=1)
+
+    def _values(self, alpha: float, simultaneous: bool) -> pd.DataFrame:
+        estimates, scale = self._estimates, self._description["scale"]
+        if arguments.flag("simultaneous", simultaneous):
+            alpha = simultaneous_alpha(estimates, alpha)
+        if scale is not None:
+            return contrast_table(estimates, scale, alpha)
+        columns = (
+            estimates.values,
+            estimates.se,
+            *limits(estimates, alpha, LINKS[self._description["link"]]),
+        )
+        return pd.DataFrame(dict(zip(_MEAN_COLUMNS, columns, strict=True)))
+
+    def cov(self) -> pd.DataFrame:
+        """Return the covariance of the estimates, in the order of `summary_frame`'s rows."""
+        cov = self._estimates.cov()
+        if self._description["scale"] not in (None, "difference"):
+            ratios = self._values(0.05, False)["estimate"].to_numpy()
+            cov = cov * ratios * ratios[:, None]
+        return pd.DataFrame(cov)
+
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        x: str | None = None,
+    ) -> Figure:
+        """Draw the curve with its confidence band, and return the figure.
+
+        `x` is the exposure on the horizontal axis: by default, the one with the most distinct
+        doses. Subgroups and the values of other exposures each get a line.
+        """
+        figure, (axes,) = plotting.panels(ax)
+        self._draw(axes, alpha, simultaneous, x)
+        plotting.add_legend(axes)
+        return figure
+
+    def _draw(
+        self,
+        ax: Axes,
+        alpha: float,
+        simultaneous: bool = False,
+        x: str | None = None,
+        among: tuple[int, int] = (0, 1),
+        name: str = "",
+        has_band: bool = True,
+    ) -> None:
+        """`among` says which of how many curves on these axes this is."""
+        labels, about = self._labels, self._description
+        if x is None:
+            x = max(about["exposures"], key=lambda column: labels[column].nunique())
+        arguments.choice("x", x, about["exposures"])
+        values = self._values(alpha, simultaneous)
+        values = values[[values.columns[0], *values.columns[-2:]]]
+        others = [column for column in labels if column != x and labels[column].nunique() > 1]
+        lines = list(labels.groupby(others, sort=False)) if others else [((), labels)]
+        if len(labels) > 1 and (len(lines) > _MAX_LINES or len(lines) == len(labels)):
+            # The doses follow a path on which several exposures change together.
+            others = [column for column in others if column not in about["exposures"]]
+            lines = list(labels.groupby(others, sort=False)) if others else [((), labels)]
+        for number, (key, rows) in enumerate(lines):
+            parts = [name, plotting.settings(dict(zip(others, key, strict=True)))]
+            style = (among[0] * len(lines) + number, among[1] * len(lines))
+            label, is_discrete = ", ".join(filter(None, parts)), x in about["discrete"]
+            plotting.draw_estimates(
+                ax, rows[x], values.loc[rows.index], label, style, is_discrete, has_band
+            )
+        rest = [column for column in about["exposures"] if column != x and column not in others]
+        fixed = {column: labels[column].iloc[0] for column in rest if labels[column].nunique() == 1}
+        notes = [plotting.settings(fixed)]
+        notes += [f"{plotting.plain(column)} varying too" for column in rest if column not in fixed]
+        note = ", ".join(filter(None, notes))
+        ax.set_xlabel(plotting.plain(x) + (f" (with {note})" if note else ""))
+        outcome = plotting.plain(about["outcome"])
+        if about["scale"] is None:
+            ax.set_ylabel(f"Mean {outcome}")
+        else:
+            mark_null(ax, about["scale"])
+            reference = plotting.settings(about["reference"])
+            ax.set_ylabel(f"{contrast_label(about['scale'], outcome)}\nagainst {reference}")
+
+    def __repr__(self) -> str:
+        return str(pd.concat([self._labels, self._values(0.05, False)], axis=1))
+
+    def _repr_html_(self) -> str:
+        return str(pd.concat([self._labels, self._values(0.05, False)], axis=1)._repr_html_())
+
+    def __getstate__(self) -> dict[str, Any]:
+        estimates = self._estimates
+        labels = {name: series.tolist() for name, series in self._labels.items()}
+        return saving.dump(
+            (labels, (estimates.values, estimates.cov(), estimates.df), self._description)
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        labels, numbers, self._description = saving.restore(state)
+        self._labels, self._estimates = pd.DataFrame(labels), Tabulated(*numbers)
+
+
+def contrast_label(scale: str, outcome: str) -> str:
+    kind = {
+        "difference": "Difference in mean",
+        "ratio": "Ratio of mean",
+        "odds-ratio": "Odds ratio of",
+    }
+    return f"{kind[scale]} {outcome}"
+
+
+def null_value(scale: str) -> float:
+    return 0.0 if scale == "difference" else 1.0
+
+
+def mark_null(ax: Axes, scale: str) -> None:
+    from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+
+    ax.axhline(null_value(scale), color="0.55", linewidth=0.8, zorder=0)
+    if scale != "difference":
+        ax.set_yscale("log")
+        low, high = ax.get_ylim()
+        if high < 4 * low:
+            ax.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+        elif high < 1e3 * low:
+            ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        ax.yaxis.set_minor_formatter(NullFormatter())

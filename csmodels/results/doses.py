@@ -1,0 +1,167 @@
+"""Reading doses, subgroups and new rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from csmodels.core.arrays import Array
+from csmodels.errors import CSModelsError, listing, suggestion, warn
+from csmodels.estimation.analysis import Analysis
+from csmodels.formula.columns import Column, as_frame, level_positions
+
+GRID_POINTS = 50
+MAX_DEFAULT_DOSES = 1_000
+MAX_SUBGROUPS = 50
+# How far outside the observed range a dose may lie without a warning, as a share of that range.
+EXTRAPOLATION = 0.25
+
+
+def dose_frame(analysis: Analysis, at: Any, argument: str = "at") -> pd.DataFrame:
+    """Return a frame with one row per dose, and one column per exposure."""
+    exposures = analysis.problem.exposures
+    if at is None:
+        return _default_grid(analysis)
+    if isinstance(at, pd.Series) and not set(at.index).isdisjoint(exposures):
+        at = at.to_dict()
+    if not isinstance(at, Mapping) and not hasattr(at, "columns"):
+        if len(exposures) > 1:
+            raise CSModelsError(
+                f"{argument} must map each of the exposures {listing(exposures)} to its values."
+            )
+        at = {exposures[0]: at}
+    if isinstance(at, Mapping):
+        at = _broadcast(at, argument)
+    else:
+        at = {name: series.array for name, series in as_frame(at, argument).items()}
+    for name in at:
+        if name not in exposures:
+            raise CSModelsError(
+                f"{argument} sets {name!r}, which is not an exposure. "
+                f"{suggestion(name, exposures)} For curves within levels of a covariate, use by=."
+            )
+    if unset := [name for name in exposures if name not in at]:
+        raise CSModelsError(
+            f"{argument} must set every exposure, but lacks {listing(unset)}. If that is a "
+            "confounder, name the exposures in the model's exposures= argument."
+        )
+    frame = pd.DataFrame({name: at[name] for name in exposures}, copy=True)
+    if frame.empty:
+        raise CSModelsError(f"{argument} has no doses. Give at least one.")
+    return frame
+
+
+def _broadcast(at: Mapping[Any, Any], argument: str) -> dict[Any, Any]:
+    lists = {
+        name: value.tolist() if hasattr(value, "tolist") else value for name, value in at.items()
+    }
+    lists = {name: list(v) if pd.api.types.is_list_like(v) else [v] for name, v in lists.items()}
+    sizes = {len(values) for values in lists.values()} - {1}
+    if len(sizes) > 1:
+        raise CSModelsError(
+            f"The values in {argument} must have equal lengths, as each position is one dose, but "
+            f"have lengths {sorted(sizes)}. For every combination, build the grid first."
+        )
+    size = sizes.pop() if sizes else 1
+    return {name: values * size if len(values) == 1 else values for name, values in lists.items()}
+
+
+def _default_grid(analysis: Analysis) -> pd.DataFrame:
+    """The first continuous exposure spans its range; the others take a few typical values."""
+    problem, axes = analysis.problem, dict[str, Any]()
+    continuous = [name for name in problem.exposures if name not in analysis.levels]
+    for name in problem.exposures:
+        values = problem.table.columns[name].values
+        if name in analysis.levels:
+            axes[name] = analysis.levels[name]
+        elif name == continuous[0]:
+            axes[name] = np.linspace(values.min(), values.max(), GRID_POINTS)
+        else:
+            quantiles = [0.25, 0.5, 0.75] if len(continuous) == 2 else [0.5]
+            axes[name] = np.unique(np.quantile(values, quantiles))
+    if np.prod([float(len(values)) for values in axes.values()]) > MAX_DEFAULT_DOSES:
+        raise CSModelsError(
+            f"A default grid would pass the limit of {MAX_DEFAULT_DOSES:,} doses. Pass at=."
+        )
+    order = sorted(axes, key=lambda name: name in continuous[:1])
+    grid = pd.MultiIndex.from_product([axes[name] for name in order], names=order)
+    return grid.to_frame(index=False)[list(axes)]
+
+
+def dose_columns(analysis: Analysis, doses: pd.DataFrame) -> dict[str, Column]:
+    columns = {}
+    for name, series in doses.items():
+        fitted, column = analysis.problem.table.columns[name], Column.read(name, series)
+        if column.missing.any() or (column.is_numeric and np.isinf(column.values).any()):
+            raise CSModelsError(f"A dose of {name!r} is missing or infinite. Give finite values.")
+        columns[name] = column = fitted.conform(column)
+        if name in analysis.levels:
+            if fitted.is_numeric:
+                level_positions(name, column.factorised()[1], analysis.levels[name])
+            continue
+        low, high = fitted.values.min(), fitted.values.max()
+        margin = EXTRAPOLATION * (high - low)
+        far = column.values[(column.values < low - margin) | (column.values > high + margin)]
+        if len(far):
+            warn(
+                f"The dose {name} = {far[0]:g} is far outside the observed range, {low:g} to "
+                f"{high:g}. The result there is an extrapolation of the model; check the units."
+            )
+    return columns
+
+
+@dataclass(frozen=True, eq=False)
+class Subgroups:
+    """`labels` has one row per subgroup, and no columns for the whole sample."""
+
+    labels: pd.DataFrame
+    members: list[Array | None]
+
+
+def subgroups(analysis: Analysis, by: Any) -> Subgroups:
+    if by is None:
+        return Subgroups(pd.DataFrame(index=range(1)), [None])
+    is_list = isinstance(by, list | tuple) and all(isinstance(name, str) for name in by)
+    if is_list and not by:
+        raise CSModelsError("by is empty. Name a column, or leave it out.")
+    columns = [_subgroup_column(analysis, part) for part in (by if is_list else [by])]
+    codes, levels = zip(*(column.factorised() for column in columns), strict=True)
+    present, group_of = np.unique(np.array(codes), axis=1, return_inverse=True)
+    if present.shape[1] > MAX_SUBGROUPS:
+        raise CSModelsError(
+            f"by gives {present.shape[1]:,} subgroups, and the limit is {MAX_SUBGROUPS}. Cut a "
+            "continuous variable into bands first."
+        )
+    labels = {
+        column.name: [own[code] for code in found]
+        for column, own, found in zip(columns, levels, present, strict=True)
+    }
+    members = [group_of.ravel() == group for group in range(present.shape[1])]
+    return Subgroups(pd.DataFrame(labels), list(members))
+
+
+def _subgroup_column(analysis: Analysis, by: Any) -> Column:
+    problem = analysis.problem
+    is_kept = isinstance(by, str) and by in problem.table.columns
+    column = problem.table.columns[by] if is_kept else analysis.sample.column(by, "by")
+    name, modelled = column.name, problem.table.variables(problem.design.basis.atoms)
+    if name in (*problem.exposures, *problem.error.variables, problem.outcome_name):
+        raise CSModelsError(
+            f"by cannot be {name!r}, because subgroups must be defined by a baseline covariate "
+            "that is measured without error."
+        )
+    if name not in modelled:
+        if analysis.estimator == "IPW":
+            raise CSModelsError(
+                f"{name!r} is not in the marginal structural model, so every subgroup would get "
+                f"the same curve. Add it and its interactions, with numerator='~ {name}'."
+            )
+        warn(
+            f"{name!r} is not in the outcome model, so these curves differ only through the "
+            "covariates that are. If it predicts the outcome or modifies the effect, add it."
+        )
+    return column

@@ -1,0 +1,291 @@
+"""The results of one fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from csmodels import arguments
+from csmodels.core.arrays import Array
+from csmodels.core.scores import LOGIT_LIMIT
+from csmodels.errors import CSModelsError, warn
+from csmodels.estimation.analysis import Analysis
+from csmodels.estimation.fit import COV_TYPES, Fit, Options, as_analysed, fit
+from csmodels.estimation.standardise import Doses, Standardisation
+from csmodels.estimation.uncertainty import Estimates, Influenced
+from csmodels.results import description, saving
+from csmodels.results.cautions import cautions
+from csmodels.results.comparison import Comparison
+from csmodels.results.diagnostics import Diagnostics
+from csmodels.results.doses import dose_columns, dose_frame, subgroups
+from csmodels.results.inference import Inference
+from csmodels.results.prediction import fitted_predictor, new_predictor
+from csmodels.results.report import Report
+from csmodels.results.sensitivity import FRACTIONS, Sensitivity
+from csmodels.results.stripping import without_rows
+
+# Below this many effective degrees of freedom, normal intervals are noticeably too narrow.
+FEW_DEGREES_OF_FREEDOM = 30
+
+
+class CSResults(Inference):
+    """What ``fit`` returns. It is a statsmodels ``LikelihoodModelResults``.
+
+    Attributes
+    ----------
+    model : CSGFormula, CSIPW or CSDR
+        The model that was fitted.
+    converged : bool
+        Always True, because a fit that fails raises an error instead.
+    """
+
+    def __init__(
+        self, model: Any, options: Options, fitted: Fit, remembered: dict[str, Any] | None = None
+    ) -> None:
+        # `remembered` holds what the summary needs once the rows have been removed.
+        self.model, self._options, self._fit, self._remembered = model, options, fitted, remembered
+
+    @classmethod
+    def _fitted(cls, model: Any, options: Options, quietly: bool = False) -> CSResults:
+        results = cls(model, options, fit(model._analysis.problem, options))
+        for message in () if quietly else results._cautions():
+            warn(message)
+        return results
+
+    def _refit(self, analysis: Analysis | None = None, **changes: Any) -> CSResults:
+        """Fit again, leaving any warnings to the caller."""
+        self._require_data("Refitting")
+        model = self.model if analysis is None else self.model._with(analysis)
+        return self._fitted(model, replace(self._options, **changes), quietly=True)
+
+    def _cautions(self) -> list[str]:
+        return cautions(self._analysis, self._fit)
+
+    def _require_data(self, action: str) -> None:
+        if self._remembered is not None:
+            raise CSModelsError(
+                f"{action} needs the rows, which remove_data() has removed. Do it first, or save "
+                "the result with its data."
+            )
+
+    @cached_property
+    def _estimates(self) -> Estimates:
+        return self._fit.estimates(self._analysis.problem, self.cov_type)
+
+    @property
+    def _working(self) -> tuple[Estimates, Array]:
+        return self._estimates, self._analysis.problem.design.basis.to_user
+
+    def _standardisation(self, doses: pd.DataFrame, members: list[Array | None]) -> Standardisation:
+        problem = as_analysed(self._analysis.problem, self._options)
+        design = Doses(problem, dose_columns(self._analysis, doses), self._fit.points)
+        return Standardisation(problem, self._fit, design, members)
+
+    def _means(self, doses: pd.DataFrame, by: Any) -> tuple[pd.DataFrame, Estimates]:
+        groups = subgroups(self._analysis, by)
+        standardisation = self._standardisation(doses, groups.members)
+        estimates = standardisation.estimates(self.cov_type)
+        spread = standardisation.predictor_sd
+        if self._analysis.problem.family.link_name == "logit" and spread > LOGIT_LIMIT:
+            warn(
+                f"The confounders' error gives the linear predictor a standard deviation of "
+                f"{spread:.2f}. Past {LOGIT_LIMIT}, averaging a logit model over them is biased. "
+                "The coefficients are not affected. For the curve, use the probit or log link."
+            )
+        return groups.labels, estimates
+
+    def _doses(self, at: Any, argument: str = "at") -> pd.DataFrame:
+        self._require_data("A curve or a contrast")
+        return dose_frame(self._analysis, at, argument)
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of covariance."""
+        return self._options.cov_type
+
+    @property
+    def nuisance_params(self) -> pd.Series:
+        """The estimates of the propensity, numerator and calibration models."""
+        return pd.Series(self._fit.nuisance, dtype=float)
+
+    @property
+    def ip_weights(self) -> pd.Series | None:
+        """Each analysed row's corrected stabilised weight, on the data's index.
+
+        It leaves out the sampling weights, and is None for the g-formula.
+        """
+        if not self._analysis.problem.is_weighted:
+            return None
+        self._require_data("ip_weights")
+        assert self._fit.ip_weights is not None
+        return self._analysis.sample.labelled(self._fit.ip_weights, "ip_weight")
+
+    @property
+    def n_failed_replicates(self) -> int:
+        """How many bootstrap replicates had no solution."""
+        return 0 if self._fit.replicates is None else self._fit.replicates.n_failed
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The model's mean in each analysed row, at its measured values."""
+        return self.predict()
+
+    def predict(self, exog: Any = None, *, offset: Any = None, which: str = "mean") -> pd.Series:
+        """Return the model's mean for each row of `exog`, whose values are taken as true.
+
+        This is a conditional mean. For causal means, use `dose_response`.
+
+        Parameters
+        ----------
+        exog : DataFrame or mapping, optional
+            By default, the analysed rows with their offset.
+        offset : number, column name, Series or array, optional
+            Added to the linear predictor of `exog`, beside any ``offset()`` in the formula.
+        which : {"mean", "linear"}
+            ``"linear"`` gives the linear predictor.
+        """
+        arguments.choice("which", which, ("mean", "linear"))
+        if exog is not None:
+            eta = new_predictor(self._analysis, self._fit.coefficients, exog, offset)
+        elif offset is not None:
+            raise CSModelsError("offset applies to the rows of exog. Pass those too.")
+        else:
+            self._require_data("predict() without exog")
+            eta = fitted_predictor(self._analysis, self._fit.coefficients)
+        link = self._analysis.problem.family.link
+        return eta if which == "linear" else pd.Series(link.mean(eta.to_numpy()), eta.index)
+
+    def get_robustcov_results(
+        self,
+        cov_type: str = "sandwich",
+        *,
+        n_boot: int | None = None,
+        rng: Any = None,
+        n_jobs: int = 1,
+        progress: bool = True,
+    ) -> CSResults:
+        """Return the same estimates with another covariance. The arguments are those of ``fit``.
+
+        Without `rng`, a bootstrap takes its seed from the fit.
+        """
+        options = self._options
+        refit = self._refit(
+            cov_type=arguments.choice("cov_type", cov_type, COV_TYPES),
+            n_boot=options.n_boot if n_boot is None else arguments.count("n_boot", n_boot, 2),
+            resample_seed=options.resample_seed if rng is None else arguments.seed(rng),
+            n_jobs=arguments.workers(n_jobs),
+            progress=arguments.flag("progress", progress),
+        )
+        for message in refit._fit.notes:
+            if message not in self._fit.notes:
+                warn(message)
+        return refit
+
+    def sensitivity(
+        self,
+        error_fraction: Sequence[float] | None = None,
+        at: Any = None,
+        *,
+        me_cov: Sequence[Any] | None = None,
+        variables: str | Sequence[str] | None = None,
+    ) -> Sensitivity:
+        """Fit again under other amounts of error.
+
+        Parameters
+        ----------
+        error_fraction : sequence of float, optional
+            Error variances, as fractions of the unweighted variance among the analysed rows.
+            By default 0, 1/8, 3/16 and 1/4. Error correlations are kept, and every error is taken
+            as known.
+        at : mapping or DataFrame, optional
+            The doses, as in `dose_response`.
+        me_cov : sequence, optional
+            In place of `error_fraction`, a list of values of the model's ``me_cov`` argument.
+        variables : str or list of str, optional
+            Whose error the fractions set. By default the exposures that have error, or if none
+            has, the continuous ones in ``me_cov``.
+        """
+        self._require_data("sensitivity()")
+        if me_cov is None:
+            fractions = FRACTIONS if error_fraction is None else error_fraction
+            return Sensitivity._over_fractions(self, fractions, variables, at)
+        if error_fraction is not None or variables is not None:
+            raise CSModelsError("Pass either me_cov, or error_fraction and variables, not both.")
+        return Sensitivity._over_covariances(self, me_cov, at)
+
+    def compare(self, at: Any = None, *, n_draws: int = 100, rng: Any = None) -> Comparison:
+        """Fit the same model under each of the four corrections.
+
+        `at` gives the doses of the curves. `n_draws` and `rng` are for SIMEX, which without `rng`
+        takes its seed from the fit.
+        """
+        self._require_data("compare()")
+        seed = self._options.seed if rng is None else arguments.seed(rng)
+        return Comparison._of(self, at, arguments.count("n_draws", n_draws, 2), seed)
+
+    def diagnostics(self, at: Any = None) -> Diagnostics:
+        """Check the weights, the balance, both models and the influence of single rows.
+
+        For a Monte Carlo fit, `at` adds the Monte Carlo error of the curve at those doses.
+        """
+        self._require_data("diagnostics()")
+        return Diagnostics._of(self, at)
+
+    def _row_facts(self) -> dict[str, Any]:
+        if self._remembered is not None:
+            return self._remembered
+        analysis, estimates = self._analysis, self._coefficients
+        notes, problem = self._cautions(), analysis.problem
+        if self.cov_type == "sandwich" and isinstance(estimates, Influenced):
+            moving = problem.design.terms_involving(problem.table, problem.exposures)
+            df = estimates.effective_df(problem.units.size)
+            least = min(
+                df[t.start : t.stop].min() for t in problem.design.terms if t.name in moving
+            )
+            if least < FEW_DEGREES_OF_FREEDOM:
+                notes.append(
+                    f"An exposure coefficient has only about {least:.0f} effective degrees of "
+                    "freedom, so sandwich intervals may be too narrow. cov_type='jackknife' is "
+                    "recommended."
+                )
+        return {
+            "notes": notes,
+            "effective size": description.effective_sample_size(analysis, self._fit),
+            "error": description.error_table(analysis).to_dict(),
+        }
+
+    def _report(self, alpha: float) -> Report:
+        about, row_facts = (self._analysis, self._options, self._fit), self._row_facts()
+        facts = {**description.model_facts(*about), **description.sample_facts(*about)}
+        facts["Effective sample size"] = f"{row_facts['effective size']:,.1f}"
+        tables = {"Coefficients": self._coefficient_table(alpha)}
+        if self._analysis.error_names:
+            tables["Measurement error"] = pd.DataFrame(row_facts["error"])
+        return Report(description.title(*about[:2]), facts, tables, list(row_facts["notes"]))
+
+    def remove_data(self) -> None:
+        """Drop the rows, to save a small file.
+
+        Summaries, tests and ``predict(exog)`` still work; curves and refits need the rows. A
+        jackknife keeps each unit's influence on the coefficients, which its tests need.
+        """
+        if self._remembered is None:
+            remembered = self._row_facts()
+            analysis, self._fit = without_rows(self._analysis, self._fit, self.cov_type)
+            self.model, self._remembered = self.model._with(analysis), remembered
+            for cached in ("_estimates", "_coefficients"):
+                self.__dict__.pop(cached, None)
+
+    def __repr__(self) -> str:
+        return f"<CSResults of {self.model!r}, {self._options.correction}, {self.cov_type}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"model": self.model, **saving.dump((self._options, self._fit, self._remembered))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.model = state["model"]
+        self._options, self._fit, self._remembered = saving.restore(state)

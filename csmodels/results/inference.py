@@ -1,0 +1,342 @@
+"""statsmodels' interface to coefficients, and curves and contrasts, for one fit or a pool."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+from csmodels import arguments
+from csmodels.core.arrays import Array
+from csmodels.errors import CSModelsError, listing
+from csmodels.estimation.analysis import Analysis
+from csmodels.estimation.uncertainty import Estimates
+from csmodels.results.curves import DoseResponse
+from csmodels.results.intervals import (
+    contrast_table,
+    contrasted,
+    limits,
+    p_values,
+    t_statistics,
+)
+from csmodels.results.report import Report, Summary, Summary2
+
+
+class Inference(LikelihoodModelResults, ABC):  # type: ignore[misc]
+    """The inherited methods need unlabelled arrays and one df for all, so each is overridden."""
+
+    model: Any
+    scale = 1.0
+    converged = True
+
+    @property
+    def _analysis(self) -> Analysis:
+        analysis: Analysis = self.model._analysis
+        return analysis
+
+    @property
+    @abstractmethod
+    def _working(self) -> tuple[Estimates, Array]:
+        """The coefficients in a well-conditioned basis, and the map to the user's."""
+
+    @abstractmethod
+    def _doses(self, at: Any, argument: str = "at") -> pd.DataFrame: ...
+
+    @abstractmethod
+    def _means(self, doses: pd.DataFrame, by: Any) -> tuple[pd.DataFrame, Estimates]:
+        """Return the subgroups' labels, and each one's means at the doses in turn."""
+
+    @abstractmethod
+    def _report(self, alpha: float) -> Report: ...
+
+    @cached_property
+    def _coefficients(self) -> Estimates:
+        estimates, to_user = self._working
+        return estimates.linear(to_user)
+
+    def _named(self, values: Array) -> pd.Series:
+        return pd.Series(values, self.model.exog_names, copy=True)
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients of the outcome model, or of the marginal structural model."""
+        return self._named(self._coefficients.values)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Their standard errors."""
+        return self._named(self._coefficients.se)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Each coefficient over its standard error."""
+        return self._named(t_statistics(self._coefficients))
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values."""
+        return self._named(p_values(t_statistics(self._coefficients), self._coefficients.df))
+
+    @property
+    def df_inference(self) -> pd.Series:
+        """The degrees of freedom of each coefficient's t interval; infinite for a normal one."""
+        return self._named(self._coefficients.df)
+
+    @property
+    def use_t(self) -> bool:
+        """Whether intervals use the t distribution."""
+        return bool(np.isfinite(self._coefficients.df).all())
+
+    @property
+    def nobs(self) -> int:
+        """The number of analysed rows."""
+        return self._analysis.problem.n_rows
+
+    @property
+    def df_model(self) -> int:
+        """The number of coefficients besides the intercept."""
+        design = self._analysis.problem.design
+        return len(design.names) - design.has_intercept
+
+    @property
+    def df_resid(self) -> int:
+        """Clusters minus strata under a survey design; otherwise rows minus coefficients."""
+        design_df = self._analysis.problem.units.design_df
+        return int(design_df) if np.isfinite(design_df) else self.nobs - len(self.model.exog_names)
+
+    def _no_likelihood(self) -> float:
+        raise AttributeError(
+            "A corrected score has no likelihood, so there is no llf, aic or bic. Compare nested "
+            "models with wald_test."
+        )
+
+    llf = aic = bic = property(_no_likelihood)
+
+    @property
+    def normalized_cov_params(self) -> pd.DataFrame:
+        return self.cov_params()
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the lower and upper limit of each coefficient, in columns 0 and 1."""
+        return pd.DataFrame(np.column_stack(limits(self._coefficients, alpha)), self.params.index)
+
+    def cov_params(self, r_matrix: Any = None, column: Any = None) -> Any:
+        """Return the covariance of the coefficients, of some `column` of them, or of Rβ."""
+        if r_matrix is not None:
+            return self._constrained(r_matrix)[0].cov()
+        names = self.model.exog_names
+        cov = pd.DataFrame(self._coefficients.cov(), names, names, copy=True)
+        if column is None:
+            return cov
+        by_name = all(isinstance(key, str) for key in np.atleast_1d(column).tolist())
+        return (cov.loc if by_name else cov.iloc)[column, column]
+
+    def _constrained(self, r_matrix: Any) -> tuple[Estimates, Array, Array]:
+        """Return Rβ, R in the working basis, and q, for the hypothesis Rβ = q."""
+        names, (estimates, to_user) = self.model.exog_names, self._working
+        try:
+            constraint = patsy.DesignInfo(names).linear_constraint(r_matrix)
+        except (patsy.PatsyError, ValueError, TypeError) as error:
+            raise CSModelsError(
+                f"The hypothesis {r_matrix!r} cannot be read ({str(error).splitlines()[0]}). "
+                f"Write it in the coefficients {listing(names, 12)}."
+            ) from None
+        matrix = constraint.coefs @ to_user
+        return estimates.linear(matrix), matrix, constraint.constants[:, 0]
+
+    def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> ContrastResults:
+        """Test each of some linear hypotheses, such as ``"A + A:L = 0"``, as statsmodels does."""
+        effect, _, null = self._constrained(r_matrix)
+        t = (effect.values - null) / effect.se
+        if not (self.use_t if use_t is None else use_t):
+            return ContrastResults(
+                effect=effect.values, statistic=t, sd=effect.se, distribution="norm"
+            )
+        df = effect.df if self.use_t else np.full(len(t), self.df_resid)
+        return ContrastResults(
+            effect=effect.values, t=t, sd=effect.se, df_denom=df if len(df) > 1 else df[0]
+        )
+
+    def wald_test(
+        self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True
+    ) -> ContrastResults:
+        """Test linear hypotheses jointly.
+
+        With t intervals it is an F test, on the smallest degrees of freedom of any hypothesis.
+        """
+        effect, matrix, null = self._constrained(r_matrix)
+        # An orthonormal form of the same hypothesis has a well-conditioned covariance.
+        sizes = np.linalg.norm(matrix, axis=1)
+        left, values, right = np.linalg.svd(matrix / sizes[:, None], full_matrices=False)
+        kept = values > 1e-13 * values[0]
+        tested, rank = self._working[0].linear(right[kept]), int(kept.sum())
+        distance = tested.values - (left.T @ (null / sizes))[kept] / values[kept]
+        cov = tested.joint_cov()
+        if np.linalg.matrix_rank(cov, hermitian=True) < rank:
+            raise CSModelsError(
+                f"These {rank} hypotheses have a singular covariance, as they do when they "
+                "outnumber the clusters. Test fewer at once."
+            )
+        chi2 = float(distance @ np.linalg.solve(cov, distance))
+        statistic: Any = chi2 if scalar else np.array([[chi2]])
+        if not (self.use_t if use_f is None else use_f):
+            return ContrastResults(
+                chi2=statistic,
+                df_denom=rank,
+                statistic=statistic,
+                distribution="chi2",
+                dist_args=(rank,),
+            )
+        df = float(effect.df.min()) if self.use_t else self.df_resid
+        return ContrastResults(F=statistic / rank, df_denom=df, df_num=rank)
+
+    def f_test(self, r_matrix: Any) -> ContrastResults:
+        """`wald_test` as an F test."""
+        return self.wald_test(r_matrix, use_f=True)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """Test each term of the formula, over all its columns, as statsmodels does."""
+        terms, each = self._analysis.problem.design.terms, np.eye(len(self.model.exog_names))
+        rows = {term.name: each[term.start : term.stop] for term in terms}
+        constraints = [(name, r) for name, r in rows.items() if len(r) > 1 or not skip_single]
+        for part in combine_terms or ():
+            found = [matrix for name, matrix in rows.items() if part in name]
+            if not found:
+                raise CSModelsError(
+                    f"No term contains {part!r}. The terms are {listing(rows, 12)}."
+                )
+            constraints.append((part, np.vstack(found)))
+        constraints += extra_constraints or []
+        columns = ["statistic", "pvalue", "df_constraint", *(["df_denom"] if self.use_t else [])]
+        found_rows = []
+        for _, matrix in constraints:
+            test = self.wald_test(matrix)
+            degrees = [test.df_num, test.df_denom] if self.use_t else [test.df_denom]
+            found_rows.append([test.statistic, float(test.pvalue), *degrees])
+        table = pd.DataFrame(found_rows, [name for name, _ in constraints], columns)
+        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
+        raise CSModelsError("t_test_pairwise is not supported. Use contrast() or t_test().")
+
+    def dose_response(
+        self, at: Any = None, by: Any = None, *, reference: Any = None, scale: str | None = None
+    ) -> DoseResponse:
+        """Estimate the mean outcome if everyone had each dose.
+
+        Parameters
+        ----------
+        at : mapping or DataFrame, optional
+            The doses: a sequence of equal length for each exposure, or a frame with a row per
+            dose. By default the first continuous exposure spans its observed range, a discrete
+            one takes each level, and the others take their quartiles or median.
+        by : column name, list of names, or Series, optional
+            Give a curve within each subgroup, averaged over that subgroup's covariates.
+        reference : mapping, optional
+            One dose. The curve is then the contrast of each dose with this one.
+        scale : {"difference", "ratio", "odds-ratio"}, optional
+            The contrast with `reference`; the difference by default.
+        """
+        analysis, base = self._analysis, None
+        doses = self._doses(at)
+        if reference is None:
+            if scale is not None:
+                raise CSModelsError("scale needs a dose to compare with. Pass reference= too.")
+            groups, estimates = self._means(doses, by)
+        else:
+            base, scale = self._doses(reference, "reference"), scale or "difference"
+            if len(base) > 1:
+                raise CSModelsError(f"reference must be one dose, but has {len(base)}.")
+            groups, estimates = self._contrasts(doses, base, by, scale)
+        description = {
+            "outcome": analysis.problem.outcome_name,
+            "link": analysis.problem.family.link_name,
+            "exposures": analysis.problem.exposures,
+            "discrete": tuple(analysis.levels),
+            "scale": scale,
+            "reference": None if base is None else base.to_dict("records")[0],
+        }
+        labels = doses if by is None else groups.merge(doses, how="cross")[[*doses, *groups]]
+        return DoseResponse(labels, estimates, description)
+
+    def contrast(
+        self, a1: Any, a0: Any, scale: str = "difference", *, by: Any = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Compare the mean outcome at the dose `a1` with that at `a0`.
+
+        Parameters
+        ----------
+        a1, a0 : mapping or DataFrame
+            A value for each exposure. Sequences give one contrast per position.
+        scale : {"difference", "ratio", "odds-ratio"}
+            Ratios get their interval and p-value on the log scale.
+        by : column name, list of names, or Series, optional
+            Give the contrast within each subgroup, which then label the rows.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``std_err``, ``pvalue``, ``ci_lower`` and ``ci_upper``.
+        """
+        if a1 is None or a0 is None:
+            raise CSModelsError("contrast needs two doses, as in contrast({'A': 1}, {'A': 0}).")
+        first, second = self._doses(a1, "a1"), self._doses(a0, "a0")
+        groups, estimates = self._contrasts(first, second, by, scale)
+        table = contrast_table(estimates, scale, alpha)
+        if by is not None:
+            repeated = groups.loc[groups.index.repeat(len(table) // len(groups))]
+            table.index = repeated.set_index(list(groups.columns)).index
+        return table
+
+    def _contrasts(
+        self, first: pd.DataFrame, second: pd.DataFrame, by: Any, scale: str
+    ) -> tuple[pd.DataFrame, Estimates]:
+        if len(first) != len(second) and 1 not in (len(first), len(second)):
+            raise CSModelsError(
+                f"a1 has {len(first)} doses and a0 has {len(second)}. Give equally many, or one."
+            )
+        both = pd.DataFrame({n: [*first[n].tolist(), *second[n].tolist()] for n in first})
+        groups, means = self._means(both, by)
+        pairs = np.broadcast_arrays(np.arange(len(first)), len(first) + np.arange(len(second)))
+        starts = len(both) * np.arange(len(groups))[:, None]
+        return groups, contrasted(
+            means, (starts + pairs[0]).ravel(), (starts + pairs[1]).ravel(), scale
+        )
+
+    def _coefficient_table(self, alpha: float) -> pd.DataFrame:
+        letter, interval = "t" if self.use_t else "z", self.conf_int(alpha)
+        table = {"coef": self.params, "std err": self.bse, letter: self.tvalues}
+        if self.use_t:
+            table["df"] = self.df_inference
+        table[f"P>|{letter}|"] = self.pvalues
+        return pd.DataFrame(
+            {**table, f"[{alpha / 2:g}": interval[0], f"{1 - alpha / 2:g}]": interval[1]}
+        )
+
+    def _titled(self, alpha: float, title: str | None) -> Report:
+        report = self._report(arguments.proportion("alpha", alpha))
+        return report if title is None else replace(report, title=title)
+
+    def summary(self, *, alpha: float = 0.05, title: str | None = None) -> Summary:
+        """Describe the model, the error and the coefficients, as text, HTML or LaTeX."""
+        return Summary(self._titled(alpha, title))
+
+    def summary2(self, *, alpha: float = 0.05, title: str | None = None) -> Summary2:
+        """As `summary`, with ``.tables`` as DataFrames of numbers."""
+        return Summary2(self._titled(alpha, title))

@@ -1,0 +1,115 @@
+"""Critical values, intervals and contrasts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, special
+
+from csmodels import arguments
+from csmodels.core.arrays import Array
+from csmodels.core.links import IDENTITY, LOG, LOGIT, Link
+from csmodels.errors import CSModelsError
+from csmodels.estimation.uncertainty import Estimates
+
+# A contrast is a difference on the scale of this link.
+SCALES = {"difference": IDENTITY, "ratio": LOG, "odds-ratio": LOGIT}
+_SUP_DRAWS = 2**14
+
+
+def critical_values(df: Array, alpha: float) -> Array:
+    tail = arguments.proportion("alpha", alpha) / 2
+    return np.asarray(-np.where(np.isinf(df), special.ndtri(tail), special.stdtrit(df, tail)))
+
+
+def p_values(statistics: Array, df: Array) -> Array:
+    lower = -np.abs(statistics)
+    tails = np.where(np.isinf(df), special.ndtr(lower), special.stdtr(df, lower))
+    return np.asarray(2 * tails)
+
+
+def t_statistics(estimates: Estimates) -> Array:
+    """An estimate that is exactly 0 with no variance, as a dose against itself is, gives 0."""
+    values, se = estimates.values, estimates.se
+    with np.errstate(divide="ignore"):
+        return np.asarray(values / np.where((se == 0) & (values == 0), 1.0, se))
+
+
+def limits(estimates: Estimates, alpha: float, link: Link = IDENTITY) -> tuple[Array, Array]:
+    """Build intervals on the link scale, so that they stay in range."""
+    values, reach = estimates.values, critical_values(estimates.df, alpha) * estimates.se
+    # A mean that has rounded to the edge of its range has no place on the link scale.
+    inside = (values > link.lower) & (values < link.upper)
+    with np.errstate(all="ignore"):
+        eta = link.transform(np.where(inside, values, 0.5))
+        step = reach / link.derivatives(eta, 1)[1]
+        lower = np.where(inside, link.mean(eta - step), np.maximum(values - reach, link.lower))
+        upper = np.where(inside, link.mean(eta + step), np.minimum(values + reach, link.upper))
+    return np.minimum(lower, values), np.maximum(upper, values)
+
+
+def simultaneous_alpha(estimates: Estimates, alpha: float) -> float:
+    """Return the pointwise level at which all the intervals cover together (sup-t).
+
+    Fixed Sobol points make it repeatable. Each draw's radius is integrated exactly, which leaves
+    only its direction to be sampled.
+    """
+    from scipy.stats import qmc
+
+    alpha, varying = arguments.proportion("alpha", alpha), estimates.se > 0
+    if varying.sum() < 2:
+        return alpha
+    se = estimates.se[varying]
+    values, vectors = np.linalg.eigh(estimates.cov()[np.ix_(varying, varying)] / np.outer(se, se))
+    kept = values > 1e-8 * values[-1]
+    root, rank = (vectors[:, kept] * np.sqrt(values[kept]))[:, ::-1], int(kept.sum())
+    # The offset keeps the points off 0, ½ and 1, where they would have no direction.
+    draws = special.ndtri(qmc.Sobol(rank, scramble=False).random(_SUP_DRAWS) + 0.5 / _SUP_DRAWS)
+    draws /= np.linalg.norm(draws, axis=1, keepdims=True)
+    reach = np.concatenate([np.abs(part @ root.T).max(axis=1) for part in np.split(draws, 16)])
+
+    def excess(critical: float) -> float:
+        return float(special.chdtrc(rank, (critical / reach) ** 2).mean()) - alpha
+
+    critical = optimize.brentq(excess, 0.0, 2 * np.sqrt(special.chdtri(rank, alpha)))
+    return min(float(2 * special.ndtr(-critical)), alpha)
+
+
+def contrasted(estimates: Estimates, first: Array, second: Array, scale: str) -> Estimates:
+    """Return differences on the `scale`'s link, between the means at two lists of positions."""
+    link = SCALES[arguments.choice("scale", scale, SCALES)]
+
+    def difference(means: Array) -> tuple[Array, Callable[[Array], Array]]:
+        if not link.covers(means):
+            needed = "positive" if link is LOG else "between 0 and 1"
+            raise CSModelsError(
+                f"scale={scale!r} needs means that are {needed}, but they run from "
+                f"{means.min():.4g} to {means.max():.4g}. Use scale='difference', or a link that "
+                "keeps the mean in that range."
+            )
+        eta = link.transform(means)
+        slopes = np.broadcast_to(1 / link.derivatives(eta, 1)[1], len(eta))[:, None]
+        return eta[first] - eta[
+            second
+        ], lambda u: slopes[first] * u[first] - slopes[second] * u[second]
+
+    return estimates.mapped(difference)
+
+
+def contrast_table(estimates: Estimates, scale: str, alpha: float) -> pd.DataFrame:
+    """Ratios get their interval and p-value on the log scale, and `std_err` on their own."""
+    back = IDENTITY if scale == "difference" else LOG
+    with np.errstate(over="ignore"):
+        value, slope = back.derivatives(estimates.values, 1)
+        lower, upper = map(back.mean, limits(estimates, alpha))
+    return pd.DataFrame(
+        {
+            "estimate": value,
+            "std_err": slope * estimates.se,
+            "pvalue": p_values(t_statistics(estimates), estimates.df),
+            "ci_lower": lower,
+            "ci_upper": upper,
+        }
+    )

@@ -1,0 +1,153 @@
+"""Rubin's rules over the fits to multiply imputed data sets."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from csmodels.core.arrays import Array
+from csmodels.errors import CSModelsError, warn
+from csmodels.estimation.uncertainty import Estimates, Pooled
+from csmodels.results import description, saving
+from csmodels.results.fitted import CSResults
+from csmodels.results.inference import Inference
+from csmodels.results.report import Report
+
+
+class PooledResults(Inference):
+    """What `pool` returns: the coefficients, tests, curves and contrasts of `CSResults`, pooled.
+
+    Attributes
+    ----------
+    results : list of CSResults
+        The fit to each imputed data set.
+    """
+
+    def __init__(self, results: list[CSResults]) -> None:
+        self.results, self.model = results, results[0].model
+
+    def _pool(self, parts: list[Estimates]) -> Pooled:
+        return Pooled(parts, np.mean([result.df_resid for result in self.results]).item())
+
+    @cached_property
+    def _pooled(self) -> Pooled:
+        return self._pool([result._coefficients for result in self.results])
+
+    @property
+    def _working(self) -> tuple[Estimates, Array]:
+        return self._pooled, np.eye(len(self._pooled.values))
+
+    def _doses(self, at: Any, argument: str = "at") -> pd.DataFrame:
+        for result in self.results:
+            result._require_data("A curve or a contrast")
+        return self.results[0]._doses(at, argument)
+
+    def _means(self, doses: pd.DataFrame, by: Any) -> tuple[pd.DataFrame, Estimates]:
+        labels, parts = zip(*(result._means(doses, by) for result in self.results), strict=True)
+        if not all(labels[0].equals(other) for other in labels):
+            raise CSModelsError("The imputed data sets have different subgroups. Merge rare ones.")
+        return labels[0], self._pool(list(parts))
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of covariance within each fit."""
+        return self.results[0].cov_type
+
+    @property
+    def frac_miss_info(self) -> pd.Series:
+        """Each coefficient's fraction of missing information."""
+        share, df = self._pooled.missing_share, self._pooled.df
+        return self._named(share + (1 - share) * 2 / (df + 3))
+
+    def predict(self, exog: Any = None, **options: Any) -> pd.Series:
+        """Average the fits' predictions. The arguments are those of `CSResults.predict`."""
+        return sum(result.predict(exog, **options) for result in self.results) / len(self.results)
+
+    def remove_data(self) -> None:
+        """Drop the rows of every fit."""
+        self.results = [CSResults(r.model, r._options, r._fit, r._remembered) for r in self.results]
+        for result in self.results:
+            result.remove_data()
+        self.model = self.results[0].model
+        for cached in ("_pooled", "_coefficients"):
+            self.__dict__.pop(cached, None)
+
+    def _report(self, alpha: float) -> Report:
+        first = self.results[0]
+        about = first._analysis, first._options, first._fit
+        facts = {**description.model_facts(*about), **description.sample_facts(*about)}
+        facts["Imputations"] = f"{len(self.results)}, by Rubin's rules with Barnard-Rubin df"
+        table = self._coefficient_table(alpha).assign(FMI=self.frac_miss_info)
+        notes = [
+            f"Imputation {number}: {note}"
+            for number, result in enumerate(self.results, start=1)
+            for note in result._row_facts()["notes"]
+        ]
+        if len(notes) > 3:
+            notes[3:] = [f"The single fits have {len(notes) - 3} more notes."]
+        title = f"{description.title(*about[:2])}, pooled"
+        return Report(title, facts, {"Coefficients": table}, notes)
+
+    def __repr__(self) -> str:
+        return f"<PooledResults of {len(self.results)} fits of {self.model!r}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"results": self.results}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.results, self.model = state["results"], state["results"][0].model
+
+
+def pool(results: Iterable[CSResults]) -> PooledResults:
+    """Combine the fits of one model to multiply imputed data sets, by Rubin's rules.
+
+    Intervals use Barnard and Rubin's degrees of freedom, and ratios are pooled on the log scale.
+
+    Examples
+    --------
+    >>> import csmodels as csm
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(1)
+    >>> a, y = rng.normal(size=(2, 200))
+    >>> imputed = [{"Y": y, "A": a, "L": rng.normal(size=200)} for _ in range(5)]
+    >>> fits = [csm.CSGFormula("Y ~ A + L", d, me_cov={"A": 0.1}).fit() for d in imputed]
+    >>> csm.pool(fits).contrast({"A": 1}, {"A": 0}).shape
+    (1, 5)
+    """
+    fits = list(results) if isinstance(results, Iterable) else []
+    if len(fits) < 2 or not all(isinstance(fit, CSResults) for fit in fits):
+        raise CSModelsError(
+            "pool needs a list of two or more results of fit(), one per imputation."
+        )
+    first = _identity(fits[0])
+    for fit in fits[1:]:
+        for what, value in _identity(fit).items():
+            if value != first[what]:
+                raise CSModelsError(
+                    f"The results to pool differ in their {what}: {first[what]} and {value}. Fit "
+                    "the same model, with the same factor levels, to each imputed data set."
+                )
+    states = {repr(saving.dump(fit._analysis.problem.table.state)) for fit in fits}
+    if len(states) > 1:
+        warn(
+            "A transform such as center(), scale(), poly() or bs() learnt different constants in "
+            "each imputed data set, so its coefficients are not comparable. Pooled curves and "
+            "contrasts are right. For coefficients, use fixed constants or knots."
+        )
+    return PooledResults(fits)
+
+
+def _identity(fit: CSResults) -> dict[str, Any]:
+    problem = fit._analysis.problem
+    return {
+        "estimator": fit._analysis.estimator,
+        "outcome": problem.outcome_name,
+        "coefficients": problem.design.names,
+        "exposures": sorted(problem.exposures),
+        "link": problem.family.link_name,
+        "correction": fit._options.correction,
+    }

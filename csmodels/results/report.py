@@ -1,0 +1,193 @@
+"""A titled report of facts, tables and notes, as text, HTML and LaTeX.
+
+statsmodels' own tables pass labels through unescaped, so the rendering is done here.
+"""
+
+from __future__ import annotations
+
+import html
+import re
+import textwrap
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+from statsmodels.iolib import summary, summary2
+from statsmodels.iolib.table import SimpleTable
+
+_WIDTH = 78
+_LATEX = {
+    **{character: f"\\{character}" for character in "&%$#_{}"},
+    **{"\\": r"\textbackslash{}", "~": r"$\sim$", "^": r"\textasciicircum{}", '"': "''"},
+    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"},
+    # After a line break, a bracket or a star would be read as its argument.
+    **{"[": "{[}", "]": "{]}", "*": "{*}"},
+}
+
+
+def number(value: Any) -> str:
+    """Show four significant digits at any size."""
+    if not isinstance(value, float):
+        return f"{value:,}" if type(value) is int else str(value)
+    if value != value:
+        return ""
+    if value == 0 or 0.1 <= abs(value) < 100:
+        return f"{value:.4f}"
+    return f"{value:.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:#.4g}".rstrip(".")
+
+
+def _cells(table: pd.DataFrame) -> list[list[str]]:
+    def cell(column: str, value: Any) -> str:
+        if column.startswith(("P>", "pvalue")) and isinstance(value, float) and value == value:
+            return "<0.001" if value < 0.001 else f"{value:.3f}"
+        return (
+            f"{value:.{1 if column == 'df' else 2}f}"
+            if column in ("z", "t", "df")
+            else number(value)
+        )
+
+    columns = [[cell(str(name), value) for value in table[name].tolist()] for name in table]
+    header = [str(table.index.name or ""), *map(str, table.columns)]
+    return [
+        header,
+        *([str(label), *row] for label, *row in zip(table.index, *columns, strict=True)),
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    title: str
+    facts: Mapping[str, str]
+    tables: Mapping[str, pd.DataFrame]
+    notes: list[str]
+
+    def text(self) -> str:
+        blocks = {title: _aligned(_cells(table)) for title, table in self.tables.items()}
+        width = max([_WIDTH, *(len(lines[0]) for lines in blocks.values())])
+        indent = max(map(len, self.facts), default=0) + 3
+        lines = [self.title.center(width).rstrip(), "=" * width]
+        for label, value in self.facts.items():
+            lines += _wrap(value, width, f"{label}:".ljust(indent))
+        for title, (header, *rows) in blocks.items():
+            lines += (
+                ["", title, "-" * width, header, *rows]
+                if len(lines) > 2
+                else [title, header, *rows]
+            )
+        lines.append("=" * width)
+        for position, note in enumerate(self.notes, start=1):
+            lines += _wrap(note, width, f"[{position}] ")
+        return "\n".join(lines)
+
+    def html(self) -> str:
+        def row(cells: list[str], tag: str, side: str) -> str:
+            first = f'<th style="text-align:left">{html.escape(cells[0])}</th>'
+            rest = (f'<{tag} style="text-align:{side}">{html.escape(c)}</{tag}>' for c in cells[1:])
+            return f"<tr>{first}{''.join(rest)}</tr>"
+
+        def table(title: str, rows: list[str]) -> str:
+            heading = "text-align:left;font-weight:bold;caption-side:top"
+            caption = f'<caption style="{heading}">{html.escape(title)}</caption>'
+            style = "border-collapse:separate;border-spacing:0.9em 0.1em;margin:0 0 1em"
+            return f'<table style="{style}">{caption}{"".join(rows)}</table>'
+
+        parts = [table(self.title, [row(list(fact), "td", "left") for fact in self.facts.items()])]
+        for title, frame in self.tables.items():
+            header, *body = _cells(frame)
+            parts.append(
+                table(title, [row(header, "th", "right"), *(row(r, "td", "right") for r in body)])
+            )
+        parts += [f"<p><small>{html.escape(note)}</small></p>" for note in self.notes]
+        # These classes stop notebooks and Sphinx from reading dollar signs as mathematics.
+        return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
+
+    def latex(self) -> str:
+        def row(cells: list[str]) -> str:
+            return " & ".join(map(_latex, cells)) + r" \\"
+
+        def tabular(title: str, columns: str, rows: list[str]) -> list[str]:
+            head = [
+                rf"\textbf{{{_latex(title)}}}\par\nopagebreak\smallskip",
+                rf"\begin{{tabular}}{{{columns}}}",
+            ]
+            return [*head, r"\toprule", *rows, r"\bottomrule", r"\end{tabular}\par\bigskip"]
+
+        lines = [r"% Needs \usepackage{booktabs}", r"\begin{center}\small"]
+        lines += tabular(
+            self.title, r"lp{0.65\linewidth}", [row(list(f)) for f in self.facts.items()]
+        )
+        for title, frame in self.tables.items():
+            header, *body = _cells(frame)
+            lines += tabular(
+                title, "l" + "r" * len(frame.columns), [row(header), r"\midrule", *map(row, body)]
+            )
+        lines.append(r"\end{center}")
+        lines += [rf"\noindent{{\footnotesize {_latex(note)}}}\par" for note in self.notes]
+        return "\n".join(lines)
+
+
+def _latex(text: str) -> str:
+    if re.fullmatch(r"-[\d.]+(e[-+]\d+)?", text):
+        return f"$-${text[1:]}"
+    return "".join(_LATEX.get(character, character) for character in text)
+
+
+def _wrap(text: str, width: int, lead: str) -> list[str]:
+    return textwrap.wrap(
+        text, width, initial_indent=lead, subsequent_indent=" " * len(lead), break_on_hyphens=False
+    )
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)]
+    spare = max(_WIDTH - sum(widths), 0) // len(widths)
+    return [
+        row[0].ljust(widths[0] - 2)
+        + "".join(
+            cell.rjust(w + min(spare, 4)) for cell, w in zip(row[1:], widths[1:], strict=True)
+        )
+        for row in rows
+    ]
+
+
+class _Rendered:
+    _report: Report
+
+    def as_text(self) -> str:
+        return self._report.text()
+
+    def as_html(self) -> str:
+        return self._report.html()
+
+    def as_latex(self, label: str = "") -> str:
+        return self._report.latex()
+
+    def add_extra_txt(self, etext: list[str]) -> None:
+        self._report.notes.extend(etext)
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+
+class Summary(_Rendered, summary.Summary):  # type: ignore[misc]
+    """`tables` holds the facts and then each table, as statsmodels' SimpleTables."""
+
+    def __init__(self, report: Report) -> None:
+        super().__init__()
+        self._report = report
+        self.tables = [
+            SimpleTable([list(fact) for fact in report.facts.items()], title=report.title)
+        ]
+        for table in report.tables.values():
+            header, *body = _cells(table)
+            self.tables.append(SimpleTable([r[1:] for r in body], header[1:], [r[0] for r in body]))
+
+
+class Summary2(_Rendered, summary2.Summary):  # type: ignore[misc]
+    """`tables` holds the facts and then each table, as DataFrames of numbers."""
+
+    def __init__(self, report: Report) -> None:
+        super().__init__()
+        self._report, self.title = report, report.title
+        self.tables = [pd.DataFrame(list(report.facts.items())), *report.tables.values()]
