@@ -1,0 +1,1 @@
+"""The paper's simulations, and their comparison with its tables. Not a public interface."""
