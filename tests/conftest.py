@@ -4,6 +4,7 @@ from pathlib import Path
 import matplotlib
 import pandas as pd
 import pytest
+from matplotlib import pyplot
 
 matplotlib.use("Agg")
 
@@ -26,3 +27,9 @@ def reference():
         return pd.read_csv(path)
 
     return read
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")

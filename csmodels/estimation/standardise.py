@@ -111,7 +111,7 @@ class Doses:
         self._fixed = [n for n in used if n not in moving]
         self._values = table.evaluate(self._own, columns)
         confounders = problem.mismeasured_confounders
-        self.is_separable = not self._mixed and not confounders
+        self._has_error = bool(confounders)
         self.separable = Expansion(problem.design.basis, table.values, self._own, {})
         at = np.array([self._values[n] for n in self._own]).reshape(len(self._own), self.size)
         self.shapes = self.separable.shape_values(at, slice(0, self.size)).T
@@ -122,6 +122,10 @@ class Doses:
         self.width = design.width + self.size * (2 if self.is_separable else design.size + 2)
         if not self.is_separable:
             self.width += self.rule.size(1 if design.is_linear else len(confounders))
+
+    @property
+    def is_separable(self) -> bool:
+        return not self._mixed and not self._has_error
 
     def atoms(self, dose: int, rows: slice) -> dict[int, Array]:
         values = {n: take(self._table.values[n], rows) for n in self._fixed}

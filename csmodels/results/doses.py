@@ -18,7 +18,7 @@ GRID_POINTS = 50
 MAX_DEFAULT_DOSES = 1_000
 MAX_SUBGROUPS = 50
 # How far outside the observed range a dose may lie without a warning, as a share of that range.
-EXTRAPOLATION = 0.25
+EXTRAPOLATION = 0.5
 
 
 def dose_frame(analysis: Analysis, at: Any, argument: str = "at") -> pd.DataFrame:

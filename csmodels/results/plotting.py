@@ -87,8 +87,11 @@ def draw_estimates(
         ax.set_xticks(range(len(levels)), [plain(level) for level in levels.tolist()])
         ax.set_xlim(-0.5, len(levels) - 0.5)
         return
-    order = np.argsort(x.to_numpy())
+    order, dash = np.argsort(x.to_numpy()), _DASHES[number % len(_DASHES)]
     places, (middle, lower, upper) = x.to_numpy(float)[order], values.to_numpy()[order].T
     if has_band:
-        ax.fill_between(places, lower, upper, color=colour, alpha=0.14, linewidth=0)
-    ax.plot(places, middle, color=colour, linestyle=_DASHES[number % len(_DASHES)], **named)
+        ax.fill_between(places, lower, upper, color=colour, alpha=0.12, linewidth=0)
+    if has_band and total > 1:
+        # Overlapping bands are told apart in grey only by their edges.
+        ax.fill_between(places, lower, upper, fc="none", ec=colour, linestyle=dash, linewidth=0.5)
+    ax.plot(places, middle, color=colour, linestyle=dash, **named)
