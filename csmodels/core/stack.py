@@ -42,7 +42,7 @@ class Term:
     def total(self) -> Array:
         left, right = self.left, self.right
         if left.shape[1] != right.shape[1]:
-            return np.outer(left.sum(axis=1), right.sum(axis=1))
+            return np.asarray(left.sum(axis=1)[:, None] * right.sum(axis=1))
         return np.asarray(left @ right.T)
 
 

@@ -49,7 +49,7 @@ def correlations(weighting: Weighting, columns: list[Array], noisy: dict[int, in
 def propensity_residuals(density: NormalDensity) -> tuple[Array, Array, Array]:
     """Return fitted values and residuals in standard deviations, by response, and leverages."""
     problem, fitted, residuals, leverages = density.problem, [], [], []
-    whitener = Gram(problem, density.model.design).whitener()
+    whitener = Gram(problem, density.model.design).whitener
     for rows in row_blocks(problem.n_rows, density.width):
         found = density.residuals(rows)
         spread = matmul(found.slopes, problem.error.in_rows(rows))

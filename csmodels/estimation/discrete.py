@@ -36,7 +36,7 @@ class DiscreteDensity(Density):
             )
         }
         self.width = size * len(model.levels)
-        whitener = np.kron(repeat, Gram(problem, design).whitener())
+        whitener = np.kron(repeat, Gram.of(problem, design).whitener)
         try:
             self.coefficients = minimise(self._objective, np.zeros(size), whitener, 200, 1e-9)
         except DivergedError as error:

@@ -67,13 +67,17 @@ class ErrorModel:
         """Leave out the variables with no error, whose terms may then be of any form."""
         noisy = np.diag(cov * pattern.max(axis=2, initial=0.0)) > 0
         whole = cls(tuple(variables), cov, pattern)
+        if noisy.all():
+            return whole
         return whole.among([name for name, kept in zip(variables, noisy, strict=True) if kept])[1]
 
     def in_rows(self, rows: slice) -> Array:
         return self.cov[:, :, None] * take(self.pattern, rows)
 
     def average(self, weights: Array) -> Array:
-        if self.pattern.shape[2] == 1 or len(weights) == 1:
+        if self.pattern.shape[2] == 1:
+            return np.asarray(self.cov * self.pattern[:, :, 0])
+        if len(weights) == 1:
             return np.asarray(self.cov * self.pattern.mean(axis=2))
         return np.asarray(self.cov * (self.pattern @ weights) / weights.sum())
 
@@ -86,6 +90,11 @@ class ErrorModel:
         entries = () if self.equations is None else self.equations.entries
         for key, (first, second) in zip(self.keys, entries, strict=True):
             yield key, first, second, take(self.pattern[first, second], rows)
+
+    def selector(self, names: Sequence[str]) -> Array:
+        """Return the derivative of each named variable in each mismeasured one."""
+        matches = [name == variable for name in names for variable in self.variables]
+        return np.array(matches, dtype=float).reshape(len(names), len(self.variables))
 
     def times(self, multiple: float) -> ErrorModel:
         return replace(self, pattern=self.pattern * multiple)

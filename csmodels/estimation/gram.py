@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from csmodels.core.arrays import Array, row_blocks
@@ -17,8 +19,17 @@ NO_VARIANCE = 1e-9
 class Gram:
     """Weighted mean products of a design's monomials, a constant, and some variables."""
 
+    @classmethod
+    def of(cls, problem: Problem, design: Design, variables: tuple[str, ...] = ()) -> Gram:
+        """Refits under another error reuse the latest one, as it does not depend on the error."""
+        key = (design, variables, problem.error.variables)
+        gram: Gram | None = problem.memo.get(key)
+        if gram is None or gram._weights is not problem.weights:
+            gram = problem.memo[key] = cls(problem, design, variables)
+        return gram
+
     def __init__(self, problem: Problem, design: Design, variables: tuple[str, ...] = ()) -> None:
-        self._problem, self._design, self._variables = problem, design, variables
+        self._weights, self._design, self._variables = problem.weights, design, variables
         self._expansion = expansion = problem.expansion(design)
         width = expansion.width
         size = width + 1 + len(variables)
@@ -28,9 +39,10 @@ class Gram:
             columns = np.empty((size, static.shape[1]))
             columns[:width], columns[width] = static, 1.0
             columns[width + 1 :] = problem.standardised(variables, rows)
-            shapes = expansion.shape_values(problem.measured(rows), rows)
-            for shape, members in zip(shapes[1:], expansion.members[1:], strict=True):
-                columns[members] *= shape
+            if len(expansion.shapes) > 1:
+                columns[:width] *= expansion.shape_values(problem.measured(rows), rows)[
+                    expansion.shape_of
+                ]
             if len(problem.weights) > 1:
                 columns *= np.sqrt(problem.weights[rows])
             self._products += columns @ columns.T
@@ -41,8 +53,9 @@ class Gram:
         self.variable_products = self._products[width + 1 :, width + 1 :]
         self.variable_means = self._products[width, width + 1 :]
 
+    @cached_property
     def whitener(self) -> Array:
-        """Return W with W'(X'X / n)W = I, or refuse aliased columns."""
+        """W with W'(X'X / n)W = I. Aliased columns are refused."""
         design = self._design
         if not np.isfinite(self.design_products).all():
             raise NoSolutionError(f"The terms of {design.formula!r} overflow. Use lower powers.")
@@ -64,24 +77,25 @@ class Gram:
                 products = products - np.outer(pivot, pivot) / pivot[position]
         return kept
 
-    def require_room_for_error(self) -> None:
-        """The error cannot exceed the variance that the error-free terms leave unexplained."""
-        problem, names, width = self._problem, self._variables, self._expansion.width
-        noisy = [j for j, name in enumerate(names) if name in problem.error.variables]
-        if not noisy:
-            return
-        error = np.zeros((len(names), len(names)))
-        own = problem.error.among([names[j] for j in noisy])[1]
-        error[np.ix_(noisy, noisy)] = own.average(problem.weights)
+    @cached_property
+    def _residual_products(self) -> Array:
+        """The variables' covariance given the design's error-free terms."""
+        width = self._expansion.width
         given = [*self._expansion.members[0], width]
         cross = self._products[given, width + 1 :]
         fitted = np.linalg.lstsq(self._products[np.ix_(given, given)], cross, rcond=1e-13)[0]
-        residual = self.variable_products - cross.T @ fitted
-        if np.linalg.eigvalsh(residual - error)[0] > NO_VARIANCE:
-            return
-        raise self._too_much_error(residual, error)
+        return np.asarray(self.variable_products - cross.T @ fitted)
 
-    def _too_much_error(self, residual: Array, error: Array) -> NoSolutionError:
+    def require_room_for_error(self, problem: Problem) -> None:
+        """The error cannot exceed the variance that the error-free terms leave unexplained."""
+        selector = problem.error.selector(self._variables)
+        if selector.any():
+            error = selector @ problem.error.average(problem.weights) @ selector.T
+            if not np.linalg.eigvalsh(self._residual_products - error)[0] > NO_VARIANCE:
+                raise self._too_much_error(error, problem.scales(self._variables))
+
+    def _too_much_error(self, error: Array, scales: Array) -> NoSolutionError:
+        residual = self._residual_products
         names, formula = self._variables, self._design.formula
         worst = int(np.argmax(np.diag(error) / np.maximum(np.diag(residual), NO_VARIANCE)))
         others = [j for j in range(len(names)) if j != worst]
@@ -90,7 +104,7 @@ class Gram:
         if np.all(np.linalg.eigvalsh(rest) > NO_VARIANCE):
             limit = residual[worst, worst] - cross @ np.linalg.solve(rest, cross)
             if limit > 0 or not others:
-                unit = self._problem.scales(names)[worst] ** 2
+                unit = scales[worst] ** 2
                 stated, limit = error[worst, worst] * unit, max(limit, 0.0) * unit
                 return NoSolutionError(
                     f"me_cov gives {names[worst]!r} an error variance of {stated:.6g}, but its "

@@ -48,9 +48,7 @@ class NormalDensity(Density):
         self._origins = np.array(
             [0.0 if model.design.has_intercept else atom.centre / atom.scale for atom in atoms]
         )
-        self._selector = np.array(
-            [[name == variable for variable in problem.error.variables] for name in names], float
-        )[:, :, None]
+        self._selector = problem.error.selector(names)[:, :, None]
         self.mean_keys = [model.key(name) for name in names]
         self.pairs = {
             model.key(names[a], names[b]): (a, b)
@@ -63,13 +61,14 @@ class NormalDensity(Density):
         self.width = (len(names) + len(self.design.shapes)) * self.design.width + len(self.pairs)
         self.coefficients, self.covariance = self._fit()
         self.precision = np.linalg.inv(self.covariance)
+        self._latest: tuple[Problem, slice, Residuals] | None = None
 
     def _fit(self) -> tuple[Array, Array]:
         """Solve the equations from corrected second moments, as they are linear in those."""
         problem, model, origins = self.problem, self.model, self._origins
         noisy = tuple(problem.error.variables[variable] for variable in self.design.variables)
-        gram = Gram(problem, model.design, model.responses + noisy)
-        whitener, own = gram.whitener(), slice(0, len(origins))
+        gram = Gram.of(problem, model.design, model.responses + noisy)
+        whitener, own = gram.whitener, slice(0, len(origins))
         means, selector = gram.variable_means[own], self._selector[:, :, 0]
         products = gram.design_products.copy()
         cross = gram.with_variables[:, own] + np.outer(gram.design_means, origins)
@@ -88,13 +87,20 @@ class NormalDensity(Density):
             covariance = squares - cross.T @ coefficients
             if np.linalg.eigvalsh(covariance)[0] > NO_VARIANCE:
                 return coefficients.T, (covariance + covariance.T) / 2
-        gram.require_room_for_error()
+        gram.require_room_for_error(problem)
         raise NoSolutionError(
             f"{model.design.formula!r} leaves no variation in {listing(model.responses)}, once "
             "any error is taken away. Remove the terms that determine it, or check me_cov."
         )
 
     def residuals(self, rows: slice) -> Residuals:
+        """The weight, the equations and the Jacobian each need these, so the latest are kept."""
+        latest = self._latest
+        if latest is None or latest[0] is not self.problem or latest[1] != rows:
+            latest = self._latest = self.problem, rows, self._residuals(rows)
+        return latest[2]
+
+    def _residuals(self, rows: slice) -> Residuals:
         problem = self.problem
         design = self.design.at(problem.measured(rows), rows)
         values = problem.standardised(self.model.responses, rows)

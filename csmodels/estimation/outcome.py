@@ -110,6 +110,8 @@ def _gather(parts: Sequence[Array], blocks: list[slice]) -> Array:
     """Join blocks of rows, unless every row shares one value."""
     if all(part.shape[-1] == 1 and np.array_equal(part, parts[0]) for part in parts):
         return parts[0]
+    if len(parts) == 1:
+        return parts[0]
     filled = zip(parts, blocks, strict=True)
     return join([np.broadcast_to(part, (*part.shape[:-1], length(rows))) for part, rows in filled])
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -15,6 +17,8 @@ from csmodels.estimation.families import Family
 from csmodels.estimation.known_weights import WeightFunction
 from csmodels.formula.atoms import AtomTable
 from csmodels.formula.design import Design
+
+_MEMOS: WeakKeyDictionary[AtomTable, dict[Any, Any]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,8 +101,17 @@ class Problem:
     def scales(self, variables: tuple[str, ...]) -> Array:
         return np.array([self.table.atoms[self.table.variable(name)].scale for name in variables])
 
+    @property
+    def memo(self) -> dict[Any, Any]:
+        """A place for work that every problem with the same values of the atoms can share."""
+        return _MEMOS.setdefault(self.table, {})
+
     def expansion(self, design: Design) -> Expansion:
-        return design.expansion(self.table, self.error.variables)
+        memo, key = self.memo, (design, self.error.variables)
+        if key not in memo:
+            memo[key] = design.expansion(self.table, self.error.variables)
+        expansion: Expansion = memo[key]
+        return expansion
 
     def without_error(self) -> Problem:
         return replace(self, error=ErrorModel.none())

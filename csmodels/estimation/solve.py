@@ -82,9 +82,9 @@ class _Solver:
         self.weighting = Weighting(problem, fit_densities(problem))
         used = problem.table.variables(problem.design.basis.atoms)
         noisy = tuple(name for name in problem.error.variables if name in used)
-        self.gram = Gram(problem, problem.design, noisy)
-        self.whitener = self.gram.whitener()
-        self.gram.require_room_for_error()
+        self.gram = Gram.of(problem, problem.design, noisy)
+        self.whitener = self.gram.whitener
+        self.gram.require_room_for_error(problem)
         self.unit = 1.0
         if problem.family.link is IDENTITY:
             response = (

@@ -115,13 +115,15 @@ class Doses:
         self.separable = Expansion(problem.design.basis, table.values, self._own, {})
         at = np.array([self._values[n] for n in self._own]).reshape(len(self._own), self.size)
         self.shapes = self.separable.shape_values(at, slice(0, self.size)).T
-        design = problem.design.expansion(table, confounders)
+        design = problem.design.expansion(table, confounders) if confounders else self.separable
         # A logit's poles call for few nodes; every other link only gains from more.
         least = 6 if problem.family.link_name == "logit" or len(confounders) > 2 else 24
         self.rule = Quadrature(max(points, least, (design.degree or 0) + 2))
         self.width = design.width + self.size * (2 if self.is_separable else design.size + 2)
         if not self.is_separable:
-            self.width += self.rule.size(1 if design.is_linear else len(confounders))
+            self.width += self.rule.size(
+                min(len(confounders), 1) if design.is_linear else len(confounders)
+            )
 
     @property
     def is_separable(self) -> bool:

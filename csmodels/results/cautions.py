@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from csmodels.core.arrays import Array
 from csmodels.estimation.analysis import Analysis
 from csmodels.estimation.fit import Fit
@@ -47,9 +45,7 @@ def _not_doubly_robust(problem: Problem) -> str | None:
     for monomial in design.basis.monomials:
         moving = [table.atoms[n] for n in table.depending_on(monomial, problem.exposures)]
         is_linear &= len(moving) <= 1 and all(a.is_variable or a.coding is not None for a in moving)
-        has_interaction |= (
-            bool(moving) and not np.isin(table.variables(monomial), problem.exposures).all()
-        )
+        has_interaction |= bool(moving) and len(moving) < len(monomial)
     if family.link_name not in ("identity", "log"):
         reason = f"it has the {family.link_name} link"
     elif not is_linear:

@@ -5,12 +5,14 @@ from __future__ import annotations
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from csmodels.results import plotting
-from csmodels.results.intervals import contrast_table
+from csmodels.results.intervals import contrast_columns
 from csmodels.results.refits import Refit, Refits
 from csmodels.results.report import Report, Summary, number
+from csmodels.results.tables import Columns
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,12 +43,12 @@ class Comparison(Refits):
             )
             return original._refit(correction=correction, **draws)
 
-        doses = original._doses(at)
+        grid = original._grid(at)
         refits = (
-            Refit.attempt(name, {"correction": correction}, partial(fit, correction), doses)
+            Refit.attempt(name, {"correction": correction}, partial(fit, correction), grid)
             for correction, name in _NAMES.items()
         )
-        return cls(refits, doses, original)
+        return cls(refits, grid, original)
 
     @property
     def results(self) -> dict[str, CSResults | None]:
@@ -56,12 +58,11 @@ class Comparison(Refits):
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the coefficients, with one row per correction and term."""
 
-        def coefficients(refit: Refit) -> pd.DataFrame | None:
+        def coefficients(refit: Refit) -> Columns | None:
             if refit.results is None:
                 return None
-            table = contrast_table(refit.results._coefficients, "difference", alpha)
-            table.insert(0, "term", refit.results.params.index)
-            return table
+            table = contrast_columns(refit.results._coefficients, "difference", alpha)
+            return {"term": np.array(refit.results.model.exog_names, dtype=object), **table}
 
         return self._stacked(coefficients, ["term"])
 

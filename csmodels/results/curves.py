@@ -8,10 +8,11 @@ import pandas as pd
 
 from csmodels import arguments
 from csmodels.core.links import LINKS
-from csmodels.errors import CSModelsError, listing
+from csmodels.errors import CSModelsError
 from csmodels.estimation.uncertainty import Estimates, Tabulated
 from csmodels.results import plotting, saving
-from csmodels.results.intervals import contrast_table, limits, simultaneous_alpha
+from csmodels.results.intervals import contrast_columns, limits, simultaneous_alpha
+from csmodels.results.tables import Columns, columns_of, side_by_side
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,9 +28,7 @@ class DoseResponse:
     ``results.dose_response()`` makes it.
     """
 
-    def __init__(
-        self, labels: pd.DataFrame, estimates: Estimates, description: dict[str, Any]
-    ) -> None:
+    def __init__(self, labels: Columns, estimates: Estimates, description: dict[str, Any]) -> None:
         # `description` has the outcome, link, exposures, discrete ones, scale and reference dose.
         self._labels, self._estimates, self._description = labels, estimates, description
 
@@ -47,31 +46,29 @@ class DoseResponse:
         simultaneous : bool
             Give a sup-t band, which covers all the rows together. P-values stay pointwise.
         """
-        values = self._values(alpha, simultaneous)
-        if clash := [name for name in self._labels if name in values]:
-            raise CSModelsError(
-                f"The column {listing(clash)} has the name of a column of results. Rename it."
-            )
-        return pd.concat([self._labels, values], axis=1)
+        return pd.DataFrame(self._columns(alpha, simultaneous))
 
-    def _values(self, alpha: float, simultaneous: bool) -> pd.DataFrame:
+    def _columns(self, alpha: float, simultaneous: bool) -> Columns:
+        return side_by_side(self._labels, self._values(alpha, simultaneous))
+
+    def _values(self, alpha: float, simultaneous: bool) -> Columns:
         estimates, scale = self._estimates, self._description["scale"]
         if arguments.flag("simultaneous", simultaneous):
             alpha = simultaneous_alpha(estimates, alpha)
         if scale is not None:
-            return contrast_table(estimates, scale, alpha)
+            return contrast_columns(estimates, scale, alpha)
         columns = (
             estimates.values,
             estimates.se,
             *limits(estimates, alpha, LINKS[self._description["link"]]),
         )
-        return pd.DataFrame(dict(zip(_MEAN_COLUMNS, columns, strict=True)))
+        return dict(zip(_MEAN_COLUMNS, columns, strict=True))
 
     def cov(self) -> pd.DataFrame:
         """Return the covariance of the estimates, in the order of `summary_frame`'s rows."""
         cov = self._estimates.cov()
         if self._description["scale"] not in (None, "difference"):
-            ratios = self._values(0.05, False)["estimate"].to_numpy()
+            ratios = self._values(0.05, False)["estimate"]
             cov = cov * ratios * ratios[:, None]
         return pd.DataFrame(cov)
 
@@ -104,11 +101,11 @@ class DoseResponse:
         has_band: bool = True,
     ) -> None:
         """`among` says which of how many curves on these axes this is."""
-        labels, about = self._labels, self._description
+        labels, about = pd.DataFrame(self._labels), self._description
         if x is None:
             x = max(about["exposures"], key=lambda column: labels[column].nunique())
         arguments.choice("x", x, about["exposures"])
-        values = self._values(alpha, simultaneous)
+        values = pd.DataFrame(self._values(alpha, simultaneous))
         values = values[[values.columns[0], *values.columns[-2:]]]
         others = [column for column in labels if column != x and labels[column].nunique() > 1]
         lines = list(labels.groupby(others, sort=False)) if others else [((), labels)]
@@ -116,6 +113,11 @@ class DoseResponse:
             # The doses follow a path on which several exposures change together.
             others = [column for column in others if column not in about["exposures"]]
             lines = list(labels.groupby(others, sort=False)) if others else [((), labels)]
+        if any(rows[x].nunique() < len(rows.drop_duplicates()) for _, rows in lines):
+            raise CSModelsError(
+                f"These doses would need more lines than the limit of {_MAX_LINES}. Give the other "
+                "exposures fewer values in at=, or plot summary_frame() yourself."
+            )
         for number, (key, rows) in enumerate(lines):
             parts = [name, plotting.settings(dict(zip(others, key, strict=True)))]
             style = (among[0] * len(lines) + number, among[1] * len(lines))
@@ -138,10 +140,10 @@ class DoseResponse:
             ax.set_ylabel(f"{contrast_label(about['scale'], outcome)}\nagainst {reference}")
 
     def __repr__(self) -> str:
-        return str(pd.concat([self._labels, self._values(0.05, False)], axis=1))
+        return str(self.summary_frame())
 
     def _repr_html_(self) -> str:
-        return str(pd.concat([self._labels, self._values(0.05, False)], axis=1)._repr_html_())
+        return str(self.summary_frame()._repr_html_())
 
     def __getstate__(self) -> dict[str, Any]:
         estimates = self._estimates
@@ -152,7 +154,8 @@ class DoseResponse:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         labels, numbers, self._description = saving.restore(state)
-        self._labels, self._estimates = pd.DataFrame(labels), Tabulated(*numbers)
+        self._labels = columns_of(pd.DataFrame(labels))
+        self._estimates = Tabulated(*numbers)
 
 
 def contrast_label(scale: str, outcome: str) -> str:

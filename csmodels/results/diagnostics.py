@@ -83,13 +83,14 @@ class Diagnostics:
                     results._working[1],
                 )
                 if at is not None:
-                    doses = results._doses(at)
+                    grid = results._grid(at)
                     labels += [
-                        f"mean at {plotting.settings(d, False)}" for d in doses.to_dict("records")
+                        f"mean at {plotting.settings(d, False)}"
+                        for d in grid.frame.to_dict("records")
                     ]
-                    se = np.append(se, results._means(doses, None)[1].se)
+                    se = np.append(se, results._means(grid, None)[1].se)
                     gradient = np.vstack(
-                        [gradient, results._standardisation(doses, [None]).gradient()]
+                        [gradient, results._standardisation(grid, [None]).gradient()]
                     )
                 cov = checks.monte_carlo_covariance(solution, inverse)
                 monte_carlo = tables.monte_carlo_error(labels, se, gradient, cov, options.n_draws)

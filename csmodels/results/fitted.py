@@ -21,7 +21,8 @@ from csmodels.results import description, saving
 from csmodels.results.cautions import cautions
 from csmodels.results.comparison import Comparison
 from csmodels.results.diagnostics import Diagnostics
-from csmodels.results.doses import dose_columns, dose_frame, subgroups
+from csmodels.results.doses import dose_frame, subgroups
+from csmodels.results.grid import Grid
 from csmodels.results.inference import Inference
 from csmodels.results.prediction import fitted_predictor, new_predictor
 from csmodels.results.report import Report
@@ -80,14 +81,14 @@ class CSResults(Inference):
     def _working(self) -> tuple[Estimates, Array]:
         return self._estimates, self._analysis.problem.design.basis.to_user
 
-    def _standardisation(self, doses: pd.DataFrame, members: list[Array | None]) -> Standardisation:
+    def _standardisation(self, grid: Grid, members: list[Array | None]) -> Standardisation:
         problem = as_analysed(self._analysis.problem, self._options)
-        design = Doses(problem, dose_columns(self._analysis, doses), self._fit.points)
+        design = Doses(problem, grid.columns, self._fit.points)
         return Standardisation(problem, self._fit, design, members)
 
-    def _means(self, doses: pd.DataFrame, by: Any) -> tuple[pd.DataFrame, Estimates]:
-        groups = subgroups(self._analysis, by)
-        standardisation = self._standardisation(doses, groups.members)
+    def _means(self, grid: Grid, by: Any) -> tuple[pd.DataFrame | None, Estimates]:
+        groups = None if by is None else subgroups(self._analysis, by)
+        standardisation = self._standardisation(grid, [None] if groups is None else groups.members)
         estimates = standardisation.estimates(self.cov_type)
         spread = standardisation.predictor_sd
         if self._analysis.problem.family.link_name == "logit" and spread > LOGIT_LIMIT:
@@ -96,7 +97,7 @@ class CSResults(Inference):
                 f"{spread:.2f}. Past {LOGIT_LIMIT}, averaging a logit model over them is biased. "
                 "The coefficients are not affected. For the curve, use the probit or log link."
             )
-        return groups.labels, estimates
+        return None if groups is None else groups.labels, estimates
 
     def _doses(self, at: Any, argument: str = "at") -> pd.DataFrame:
         self._require_data("A curve or a contrast")

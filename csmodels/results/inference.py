@@ -20,14 +20,16 @@ from csmodels.errors import CSModelsError, listing
 from csmodels.estimation.analysis import Analysis
 from csmodels.estimation.uncertainty import Estimates
 from csmodels.results.curves import DoseResponse
+from csmodels.results.grid import Grid
 from csmodels.results.intervals import (
-    contrast_table,
+    contrast_columns,
     contrasted,
     limits,
     p_values,
     t_statistics,
 )
 from csmodels.results.report import Report, Summary, Summary2
+from csmodels.results.tables import Columns, columns_of
 
 
 class Inference(LikelihoodModelResults, ABC):  # type: ignore[misc]
@@ -51,8 +53,8 @@ class Inference(LikelihoodModelResults, ABC):  # type: ignore[misc]
     def _doses(self, at: Any, argument: str = "at") -> pd.DataFrame: ...
 
     @abstractmethod
-    def _means(self, doses: pd.DataFrame, by: Any) -> tuple[pd.DataFrame, Estimates]:
-        """Return the subgroups' labels, and each one's means at the doses in turn."""
+    def _means(self, grid: Grid, by: Any) -> tuple[pd.DataFrame | None, Estimates]:
+        """Return any subgroups' labels, and each one's means at the doses in turn."""
 
     @abstractmethod
     def _report(self, alpha: float) -> Report: ...
@@ -251,26 +253,38 @@ class Inference(LikelihoodModelResults, ABC):  # type: ignore[misc]
         scale : {"difference", "ratio", "odds-ratio"}, optional
             The contrast with `reference`; the difference by default.
         """
-        analysis, base = self._analysis, None
-        doses = self._doses(at)
         if reference is None:
             if scale is not None:
                 raise CSModelsError("scale needs a dose to compare with. Pass reference= too.")
-            groups, estimates = self._means(doses, by)
-        else:
-            base, scale = self._doses(reference, "reference"), scale or "difference"
-            if len(base) > 1:
-                raise CSModelsError(f"reference must be one dose, but has {len(base)}.")
-            groups, estimates = self._contrasts(doses, base, by, scale)
+            return self._curve(self._grid(at), by)
+        doses, base = self._doses(at), self._doses(reference, "reference")
+        if len(base) > 1:
+            raise CSModelsError(f"reference must be one dose, but has {len(base)}.")
+        scale = scale or "difference"
+        groups, estimates = self._contrasts(doses, base, by, scale)
+        labels = columns_of(_crossed(doses, groups))
+        return self._described(labels, estimates, scale, base.to_dict("records")[0])
+
+    def _grid(self, at: Any) -> Grid:
+        return Grid(self._analysis, self._doses(at))
+
+    def _curve(self, grid: Grid, by: Any = None) -> DoseResponse:
+        groups, estimates = self._means(grid, by)
+        labels = grid.labels if groups is None else columns_of(_crossed(grid.frame, groups))
+        return self._described(labels, estimates)
+
+    def _described(
+        self, labels: Columns, estimates: Estimates, scale: str | None = None, reference: Any = None
+    ) -> DoseResponse:
+        analysis = self._analysis
         description = {
             "outcome": analysis.problem.outcome_name,
             "link": analysis.problem.family.link_name,
             "exposures": analysis.problem.exposures,
             "discrete": tuple(analysis.levels),
             "scale": scale,
-            "reference": None if base is None else base.to_dict("records")[0],
+            "reference": reference,
         }
-        labels = doses if by is None else groups.merge(doses, how="cross")[[*doses, *groups]]
         return DoseResponse(labels, estimates, description)
 
     def contrast(
@@ -298,23 +312,23 @@ class Inference(LikelihoodModelResults, ABC):  # type: ignore[misc]
             raise CSModelsError("contrast needs two doses, as in contrast({'A': 1}, {'A': 0}).")
         first, second = self._doses(a1, "a1"), self._doses(a0, "a0")
         groups, estimates = self._contrasts(first, second, by, scale)
-        table = contrast_table(estimates, scale, alpha)
-        if by is not None:
+        table = pd.DataFrame(contrast_columns(estimates, scale, alpha))
+        if groups is not None:
             repeated = groups.loc[groups.index.repeat(len(table) // len(groups))]
             table.index = repeated.set_index(list(groups.columns)).index
         return table
 
     def _contrasts(
         self, first: pd.DataFrame, second: pd.DataFrame, by: Any, scale: str
-    ) -> tuple[pd.DataFrame, Estimates]:
+    ) -> tuple[pd.DataFrame | None, Estimates]:
         if len(first) != len(second) and 1 not in (len(first), len(second)):
             raise CSModelsError(
                 f"a1 has {len(first)} doses and a0 has {len(second)}. Give equally many, or one."
             )
         both = pd.DataFrame({n: [*first[n].tolist(), *second[n].tolist()] for n in first})
-        groups, means = self._means(both, by)
+        groups, means = self._means(Grid(self._analysis, both), by)
         pairs = np.broadcast_arrays(np.arange(len(first)), len(first) + np.arange(len(second)))
-        starts = len(both) * np.arange(len(groups))[:, None]
+        starts = np.arange(0, len(means.values), len(both))[:, None]
         return groups, contrasted(
             means, (starts + pairs[0]).ravel(), (starts + pairs[1]).ravel(), scale
         )
@@ -340,3 +354,7 @@ class Inference(LikelihoodModelResults, ABC):  # type: ignore[misc]
     def summary2(self, *, alpha: float = 0.05, title: str | None = None) -> Summary2:
         """As `summary`, with ``.tables`` as DataFrames of numbers."""
         return Summary2(self._titled(alpha, title))
+
+
+def _crossed(doses: pd.DataFrame, groups: pd.DataFrame | None) -> pd.DataFrame:
+    return doses if groups is None else groups.merge(doses, how="cross")[[*doses, *groups]]

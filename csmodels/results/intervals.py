@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-import pandas as pd
 from scipy import optimize, special
 
 from csmodels import arguments
@@ -13,6 +12,7 @@ from csmodels.core.arrays import Array
 from csmodels.core.links import IDENTITY, LOG, LOGIT, Link
 from csmodels.errors import CSModelsError
 from csmodels.estimation.uncertainty import Estimates
+from csmodels.results.tables import Columns
 
 # A contrast is a difference on the scale of this link.
 SCALES = {"difference": IDENTITY, "ratio": LOG, "odds-ratio": LOGIT}
@@ -98,18 +98,16 @@ def contrasted(estimates: Estimates, first: Array, second: Array, scale: str) ->
     return estimates.mapped(difference)
 
 
-def contrast_table(estimates: Estimates, scale: str, alpha: float) -> pd.DataFrame:
+def contrast_columns(estimates: Estimates, scale: str, alpha: float) -> Columns:
     """Ratios get their interval and p-value on the log scale, and `std_err` on their own."""
     back = IDENTITY if scale == "difference" else LOG
     with np.errstate(over="ignore"):
         value, slope = back.derivatives(estimates.values, 1)
         lower, upper = map(back.mean, limits(estimates, alpha))
-    return pd.DataFrame(
-        {
-            "estimate": value,
-            "std_err": slope * estimates.se,
-            "pvalue": p_values(t_statistics(estimates), estimates.df),
-            "ci_lower": lower,
-            "ci_upper": upper,
-        }
-    )
+    return {
+        "estimate": value,
+        "std_err": slope * estimates.se,
+        "pvalue": p_values(t_statistics(estimates), estimates.df),
+        "ci_lower": lower,
+        "ci_upper": upper,
+    }

@@ -14,6 +14,7 @@ from csmodels.errors import CSModelsError, warn
 from csmodels.estimation.uncertainty import Estimates, Pooled
 from csmodels.results import description, saving
 from csmodels.results.fitted import CSResults
+from csmodels.results.grid import Grid
 from csmodels.results.inference import Inference
 from csmodels.results.report import Report
 
@@ -46,9 +47,9 @@ class PooledResults(Inference):
             result._require_data("A curve or a contrast")
         return self.results[0]._doses(at, argument)
 
-    def _means(self, doses: pd.DataFrame, by: Any) -> tuple[pd.DataFrame, Estimates]:
-        labels, parts = zip(*(result._means(doses, by) for result in self.results), strict=True)
-        if not all(labels[0].equals(other) for other in labels):
+    def _means(self, grid: Grid, by: Any) -> tuple[pd.DataFrame | None, Estimates]:
+        labels, parts = zip(*(result._means(grid, by) for result in self.results), strict=True)
+        if by is not None and not all(labels[0].equals(other) for other in labels):
             raise CSModelsError("The imputed data sets have different subgroups. Merge rare ones.")
         return labels[0], self._pool(list(parts))
 
@@ -148,6 +149,7 @@ def _identity(fit: CSResults) -> dict[str, Any]:
         "outcome": problem.outcome_name,
         "coefficients": problem.design.names,
         "exposures": sorted(problem.exposures),
+        "exposure levels": fit._analysis.levels,
         "link": problem.family.link_name,
         "correction": fit._options.correction,
     }

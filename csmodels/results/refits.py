@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
-from csmodels.errors import CSModelsError, NoSolutionError, warn
+from csmodels.errors import NoSolutionError, warn
 from csmodels.results.curves import DoseResponse
+from csmodels.results.grid import Grid
+from csmodels.results.tables import Columns, columns_of, side_by_side
 
 if TYPE_CHECKING:
     from csmodels.results.fitted import CSResults
@@ -27,18 +30,18 @@ class Refit:
 
     @classmethod
     def attempt(
-        cls, name: str, labels: dict[str, Any], fit: Callable[[], CSResults], doses: pd.DataFrame
+        cls, name: str, labels: dict[str, Any], fit: Callable[[], CSResults], grid: Grid
     ) -> Refit:
         try:
             results = fit()
-            return cls(name, labels, results, results.dose_response(doses))
+            return cls(name, labels, results, results._curve(grid))
         except NoSolutionError as error:
             return cls(name, labels, None, None, str(error))
 
 
 class Refits:
-    def __init__(self, refits: Iterable[Refit], doses: pd.DataFrame, original: CSResults) -> None:
-        self._refits, self._doses = list(refits), doses
+    def __init__(self, refits: Iterable[Refit], grid: Grid, original: CSResults) -> None:
+        self._refits, self._grid = list(refits), grid
         if all(refit.results is None for refit in self._refits):
             raise NoSolutionError(f"No fit has a solution. The first: {self._refits[0].failure}")
         known = original._cautions()
@@ -56,33 +59,35 @@ class Refits:
             warn(note)
 
     def _stacked(
-        self, table: Callable[[Refit], pd.DataFrame | None], keys: Iterable[str]
+        self, table: Callable[[Refit], Columns | None], keys: Collection[str]
     ) -> pd.DataFrame:
         """Stack one table per fit. A fit with no solution keeps only the columns `keys`."""
         tables = [table(refit) for refit in self._refits]
-        blank = next(found for found in tables if found is not None)[list(keys)]
-        parts = []
-        for refit, found in zip(self._refits, tables, strict=True):
-            if clash := set(refit.labels).union(["status"]).intersection(blank):
-                raise CSModelsError(
-                    f"The column {clash.pop()!r} has a name that this table needs. Rename it."
-                )
-            body = blank if found is None else found
-            status = "no solution" if found is None else "ok"
-            parts.append(pd.DataFrame(refit.labels, body.index).join(body).assign(status=status))
-        stacked = pd.concat(parts, ignore_index=True)
-        return stacked[[*stacked.columns.drop("status"), "status"]]
+        example = next(found for found in tables if found is not None)
+        size = len(next(iter(example.values())))
+        blank = {n: values if n in keys else np.full(size, np.nan) for n, values in example.items()}
+        body = {name: np.concatenate([(t or blank)[name] for t in tables]) for name in example}
+        labels = {
+            name: np.repeat([refit.labels[name] for refit in self._refits], size)
+            for name in self._refits[0].labels
+        }
+        status = np.repeat(["no solution" if found is None else "ok" for found in tables], size)
+        return pd.DataFrame(side_by_side(side_by_side(labels, body), {"status": status}))
 
     def _curve_frame(self, alpha: float, simultaneous: bool) -> pd.DataFrame:
-        return self._stacked(
-            lambda refit: refit.curve and refit.curve.summary_frame(alpha, simultaneous),
-            self._doses,
-        )
+        def curve(refit: Refit) -> Columns | None:
+            return None if refit.curve is None else refit.curve._columns(alpha, simultaneous)
+
+        return self._stacked(curve, self._grid.labels)
 
     def contrast(
         self, a1: Any, a0: Any, scale: str = "difference", *, alpha: float = 0.05
     ) -> pd.DataFrame:
         """Return one contrast, as ``results.contrast`` defines it, under each fit."""
-        return self._stacked(
-            lambda refit: refit.results and refit.results.contrast(a1, a0, scale, alpha=alpha), []
-        )
+
+        def contrast(refit: Refit) -> Columns | None:
+            if refit.results is None:
+                return None
+            return columns_of(refit.results.contrast(a1, a0, scale, alpha=alpha))
+
+        return self._stacked(contrast, ())

@@ -74,7 +74,7 @@ class Sensitivity(Refits):
         varied: tuple[str, ...],
         at: Any,
     ) -> Sensitivity:
-        doses, refits = original._doses(at), []
+        grid, refits = original._grid(at), []
         names = varied or tuple(dict.fromkeys(n for *_, a in levels for n in a.error_names))
         for title, value, analysis in levels:
             variances = analysis.error_variances()
@@ -86,9 +86,9 @@ class Sensitivity(Refits):
                 **{c: variances.get(n, 0.0) for c, n in zip(columns, names, strict=False)},
             }
             refits.append(
-                Refit.attempt(title, labels, partial(_corrected, original, analysis), doses)
+                Refit.attempt(title, labels, partial(_corrected, original, analysis), grid)
             )
-        made = cls(refits, doses, original)
+        made = cls(refits, grid, original)
         made._original, made._varied = original, varied
         return made
 
@@ -105,7 +105,7 @@ class Sensitivity(Refits):
         if (a1 is None) != (a0 is None):
             raise CSModelsError("Give both a1 and a0, or neither.")
         if a1 is None:
-            a1, a0 = self._doses.iloc[[-1]], self._doses.iloc[[0]]
+            a1, a0 = self._grid.frame.iloc[[-1]], self._grid.frame.iloc[[0]]
         first, second = (self._original._doses(a, name) for a, name in ((a1, "a1"), (a0, "a0")))
         if len(first) > 1 or len(second) > 1:
             raise CSModelsError("a1 and a0 must each be one dose here.")

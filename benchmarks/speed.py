@@ -1,0 +1,243 @@
+"""Time and memory against the targets, as ratios of medians of interleaved repeats.
+
+    python benchmarks/speed.py [names]
+
+Our time runs from formulas and a DataFrame to coefficients, their errors, and a ten-dose curve
+with its errors. The baseline is statsmodels' uncorrected analysis, which has no curve.
+"""
+
+import argparse
+import multiprocessing
+import resource
+import time
+import warnings
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from delicatessen import MEstimator
+
+import csmodels as csm
+from csmodels.datasets import Study3
+
+OUTCOME, PROPENSITY, ERROR = "Y ~ A*L1 + A*L2", "A ~ L1 + L2", 0.02
+DOSES = np.linspace(-0.4, 0.4, 10)
+SECONDS_PER_COMPARISON = 4
+
+
+def medians(*functions):
+    """Run the functions in turn, at least five times each after a warm-up."""
+    times, started = [], time.perf_counter()
+    while len(times) < 6 or time.perf_counter() - started < SECONDS_PER_COMPARISON:
+        times.append([])
+        for function in functions:
+            start = time.perf_counter()
+            function()
+            times[-1].append(time.perf_counter() - start)
+    return np.median(times[1:], axis=0)
+
+
+def report(work, ours, other, target):
+    ratio = ours / other
+    verdict = "met" if ratio <= target else "**missed**"
+    times = f"{1e3 * ours:,.1f} | {1e3 * other:,.1f}"
+    print(f"| {work} | {times} | {ratio:.2f} | {target:g} | {verdict} |", flush=True)
+
+
+def analyse(model, doses, **options):
+    results = model.fit(**options)
+    return results.params, results.bse, results.dose_response(doses).summary_frame()
+
+
+def study3_model(data):
+    return csm.CSDR.from_formula(OUTCOME, data, propensity=PROPENSITY, me_cov={"A": ERROR})
+
+
+def study3(data, doses=DOSES, **options):
+    return analyse(study3_model(data), {"A": doses}, **options)
+
+
+def baseline(data, outcome, propensity, family=None):
+    weights = None
+    if propensity is not None:
+        residuals, centred = smf.ols(propensity, data).fit().resid, data["A"] - data["A"].mean()
+        d, t = np.mean(residuals**2), np.mean(centred**2)
+        weights = np.sqrt(d / t) * np.exp(residuals**2 / (2 * d) - centred**2 / (2 * t))
+    if family is None:
+        results = smf.wls(outcome, data, weights=weights).fit(cov_type="HC0")
+    else:
+        results = smf.glm(outcome, data, family=family, var_weights=weights).fit(cov_type="HC0")
+    return results.params, results.bse
+
+
+def by_delicatessen(data):
+    """Study 3's DR estimator in closed form, started at plain least squares."""
+    y, a, l1, l2 = (data[name].to_numpy(float) for name in ("Y", "A", "L1", "L2"))
+    z = np.array([np.ones_like(a), l1, l2])
+
+    def psi(theta):
+        gamma, (d, mean, t), level, slope, curve = np.split(theta, [3, 6, 9, 12])
+        e, c = a - gamma @ z, a - mean
+        gradient, growth = e / d - c / t, 1 + (1 / d - 1 / t) * ERROR
+        shrunk = ERROR / growth
+        log_weight = e**2 / (2 * d) - c**2 / (2 * t) - shrunk * gradient**2 / 2
+        weight, shifted = np.exp(log_weight) * np.sqrt(d / t / growth), a - shrunk * gradient
+        intercepts, slopes = level @ z, slope @ z
+        residual = y - intercepts - slopes * shifted
+        outcome = [z * weight * residual, z * weight * (residual * shifted + shrunk * slopes)]
+        means = intercepts + DOSES[:, None] * slopes - curve[:, None]
+        return np.vstack([z * e, e**2 - d - ERROR, c, c**2 - t - ERROR, *outcome, means])
+
+    gamma = np.linalg.lstsq(z.T, a, rcond=None)[0]
+    beta = np.linalg.lstsq(np.vstack([z, z * a]).T, y, rcond=None)[0]
+    nuisance = [*gamma, np.var(a - gamma @ z) - ERROR, a.mean(), a.var() - ERROR]
+    estimator = MEstimator(psi, init=[*nuisance, *beta, *np.full(10, y.mean())])
+    estimator.estimate()
+    return estimator.theta[-10:], np.sqrt(np.diag(estimator.variance))[-10:]
+
+
+def linear():
+    data = Study3().sample(2000, rng=0)
+    curve = study3(data)[2]
+    np.testing.assert_allclose(by_delicatessen(data), curve[["mean", "mean_se"]].T, rtol=1e-4)
+    ours, plain, other = medians(
+        lambda: study3(data),
+        lambda: baseline(data, OUTCOME, PROPENSITY),
+        lambda: by_delicatessen(data),
+    )
+    report("CS DR, n = 2,000, against the baseline", ours, plain, 1)
+    report("CS DR, n = 2,000, against delicatessen", ours, other, 0.25)
+    data = Study3().sample(1_000_000, rng=0)
+    times = medians(lambda: study3(data), lambda: baseline(data, OUTCOME, PROPENSITY))
+    report("CS DR, n = 1,000,000, against the baseline", *times, 1.5)
+
+
+def wide_data(n, exposures):
+    rng = np.random.default_rng(0)
+    covariates = rng.normal(size=(n, 20))
+    true = 0.05 * covariates.sum(axis=1)[:, None] + rng.normal(size=(n, len(exposures)))
+    eta = -1 + 0.3 * true.mean(axis=1) + 0.08 * covariates.sum(axis=1)
+    data = pd.DataFrame(covariates).add_prefix("L")
+    right = " + ".join(data)
+    data[exposures] = rng.normal(true, 0.4)
+    data["count"], data["event"] = rng.poisson(np.exp(eta)), rng.binomial(1, 1 / (1 + np.exp(-eta)))
+    return data, right
+
+
+def nonlinear():
+    data, right = wide_data(100_000, ["A"])
+    for work, kind, outcome, propensity, family in [
+        ("CS DR, Poisson", csm.CSDR, f"count ~ A + {right}", f"A ~ {right}", sm.families.Poisson()),
+        ("g-formula, logit", csm.CSGFormula, f"event ~ A + {right}", None, sm.families.Binomial()),
+    ]:
+
+        def ours(kind=kind, outcome=outcome, propensity=propensity, family=family):
+            model = kind(outcome, data, propensity=propensity, me_cov={"A": 0.16}, family=family)
+            return analyse(model, {"A": DOSES})
+
+        times = medians(ours, partial(baseline, data, outcome, propensity, family))
+        report(f"{work}, n = 100,000, 20 covariates, against the baseline", *times, 2)
+
+
+def exposures():
+    names = [f"A{j}" for j in range(5)]
+    data, left = wide_data(10_000, names)[0], " + ".join(names)
+
+    def ours(noisy):
+        model = csm.CSDR(
+            f"count ~ {left} + L0 + L1",
+            data,
+            propensity=f"{left} ~ L0 + L1",
+            me_cov=dict.fromkeys(noisy, 0.16),
+            family=sm.families.Poisson(),
+        )
+        return analyse(model, dict.fromkeys(names, DOSES))
+
+    times = medians(lambda: ours(names), lambda: ours(names[:1]))
+    report("CS DR, log link, n = 10,000: five mismeasured exposures against one of five", *times, 3)
+
+
+def covariances():
+    for n in (2000, 100_000):
+        data = Study3().sample(n, rng=0)
+        kinds = ("sandwich", "bias-corrected", "jackknife")
+        plain, corrected, jackknife = medians(*(partial(study3, data, cov_type=k) for k in kinds))
+        report(f"Bias-corrected against sandwich, n = {n:,}", corrected, plain, 1.5)
+        report(f"Jackknife against sandwich, n = {n:,}", jackknife, plain, 5)
+
+
+def refits():
+    data, fractions = Study3().sample(2000, rng=0), np.linspace(0.01, 0.3, 20)
+    model = study3_model(data)
+    results = model.fit()
+    first, sensitivity, bootstrap = medians(
+        lambda: study3(data),
+        lambda: results.sensitivity(fractions, {"A": DOSES}).summary_frame(),
+        lambda: analyse(
+            model, {"A": DOSES}, cov_type="bootstrap", n_boot=100, rng=0, progress=False
+        ),
+    )
+    report(
+        "A sensitivity refit with its curve against a first fit, n = 2,000",
+        sensitivity / 20,
+        first,
+        0.25,
+    )
+    report(
+        "A bootstrap refit with its curve against a first fit, n = 2,000",
+        bootstrap / 100,
+        first,
+        0.25,
+    )
+
+
+def scaling():
+    small, large = (Study3().sample(n, rng=0) for n in (100_000, 1_000_000))
+    times = medians(lambda: study3(large), lambda: study3(small))
+    report("1,000,000 rows against 100,000", *times, 12)
+    for few in (10, 100):
+        more, fewer = (np.linspace(-0.4, 0.4, count) for count in (10 * few, few))
+        times = medians(partial(study3, small, more), partial(study3, small, fewer))
+        report(f"{10 * few:,} doses against {few}, n = 100,000", *times, 12)
+
+
+def extra_memory():
+    """In a fresh process on Linux. The data are made in parts, to stay below the fit's peak."""
+    n, parts = 10_000_000, 50
+    columns = {name: np.empty(n) for name in ("Y", "A", "L1", "L2")}
+    for part, rows in enumerate(np.split(np.arange(n), parts)):
+        drawn = Study3().sample(len(rows), rng=part)
+        for name, values in columns.items():
+            values[rows] = drawn[name]
+    data = pd.DataFrame(columns, copy=False)
+    del rows
+    with open("/proc/self/statm") as status:
+        before = int(status.read().split()[1]) * resource.getpagesize()
+    start = time.perf_counter()
+    study3(data)
+    seconds = time.perf_counter() - start
+    return (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 - before) / 1e9, seconds
+
+
+def memory():
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        gigabytes, seconds = pool.apply(extra_memory)
+    verdict = "met" if gigabytes <= 3 else "**missed**"
+    work = "CS DR, n = 10,000,000: peak memory beyond the frame"
+    print(f"| {work} | {1e3 * seconds:,.0f} | | {gigabytes:.2f} GB | 3 GB | {verdict} |")
+
+
+PARTS = {
+    f.__name__: f for f in (linear, nonlinear, exposures, covariances, refits, scaling, memory)
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
+    chosen = parser.parse_args().names or PARTS
+    warnings.filterwarnings("ignore", "cov_type not fully supported")
+    print("| Work | Time (ms) | Compared with (ms) | Ratio | Target | |\n" + "| --- " * 6 + "|")
+    for name in chosen:
+        PARTS[name]()
