@@ -43,6 +43,10 @@ def small_samples(run):
         yield run(partial(study.sample, n), {name: analysis}, truth=truth)
 
 
+def both_covariances(model):
+    return {kind: model.fit(cov_type=kind) for kind in ("sandwich", "jackknife")}
+
+
 def with_pilot(rng):
     return Study2().sample(800, rng=rng), Study2().pilot(10, replicates=5, rng=rng)
 
@@ -52,8 +56,7 @@ def pilot_slope(both, propagate):
     columns = {name: [f"{name}_{j}" for j in range(1, 6)] for name in ("A1", "A2")}
     error = csm.ErrorCovariance.from_replicates(pilot, columns, propagate=propagate)
     propensity = ["A1 ~ L + I(L^2)", "A2 ~ L + I(L^2)"]
-    model = csm.CSIPW("Y ~ A1 + A2", data, propensity=propensity, me_cov=error)
-    return {kind: model.fit(cov_type=kind) for kind in ("sandwich", "jackknife")}
+    return both_covariances(csm.CSIPW("Y ~ A1 + A2", data, propensity=propensity, me_cov=error))
 
 
 def pilot(run):
@@ -73,7 +76,9 @@ def mixed_exposures(rng, n=2000):
 
 
 def mixed_fit(data, kind, formula):
-    return kind(formula, data, propensity=["B ~ L", "A ~ L + B"], me_cov={"A": 0.25}).fit()
+    return both_covariances(
+        kind(formula, data, propensity=["B ~ L", "A ~ L + B"], me_cov={"A": 0.25})
+    )
 
 
 def design_weights(d):
@@ -85,7 +90,9 @@ def design_weights(d):
 
 def known_fit(data):
     known = csm.KnownWeights(design_weights)
-    return csm.CSIPW("Y ~ A + B", data, propensity=known, me_cov={"A": 0.25, "B": 0}).fit()
+    return both_covariances(
+        csm.CSIPW("Y ~ A + B", data, propensity=known, me_cov={"A": 0.25, "B": 0})
+    )
 
 
 def exposures(run):
@@ -134,19 +141,25 @@ def noisy_confounder(rng, n=2000):
     )
 
 
-def linear_fit(data, kind, me_cov):
+def linear_model(data, kind, me_cov):
     formula = "Y ~ A" if kind is csm.CSIPW else "Y ~ A + L"
     propensity = None if kind is csm.CSGFormula else "A ~ L"
-    return (
-        kind(formula, data, propensity=propensity, exposures="A", me_cov=me_cov)
-        .fit()
-        .contrast(1, 0)
-    )
+    return kind(formula, data, propensity=propensity, exposures="A", me_cov=me_cov)
+
+
+def slopes(data, kind, errors):
+    found = {}
+    for name, me_cov in errors.items():
+        model = linear_model(data, kind, me_cov)
+        found[name] = model.fit().contrast(1, 0)
+        if name == "corrected":
+            found["corrected, jackknife"] = model.fit(cov_type="jackknife").contrast(1, 0)
+    return found
 
 
 def confounder_slope(data, kind):
     errors = {"corrected": {"A": 0.25, "L": 3 / 7}, "error in L ignored": {"A": 0.25}}
-    return {name: linear_fit(data, kind, me_cov) for name, me_cov in errors.items()}
+    return slopes(data, kind, errors)
 
 
 def confounder_level(data):
@@ -177,7 +190,7 @@ def ragged_replicates(rng, n=2000):
 def replicates_slope(data, kind):
     error = csm.ErrorCovariance.from_replicates(data, {"A": ["a1", "a2", "a3", "a4"]})
     errors = {"corrected": error, "error ignored": {"A": 0}, "one reading assumed": error.cov}
-    return {name: linear_fit(data, kind, me_cov) for name, me_cov in errors.items()}
+    return slopes(data, kind, errors)
 
 
 def replicates(run):

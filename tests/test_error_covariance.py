@@ -1,11 +1,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from examples import confounded
 from numpy.testing import assert_allclose
 
 import csmodels as csm
 from csmodels import CSModelsError, ErrorCovariance
+from examples import confounded
 
 READINGS = {"A": ["a1", "a2", "a3"]}
 
@@ -121,3 +121,11 @@ def test_validation_pairs(data):
 def test_refusals(data, make, message):
     with pytest.raises(CSModelsError, match=message):
         make(data)
+
+
+def test_a_rounded_mean_is_recognised_and_another_average_warns(data):
+    error, mean = ErrorCovariance.from_replicates(data, READINGS), data[READINGS["A"]].mean(axis=1)
+    exact, rounded = (fit(data.assign(A=a), error).model.me_cov for a in (mean, mean.round(1)))
+    assert_allclose(rounded, exact)
+    with pytest.warns(csm.CSModelsWarning, match="looks like an average"):
+        fit(data.assign(A=data[["a1", "a2"]].mean(axis=1)), error)

@@ -6,11 +6,11 @@ import sys
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from examples import confounded
 from numpy.testing import assert_allclose
 
 import csmodels as csm
 from csmodels import CSModelsError, CSModelsWarning
+from examples import confounded
 
 DATA = confounded()
 POISSON = sm.families.Poisson()
@@ -87,6 +87,8 @@ def test_the_start_does_not_change_the_root(start):
     ("formula", "family", "reason"),
     [
         ("Y ~ A + I(A^2) + L", None, "not linear"),
+        ("Y ~ A:V + L", None, "main effect"),
+        ("Y ~ 0 + A + L", None, "intercept"),
         ("count ~ A * L", POISSON, "exposure-by-covariate"),
         ("event ~ A + L", sm.families.Binomial(), "logit link"),
     ],

@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from examples import confounded
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
 from scipy import stats
@@ -13,6 +12,7 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.iolib.summary2 import summary_col
 
 import csmodels as csm
+from examples import confounded
 
 families, links = sm.families, sm.families.links
 DATA = confounded()
@@ -162,3 +162,13 @@ def test_get_robustcov_results():
     assert_series_equal(
         model.fit().get_robustcov_results("jackknife").bse, model.fit(cov_type="jackknife").bse
     )
+
+
+def test_a_joint_test_far_from_the_origin():
+    def statistic(data):
+        results = csm.CSGFormula(
+            "Y ~ A + L + I(L^2) + I(L^3) + I(L^4)", data, me_cov={"A": 0.2}
+        ).fit()
+        return results.wald_test(np.eye(6)[[1, 2, 3, 4, 5, 5]]).statistic
+
+    assert statistic(DATA.assign(L=DATA.L + 1e4)) == pytest.approx(statistic(DATA), rel=1e-8)

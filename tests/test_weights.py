@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from examples import confounded
 from numpy.testing import assert_allclose
 
 import csmodels as csm
 from csmodels import CSModelsError
+from examples import confounded
 
 DATA = confounded().assign(stratum=lambda d: d.cluster % 5)
 
@@ -91,3 +91,13 @@ def test_a_domain_keeps_the_whole_design():
 def test_a_stratum_with_one_cluster_is_refused():
     with pytest.raises(CSModelsError, match="Stratum True has only one cluster"):
         fit(groups="cluster", strata=DATA.cluster == 3)
+
+
+def test_weights_of_one_give_the_g_formula():
+    known = csm.CSDR("Y ~ A + L", DATA, propensity=csm.KnownWeights(lambda d: 1), me_cov={"A": 0.2})
+    assert_allclose(known.fit().bse, csm.CSGFormula("Y ~ A + L", DATA, me_cov={"A": 0.2}).fit().bse)
+
+
+def test_precomputed_weights_warn():
+    with pytest.warns(csm.CSModelsWarning, match="reads no exposure"):
+        csm.CSIPW("Y ~ A", DATA, propensity=csm.KnownWeights(lambda d: d.w), me_cov=0.2).fit()

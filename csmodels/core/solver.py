@@ -19,6 +19,7 @@ Solution = TypeVar("Solution")
 # Information this much smaller in one direction than in another counts as singular.
 SINGULAR = 1e-12
 LONGEST_STEP = 5.0
+RUNAWAY = 50.0
 SHORTEST_PATH_STEP = 1 / 256
 
 
@@ -68,6 +69,9 @@ def minimise(
                 break
             step /= 2
         point, (loss, score, information) = point + step, trial
+    # Under complete separation with a narrow gap, the information is slow to become singular.
+    if np.linalg.norm(np.linalg.solve(whitener, point - start)) > RUNAWAY:
+        raise DivergedError(point - start)
     raise IterationLimitError(maxiter)
 
 

@@ -12,7 +12,7 @@ from csmodels.core.units import Units
 from csmodels.errors import CSModelsError, suggestion
 from csmodels.estimation.error_covariance import StatedError
 from csmodels.estimation.error_model import ErrorEquations, ErrorModel
-from csmodels.estimation.readings import Readings, read_values
+from csmodels.estimation.matching import pattern_of_means, positions_in_study
 from csmodels.estimation.sample import Sample
 from csmodels.formula.atoms import AtomTable
 
@@ -31,7 +31,9 @@ def bind_error(
 ) -> tuple[ErrorModel, Units, str]:
     """Return the error model, the sampling units, and a phrase that says where it came from."""
     names, readings = stated.names, stated.readings
-    people = None if readings is None else _positions_in_study(stated, table, sample)
+    people = (
+        None if readings is None else positions_in_study(readings, stated.source, table, sample)
+    )
     pattern, source = _pattern(stated, table, sample, people)
     error = ErrorModel.positive(names, stated.matrix, pattern)
     for name in error.variables:
@@ -110,7 +112,7 @@ def _pattern(
         pattern = pattern / np.maximum(counts[:, None], counts)
     elif stated.readings is not None and stated.readings.kind == "replicates":
         assert people is not None
-        pattern = _pattern_of_means(stated.readings, table, sample, people)
+        pattern = pattern_of_means(stated.readings, table, sample, people)
     if pattern.shape[2] > 1 and np.all(pattern == pattern[:, :, :1]):
         pattern = pattern[:, :, :1].copy()
     phrase = ", for a mean of readings" if not stated.row_variances and np.any(pattern < 1) else ""
@@ -119,80 +121,3 @@ def _pattern(
 
 def _rows(values: list[Array | float]) -> Array:
     return np.array(np.broadcast_arrays(*map(np.atleast_1d, values)), dtype=float)
-
-
-def _pattern_of_means(readings: Readings, table: AtomTable, sample: Sample, people: Array) -> Array:
-    """Means of nⱼ and nₖ readings, of which nⱼₖ share an occasion, covary by σⱼₖ nⱼₖ / (nⱼ nₖ)."""
-    if _has_columns(readings, sample):
-        values = read_values(sample.frame, readings.columns)[:, :, sample.positions]
-    else:
-        values = np.full((*readings.values.shape[:2], len(sample.frame) + 1), np.nan)
-        values[:, :, people] = readings.values
-        values = values[:, :, sample.positions]
-    used = np.zeros(values.shape, dtype=bool)
-    for variable, name in enumerate(readings.columns):
-        own, analysed = values[variable], table.columns[name].values
-        present = ~np.isnan(own)
-        single = [_agree(reading, analysed) for reading in own]
-        if not any(single) and _agree(_means(own), analysed):
-            used[variable] = present
-            used[variable, 0] |= ~present.any(axis=0)
-        else:
-            used[variable, single.index(True) if any(single) else 0] = True
-    counts = used.sum(axis=1)
-    shared = np.einsum("jrn,krn->jkn", used * 1.0, used * 1.0)
-    return np.asarray(shared / (counts[:, None] * counts))
-
-
-def _means(readings: Array) -> Array:
-    counts = (~np.isnan(readings)).sum(axis=0)
-    return np.asarray(np.nansum(readings, axis=0) / np.where(counts > 0, counts, np.nan))
-
-
-def _agree(readings: Array, analysed: Array) -> bool:
-    """Loose enough for a mean that was kept in float32."""
-    seen = ~np.isnan(readings) & ~np.isnan(analysed)
-    return bool(seen.any() and np.allclose(readings[seen], analysed[seen], rtol=1e-6, atol=1e-12))
-
-
-def _has_columns(readings: Readings, sample: Sample) -> bool:
-    return all(
-        name in sample.frame.columns for names in readings.columns.values() for name in names
-    )
-
-
-def _positions_in_study(stated: StatedError, table: AtomTable, sample: Sample) -> Array:
-    """Return where each person with readings is in the study's data, or −1."""
-    readings, index = stated.readings, sample.frame.index
-    assert readings is not None
-    nobody = np.full(len(readings.index), -1)
-    if stated.source == "pilot":
-        return nobody
-    if readings.index.equals(index):
-        positions = np.arange(len(index))
-    elif index.is_unique and readings.index.is_unique and index.nlevels == readings.index.nlevels:
-        positions = np.asarray(index.get_indexer(readings.index))
-    else:
-        positions = nobody
-    found = positions >= 0
-    if stated.source == "study":
-        if not found.any():
-            raise CSModelsError(
-                "source='study' matches readings to the study's rows by index, but the two "
-                "indexes do not match. Give each person the same unique label in both."
-            )
-        return positions
-    if not found.any():
-        return nobody
-    own = readings.values[:, :, found]
-    if _has_columns(readings, sample):
-        theirs = read_values(sample.frame, readings.columns)[:, :, positions[found]]
-        return positions if np.array_equal(own, theirs, equal_nan=True) else nobody
-    for name, values in zip(readings.columns, own, strict=True):
-        analysed = np.full(len(index), np.nan)
-        analysed[sample.positions] = table.columns[name].values
-        if not any(
-            _agree(reading, analysed[positions[found]]) for reading in (*values, _means(values))
-        ):
-            return nobody
-    return positions

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from csmodels.core.arrays import Array
+from csmodels.core.arrays import Array, length
 from csmodels.errors import CSModelsError
 from csmodels.formula.columns import Column
 from csmodels.formula.scope import UserObject
@@ -80,7 +80,7 @@ class WeightFunction:
     def __call__(self, rows: Array | slice, replaced: Mapping[str, Array]) -> Array:
         """Return weights by (node, row), with some columns `replaced` by values at nodes."""
         kept = {name: column.take(rows) for name, column in self.columns.items()}
-        n_rows = len(next(iter(kept.values())).values) if kept else 1
+        n_rows = length(rows) if isinstance(rows, slice) else len(rows)
         n_nodes = max((len(values) for values in replaced.values()), default=1)
         series = {
             name: replaced[name].ravel()

@@ -117,13 +117,12 @@ class Doses:
         self.shapes = self.separable.shape_values(at, slice(0, self.size)).T
         design = problem.design.expansion(table, confounders) if confounders else self.separable
         # A logit's poles call for few nodes; every other link only gains from more.
-        least = 6 if problem.family.link_name == "logit" or len(confounders) > 2 else 24
+        dimensions = min(len(confounders), 1) if design.is_linear else len(confounders)
+        least = 6 if problem.family.link_name == "logit" or dimensions > 2 else 24
         self.rule = Quadrature(max(points, least, (design.degree or 0) + 2))
         self.width = design.width + self.size * (2 if self.is_separable else design.size + 2)
         if not self.is_separable:
-            self.width += self.rule.size(
-                min(len(confounders), 1) if design.is_linear else len(confounders)
-            )
+            self.width += self.rule.size(dimensions)
 
     @property
     def is_separable(self) -> bool:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from csmodels.core.arrays import Array
 from csmodels.estimation.analysis import Analysis
 from csmodels.estimation.fit import Fit
@@ -10,6 +12,7 @@ from csmodels.estimation.problem import Problem
 # Weights are extreme when they leave less than this share of the effective sample size. The
 # paper's near-positivity study falls below it, and its other studies rarely do.
 LEAST_EFFECTIVE_SHARE = 0.4
+LEAST_MEAN = 0.8
 
 
 def effective_size(weights: Array, n_rows: int) -> float:
@@ -18,7 +21,7 @@ def effective_size(weights: Array, n_rows: int) -> float:
 
 
 def cautions(analysis: Analysis, fit: Fit) -> list[str]:
-    found = [_extreme_weights(analysis.problem, fit)]
+    found = [_extreme_weights(analysis.problem, fit), _fixed_weights(analysis.problem, fit)]
     if analysis.estimator == "doubly robust":
         found.append(_not_doubly_robust(analysis.problem))
     return [*fit.notes, *filter(None, found)]
@@ -29,13 +32,29 @@ def _extreme_weights(problem: Problem, fit: Fit) -> str | None:
         return None
     weights = problem.weights * fit.ip_weights
     size = effective_size(weights, problem.n_rows)
-    if size >= LEAST_EFFECTIVE_SHARE * effective_size(problem.weights, problem.n_rows):
+    # Stabilised weights average 1, unless the rare rows with large ones are missing altogether.
+    mean = weights.sum() / problem.total_weight if len(weights) > 1 else 1.0
+    is_even = size >= LEAST_EFFECTIVE_SHARE * effective_size(problem.weights, problem.n_rows)
+    if is_even and (mean > LEAST_MEAN or not problem.densities):
         return None
     return (
         f"The inverse probability weights are extreme: the effective sample size is {size:.1f} "
-        f"of {problem.n_rows:,} rows, and one row holds {weights.max() / weights.sum():.0%} of "
-        "the weight. Positivity is in doubt, so estimates may be biased and intervals too narrow. "
-        "See diagnostics(), or use CSGFormula."
+        f"of {problem.n_rows:,} rows, one row holds {weights.max() / weights.sum():.0%} of the "
+        f"weight, and the mean weight is {mean:.2f}. Positivity is in doubt, so estimates may be "
+        "biased and intervals too narrow. See diagnostics(), or use CSGFormula."
+    )
+
+
+def _fixed_weights(problem: Problem, fit: Fit) -> str | None:
+    known = problem.known_weights
+    if known is None or fit.ip_weights is None or np.ptp(fit.ip_weights) < 1e-9:
+        return None
+    if not problem.error.variables or any(name in known.columns for name in problem.exposures):
+        return None
+    return (
+        "The KnownWeights function reads no exposure. Weights that were computed beforehand from "
+        "a mismeasured exposure cannot be corrected, and bias the estimate: compute them inside "
+        "the function. Sampling weights belong in weights=."
     )
 
 
@@ -48,6 +67,8 @@ def _not_doubly_robust(problem: Problem) -> str | None:
         has_interaction |= bool(moving) and len(moving) < len(monomial)
     if family.link_name not in ("identity", "log"):
         reason = f"it has the {family.link_name} link"
+    elif not _has_main_effects(problem):
+        reason = "it lacks an intercept, or the main effect of an exposure"
     elif not is_linear:
         reason = "it is not linear in the exposures"
     elif family.link_name == "log" and has_interaction:
@@ -60,3 +81,11 @@ def _not_doubly_robust(problem: Problem) -> str | None:
         f"Double robustness is not established for this model, because {reason}. The estimate is "
         "consistent if the outcome model is right, but a right propensity model alone may not do."
     )
+
+
+def _has_main_effects(problem: Problem) -> bool:
+    """Without an intercept, a factor's own term may stand in for one."""
+    table, terms = problem.table, problem.design.terms
+    alone = [table.variables(term.atoms) for term in terms]
+    factors = (all(table.atoms[n].coding is not None for n in term.atoms) for term in terms)
+    return any(factors) and all([name] in alone for name in problem.exposures)

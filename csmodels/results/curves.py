@@ -12,7 +12,7 @@ from csmodels.errors import CSModelsError
 from csmodels.estimation.uncertainty import Estimates, Tabulated
 from csmodels.results import plotting, saving
 from csmodels.results.intervals import contrast_columns, limits, simultaneous_alpha
-from csmodels.results.tables import Columns, columns_of, side_by_side
+from csmodels.results.tables import Columns, side_by_side
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -147,14 +147,12 @@ class DoseResponse:
 
     def __getstate__(self) -> dict[str, Any]:
         estimates = self._estimates
-        labels = {name: series.tolist() for name, series in self._labels.items()}
         return saving.dump(
-            (labels, (estimates.values, estimates.cov(), estimates.df), self._description)
+            (self._labels, (estimates.values, estimates.cov(), estimates.df), self._description)
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        labels, numbers, self._description = saving.restore(state)
-        self._labels = columns_of(pd.DataFrame(labels))
+        self._labels, numbers, self._description = saving.restore(state)
         self._estimates = Tabulated(*numbers)
 
 

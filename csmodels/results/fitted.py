@@ -285,8 +285,7 @@ class CSResults(Inference):
         return f"<CSResults of {self.model!r}, {self._options.correction}, {self.cov_type}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"model": self.model, **saving.dump((self._options, self._fit, self._remembered))}
+        return saving.dump((self.model, self._options, self._fit, self._remembered))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.model = state["model"]
-        self._options, self._fit, self._remembered = saving.restore(state)
+        self.model, self._options, self._fit, self._remembered = saving.restore(state)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
+from scipy import linalg
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
@@ -142,7 +143,7 @@ class Inference(LikelihoodModelResults, ABC):  # type: ignore[misc]
         return (cov.loc if by_name else cov.iloc)[column, column]
 
     def _constrained(self, r_matrix: Any) -> tuple[Estimates, Array, Array]:
-        """Return Rβ, R in the working basis, and q, for the hypothesis Rβ = q."""
+        """Return Rβ, R and q, for the hypothesis Rβ = q."""
         names, (estimates, to_user) = self.model.exog_names, self._working
         try:
             constraint = patsy.DesignInfo(names).linear_constraint(r_matrix)
@@ -151,8 +152,11 @@ class Inference(LikelihoodModelResults, ABC):  # type: ignore[misc]
                 f"The hypothesis {r_matrix!r} cannot be read ({str(error).splitlines()[0]}). "
                 f"Write it in the coefficients {listing(names, 12)}."
             ) from None
-        matrix = constraint.coefs @ to_user
-        return estimates.linear(matrix), matrix, constraint.constants[:, 0]
+        return (
+            estimates.linear(constraint.coefs @ to_user),
+            constraint.coefs,
+            constraint.constants[:, 0],
+        )
 
     def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> ContrastResults:
         """Test each of some linear hypotheses, such as ``"A + A:L = 0"``, as statsmodels does."""
@@ -174,13 +178,11 @@ class Inference(LikelihoodModelResults, ABC):  # type: ignore[misc]
 
         With t intervals it is an F test, on the smallest degrees of freedom of any hypothesis.
         """
-        effect, matrix, null = self._constrained(r_matrix)
-        # An orthonormal form of the same hypothesis has a well-conditioned covariance.
-        sizes = np.linalg.norm(matrix, axis=1)
-        left, values, right = np.linalg.svd(matrix / sizes[:, None], full_matrices=False)
-        kept = values > 1e-13 * values[0]
-        tested, rank = self._working[0].linear(right[kept]), int(kept.sum())
-        distance = tested.values - (left.T @ (null / sizes))[kept] / values[kept]
+        effect, coefs, null = self._constrained(r_matrix)
+        estimates, to_user = self._working
+        matrix, null = _orthonormal(coefs, to_user, null)
+        tested, rank = estimates.linear(matrix), len(matrix)
+        distance = tested.values - null
         cov = tested.joint_cov()
         if np.linalg.matrix_rank(cov, hermitian=True) < rank:
             raise CSModelsError(
@@ -358,3 +360,20 @@ class Inference(LikelihoodModelResults, ABC):  # type: ignore[misc]
 
 def _crossed(doses: pd.DataFrame, groups: pd.DataFrame | None) -> pd.DataFrame:
     return doses if groups is None else groups.merge(doses, how="cross")[[*doses, *groups]]
+
+
+def _orthonormal(coefs: Array, to_user: Array, null: Array) -> tuple[Array, Array]:
+    """Restate a hypothesis in the working basis, with a well-conditioned covariance.
+
+    Gram–Schmidt from the sparsest row up keeps the exact zeros of a triangular basis. An SVD would
+    fill them, and lose every digit for a polynomial far from the origin.
+    """
+    scaled = coefs / np.linalg.norm(coefs, axis=1, keepdims=True)
+    order = linalg.qr(scaled.T, mode="r", pivoting=True)[1]
+    rows = np.column_stack([coefs @ to_user, null])[order[: np.linalg.matrix_rank(scaled)]]
+    rows = rows[np.argsort(np.count_nonzero(rows[:, :-1], axis=1), kind="stable")]
+    for position, row in enumerate(rows):
+        for earlier in (*rows[:position], *rows[:position]):
+            row -= (row[:-1] @ earlier[:-1]) * earlier
+        row /= np.linalg.norm(row[:-1])
+    return rows[:, :-1], rows[:, -1]

@@ -97,10 +97,11 @@ class PooledResults(Inference):
         return f"<PooledResults of {len(self.results)} fits of {self.model!r}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"results": self.results}
+        return saving.dump(self.results)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.results, self.model = state["results"], state["results"][0].model
+        self.results = saving.restore(state)
+        self.model = self.results[0].model
 
 
 def pool(results: Iterable[CSResults]) -> PooledResults:

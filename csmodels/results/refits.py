@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from csmodels.errors import NoSolutionError, warn
+from csmodels.results import saving
 from csmodels.results.curves import DoseResponse
 from csmodels.results.grid import Grid
 from csmodels.results.tables import Columns, columns_of, side_by_side
@@ -40,8 +41,13 @@ class Refit:
 
 
 class Refits:
-    def __init__(self, refits: Iterable[Refit], grid: Grid, original: CSResults) -> None:
-        self._refits, self._grid = list(refits), grid
+    """`varied` names the variables whose error a sensitivity analysis sets as a fraction."""
+
+    def __init__(
+        self, refits: Iterable[Refit], grid: Grid, original: CSResults, varied: tuple[str, ...] = ()
+    ) -> None:
+        self._varied = varied
+        self._refits, self._doses, self._original = list(refits), grid.labels, original
         if all(refit.results is None for refit in self._refits):
             raise NoSolutionError(f"No fit has a solution. The first: {self._refits[0].failure}")
         known = original._cautions()
@@ -78,7 +84,7 @@ class Refits:
         def curve(refit: Refit) -> Columns | None:
             return None if refit.curve is None else refit.curve._columns(alpha, simultaneous)
 
-        return self._stacked(curve, self._grid.labels)
+        return self._stacked(curve, self._doses)
 
     def contrast(
         self, a1: Any, a0: Any, scale: str = "difference", *, alpha: float = 0.05
@@ -91,3 +97,11 @@ class Refits:
             return columns_of(refit.results.contrast(a1, a0, scale, alpha=alpha))
 
         return self._stacked(contrast, ())
+
+    def __getstate__(self) -> dict[str, Any]:
+        refits = [(r.name, r.labels, r.results, r.curve, r.failure) for r in self._refits]
+        return saving.dump((refits, self._doses, self._original, self._varied, self._notes))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        refits, self._doses, self._original, self._varied, self._notes = saving.restore(state)
+        self._refits = [Refit(*fields) for fields in refits]

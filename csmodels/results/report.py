@@ -17,6 +17,9 @@ from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
 _WIDTH = 78
+# Numbers outside this range are shown with an exponent.
+_SMALLEST, _LARGEST = 1e-4, 1e7
+_P_VALUES, _STATISTICS = ("P>|z|", "P>|t|", "pvalue"), ("z", "t", "df")
 _LATEX = {
     **{character: f"\\{character}" for character in "&%$#_{}"},
     **{"\\": r"\textbackslash{}", "~": r"$\sim$", "^": r"\textasciicircum{}", '"': "''"},
@@ -37,17 +40,30 @@ def number(value: Any) -> str:
     return f"{value:.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:#.4g}".rstrip(".")
 
 
-def _cells(table: pd.DataFrame) -> list[list[str]]:
-    def cell(column: str, value: Any) -> str:
-        if column.startswith(("P>", "pvalue")) and isinstance(value, float) and value == value:
-            return "<0.001" if value < 0.001 else f"{value:.3f}"
-        return (
-            f"{value:.{1 if column == 'df' else 2}f}"
-            if column in ("z", "t", "df")
-            else number(value)
-        )
+def _column(name: str, values: list[Any], decimals: int) -> list[str]:
+    if all(abs(value) >= 100 for value in values if isinstance(value, float)):
+        decimals = 1
 
-    columns = [[cell(str(name), value) for value in table[name].tolist()] for name in table]
+    def cell(value: Any) -> str:
+        if not isinstance(value, float) or value != value:
+            return number(value)
+        if name in _P_VALUES:
+            return "<0.001" if value < 0.001 else f"{value:.3f}"
+        if name in _STATISTICS:
+            return f"{value:.{1 if name == 'df' else 2}f}"
+        is_plain = value == 0 or _SMALLEST <= abs(value) < _LARGEST
+        return f"{value:.{decimals}f}" if is_plain else f"{value:.2e}"
+
+    return list(map(cell, values))
+
+
+def _cells(table: pd.DataFrame) -> list[list[str]]:
+    """All columns share one number of decimals, so that the points line up."""
+    sizes = (
+        table.drop(columns=[*_P_VALUES, *_STATISTICS], errors="ignore").select_dtypes(float).abs()
+    )
+    decimals = 5 if ((sizes >= _SMALLEST) & (sizes < 0.01)).to_numpy().any() else 4
+    columns = [_column(str(name), series.tolist(), decimals) for name, series in table.items()]
     header = [str(table.index.name or ""), *map(str, table.columns)]
     return [
         header,
@@ -113,9 +129,12 @@ class Report:
             ]
             return [*head, r"\toprule", *rows, r"\bottomrule", r"\end{tabular}\par\bigskip"]
 
-        lines = [r"% Needs \usepackage{booktabs}", r"\begin{center}\small"]
+        lines = [
+            r"% Needs \usepackage{booktabs}",
+            r"\begin{center}\small\setlength{\tabcolsep}{4pt}",
+        ]
         lines += tabular(
-            self.title, r"lp{0.65\linewidth}", [row(list(f)) for f in self.facts.items()]
+            self.title, r"lp{0.62\linewidth}", [row(list(f)) for f in self.facts.items()]
         )
         for title, frame in self.tables.items():
             header, *body = _cells(frame)

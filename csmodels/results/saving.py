@@ -57,7 +57,10 @@ def restore(state: dict[str, Any]) -> Any:
 
 
 def _encode(value: Any) -> Any:
-    """Anything but a scalar or an array becomes a pair: its kind, and its contents."""
+    """Containers and records become a pair: their kind, and their contents.
+
+    Scalars and arrays stay as they are, and so do models and results, which save themselves.
+    """
     kind = type(value).__name__
     if _RECORDS.get(kind) is type(value):
         return kind, {f.name: _encode(getattr(value, f.name)) for f in dataclasses.fields(value)}

@@ -33,10 +33,6 @@ class Sensitivity(Refits):
     method takes the doses `a1` and `a0`, they default to the last and the first dose of the curve.
     """
 
-    _original: CSResults
-    # The variables whose error the fractions set; empty for a list of covariances.
-    _varied: tuple[str, ...]
-
     @classmethod
     def _over_fractions(
         cls, original: CSResults, fractions: Any, variables: Any, at: Any
@@ -88,9 +84,7 @@ class Sensitivity(Refits):
             refits.append(
                 Refit.attempt(title, labels, partial(_corrected, original, analysis), grid)
             )
-        made = cls(refits, grid, original)
-        made._original, made._varied = original, varied
-        return made
+        return cls(refits, grid, original, varied)
 
     @property
     def results(self) -> list[CSResults | None]:
@@ -105,7 +99,7 @@ class Sensitivity(Refits):
         if (a1 is None) != (a0 is None):
             raise CSModelsError("Give both a1 and a0, or neither.")
         if a1 is None:
-            a1, a0 = self._grid.frame.iloc[[-1]], self._grid.frame.iloc[[0]]
+            a1, a0 = ({name: v[[end]] for name, v in self._doses.items()} for end in (-1, 0))
         first, second = (self._original._doses(a, name) for a, name in ((a1, "a1"), (a0, "a0")))
         if len(first) > 1 or len(second) > 1:
             raise CSModelsError("a1 and a0 must each be one dose here.")

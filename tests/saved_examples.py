@@ -1,0 +1,92 @@
+"""One of everything that can be saved. Run this file to write the current format's test file."""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+
+import csmodels as csm
+from csmodels.results.saving import FORMAT_VERSION
+from examples import confounded
+
+SAVED = Path(__file__).parent / "saved"
+NEW_ROWS = {"A": [0.5, 1.0], "L": [0.1, -0.2], "V": [0, 1], "g": ["a", "c"], "w": [1.0, 2.0]}
+
+
+def design_weights(data):
+    return np.exp((data.A - 0.2 * data.L) ** 2 / 2 - data.A**2 / 2)
+
+
+def half_square(values):
+    return values**2 / 2
+
+
+def make():
+    data = confounded(120).set_axis([f"id{row}" for row in range(120)])
+    data = data.assign(again=data.A_true + 0.4 * np.sin(np.arange(120)), stratum=data.cluster % 3)
+    estimated = csm.ErrorCovariance.from_replicates(data, {"A": ["A", "again"]})
+    survey = {"weights": "w", "groups": "cluster", "strata": "stratum", "subset": data.L > -1.5}
+    plain = csm.CSGFormula("Y ~ A + L", data, me_cov={"A": 0.2})
+    found = {
+        "survey": csm.CSDR(
+            "Y ~ A * V + bs(L, df=4) + C(g, Sum)",
+            data,
+            propensity="A ~ scale(L)",
+            me_cov=estimated,
+            **survey,
+        ).fit(cov_type="jackknife"),
+        "transforms": csm.CSGFormula(
+            "count ~ center(A) + exp(A / 3):V + half_square(L) + offset(log(w))",
+            data,
+            me_cov={"A": data.w / 20},
+            family=sm.families.Poisson(),
+        ).fit(method="monte-carlo", n_draws=10, rng=0),
+        "discrete": csm.CSIPW(
+            "Y ~ A + g", data, propensity=["A ~ L", "g ~ V"], me_cov={"A": 0.1}
+        ).fit(cov_type="bootstrap", n_boot=20, rng=0, progress=False),
+        "known": csm.CSIPW(
+            "Y ~ A", data, propensity=csm.KnownWeights(design_weights), me_cov=0.1
+        ).fit(),
+        "confounder": csm.CSGFormula(
+            "Y ~ poly(A, 2) + L", data, me_cov={"A": 0.1, "L": 0.1}, exposures="A"
+        ).fit(),
+        "pooled": csm.pool([plain.fit(), plain.fit(method="monte-carlo", n_draws=2, rng=0)]),
+        "simex": plain.fit(correction="simex", n_draws=5, rng=0),
+        "without data": plain.fit(),
+        "curve": plain.fit(cov_type="jackknife").dose_response([0, 1], reference=0.5),
+        "sensitivity": plain.fit().sensitivity([0, 0.1], [0, 1]),
+        "comparison": plain.fit().compare([0, 1], n_draws=2, rng=0),
+    }
+    found["without data"].remove_data()
+    return found
+
+
+def numbers(name, saved):
+    """Everything that must survive, including a refit."""
+    if not hasattr(saved, "params"):
+        return saved.summary_frame().select_dtypes("number").to_numpy().ravel()
+    parts = [
+        saved.params,
+        saved.conf_int(),
+        saved.cov_params(),
+        saved.predict(pd.DataFrame(NEW_ROWS)),
+    ]
+    if name != "without data":
+        curve = saved.dose_response({key: NEW_ROWS[key] for key in saved.model.exposures})
+        parts += [curve.summary_frame().iloc[:, -4:], saved.predict()]
+    if name not in ("without data", "pooled"):
+        parts.append(saved.get_robustcov_results("bias-corrected").bse)
+    return np.concatenate([np.ravel(part) for part in parts])
+
+
+if __name__ == "__main__":
+    # Imported by name, so that the saved functions point at this module and not at __main__.
+    from saved_examples import make as make_importable
+
+    contents = {
+        name: (saved, numbers(name, saved).tolist()) for name, saved in make_importable().items()
+    }
+    with open(SAVED / f"format_{FORMAT_VERSION}.pickle", "xb") as file:
+        pickle.dump(contents, file, protocol=4)
