@@ -1,7 +1,5 @@
 """The generators against the paper's formulas, their own true values and the authors' data."""
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,7 +9,6 @@ from scipy import integrate, stats
 from csmodels import CSModelsError
 from csmodels.datasets import Study1, Study2, Study3
 
-AUTHORS_DATA = Path(__file__).parents[2] / "shared" / "reference" / "data"
 N = 100_000
 OUTCOME_MODELS = [
     (Study1(), "Y ~ A + I(A**2) + I(A**3) + L"),
@@ -63,12 +60,9 @@ def test_each_variable_follows_the_paper(study, formula, coefficients, sd):
 
 
 @pytest.mark.parametrize("number", [1, 2, 3])
-def test_distributions_match_the_authors_data(number):
-    path = AUTHORS_DATA / f"study{number}_n400.csv"
-    if not path.exists():
-        pytest.skip("The authors' data sets are not distributed with the package.")
+def test_distributions_match_the_authors_data(reference, number):
     study, formula = OUTCOME_MODELS[number - 1]
-    theirs, ours = pd.read_csv(path), study.sample(N, rng=3)
+    theirs, ours = reference(f"study{number}_n400.csv"), study.sample(N, rng=3)
     assert list(ours) == list(theirs)
     fit = smf.ols(formula, error_free(study, ours)).fit()
     for data in (theirs, ours):

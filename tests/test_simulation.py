@@ -1,9 +1,12 @@
 """The runner, on designs whose answers are known, and the command that reruns the paper."""
 
 import os
+import re
 import subprocess
 import sys
 import warnings
+from dataclasses import replace
+from pathlib import Path
 
 import joblib
 import numpy as np
@@ -13,7 +16,13 @@ import statsmodels.api as sm
 from scipy import stats
 from threadpoolctl import threadpool_info
 
-from csmodels import CSModelsError, CSModelsWarning, simulation
+import csmodels as csm
+from csmodels import CSModelsError, CSModelsWarning, datasets, simulation
+from csmodels.simulation.paper import published, tables
+from csmodels.simulation.paper.command import main
+from csmodels.simulation.paper.studies import STUDIES, Sample
+
+PAPER = Path(__file__).parents[2] / "shared" / "design" / "paper.tex"
 
 
 def make_study():
@@ -304,3 +313,119 @@ def test_importing_leaves_matplotlib_alone():
     code = "import sys, csmodels.datasets, csmodels.simulation; print('matplotlib' in sys.modules)"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert done.stdout.strip() == "False"
+
+
+def test_curves_and_contrasts_are_read_with_their_own_intervals():
+    study, at = datasets.Study3(), {"A": [0, 0.25]}
+    data = study.sample(500, rng=0)
+    fit = csm.CSGFormula.from_formula(
+        "Y ~ A + L1", data, me_cov=study.me_cov, family=sm.families.Binomial()
+    ).fit(cov_type="jackknife")
+    curve, ratio = fit.dose_response(at=at), fit.contrast({"A": 0.25}, {"A": 0}, scale="ratio")
+
+    rows = run({"a": lambda y: curve}, truth=study.dose_response(at), n_datasets=2).replicates[:2]
+    assert rows["estimand"].tolist() == ["A=0", "A=0.25"]
+    assert rows["truth"].tolist() == pytest.approx([0.475, 0.51875])
+    assert rows["ci_upper"].tolist() == curve.summary_frame()["mean_ci_upper"].tolist()
+    rows = run({"a": lambda y: ratio}, n_datasets=2).replicates
+    assert rows["ci_lower"][0] == ratio["ci_lower"].item()
+    rows = run({"a": lambda y: fit}, truth={"A": 0}, n_datasets=2).replicates[:3]
+    np.testing.assert_array_equal(rows[["ci_lower", "ci_upper"]], fit.conf_int())
+
+
+@pytest.mark.parametrize(
+    ("study", "analysis", "estimand", "expected"),
+    [
+        ("study1", "Oracle", "η(1)", (0.731794, 0.019660)),
+        ("study1", "Naive", "η(1)", (0.642813, 0.024897)),
+        ("study1", "RC", "η(1)", (0.640531,)),
+        ("study2", "Oracle", "γ1", (0.991481,)),
+        ("study2", "Naive", "γ1", (0.824222,)),
+        ("study3", "Oracle g-formula, PS and OR", "γ1", (0.226570, 0.102150)),
+        ("study3", "Naive IPW, PS and OR", "γ1", (0.150598,)),
+        ("study3", "RC DR, PS and OR", "γ1", (0.265412,)),
+    ],
+)
+def test_the_papers_analyses_give_the_authors_results(
+    reference, study, analysis, estimand, expected
+):
+    data = reference(f"{study}_n400.csv")
+    sample = Sample(data, getattr(datasets, study.capitalize())().me_cov)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", CSModelsWarning)
+        ours = STUDIES[study].analyses[analysis](sample, None)["sandwich"].loc[estimand]
+    # The authors divide variances by n − 1 in their calibration and in their DR weights.
+    tolerance = 1e-3 if analysis.startswith("RC") else 2e-6
+    assert ours.tolist()[: len(expected)] == pytest.approx(expected, abs=tolerance)
+
+
+def test_the_slope_in_study_3_is_the_papers_contrast():
+    study = datasets.Study3()
+    data = study.sample(400, rng=0)
+    fit = csm.CSDR.from_formula("Y ~ A*L2", data, propensity="A ~ L2", me_cov=study.me_cov).fit(
+        cov_type="bias-corrected"
+    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*extrapolation", CSModelsWarning)
+        contrast = fit.contrast({"A": 1}, {"A": 0})
+    ours = STUDIES["study3"].analyses["CS DR, Neither"](Sample(data, study.me_cov), None)
+    np.testing.assert_allclose(ours["bias-corrected"], contrast.drop(columns="pvalue"))
+
+
+@pytest.mark.skipif(not PAPER.exists(), reason="the paper is not beside this checkout")
+def test_published_figures_are_those_in_the_paper():
+    text = PAPER.read_text(encoding="utf-8")
+    printed = [row.split("&") for row in re.findall(r"((?:-?[\d.]+ & ){5}[\d.]+)\\\\", text)]
+    names = ["Table 1", *(f"Web Table {number}" for number in range(1, 5))]
+    stored = pd.concat([published.table(name)[published.STATISTICS] for name in names])
+    np.testing.assert_array_equal(stored, np.array(printed, dtype=float))
+
+
+def test_differences_are_measured_in_monte_carlo_errors():
+    # The paper has a bias of 1.9, an ESE of 27.6, and coverages of 88.3 and 89.1.
+    ours = {"subcohort": 0.05, "method": "CS", "estimand": "γ1", "used": 1000, "used_bc": 1000}
+    ours |= {"bias": -3, "bias_mcse": 1, "ese": 30, "coverage": 90, "coverage_bc": 89.1}
+    both = tables.comparison(STUDIES["two-phase"], pd.DataFrame([ours]))
+    assert both["bias_z"].item() == pytest.approx(-4.9 / np.hypot(1, 27.6 / np.sqrt(1000)))
+    chi2 = stats.chi2_contingency([[900, 100], [883, 117]], correction=False).statistic
+    assert both["coverage_z"].item() == pytest.approx(np.sqrt(chi2))
+    assert tables.agreement(both)[0].startswith("2 of 3 ")
+    assert tables.differences(both)["statistic"].tolist() == ["Bias"]
+
+
+def test_the_command_writes_every_table_and_figure(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert main(["--quick", "--datasets", "2", "--jobs", "1"]) == 0
+    folder = tmp_path / "output" / "quick"
+    for name, study in STUDIES.items():
+        assert (folder / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+        assert study.title in (folder / f"{name}.md").read_text(encoding="utf-8")
+        assert pd.read_csv(folder / f"{name}.csv").eval("used + failed == 2").all()
+    for name, rows in [("study1", 9), ("study2", 27), ("study3", 24), ("two-phase", 15)]:
+        assert len(pd.read_csv(folder / f"{name}-comparison.csv")) == rows
+    assert len(pd.read_csv(folder / "near-positivity-comparison.csv")) == 2 * 18
+
+
+def test_simex_can_be_added_to_a_finished_run(tmp_path, monkeypatch):
+    monkeypatch.setitem(STUDIES, "study1", replace(STUDIES["study1"], scenarios={"n": [400]}))
+    command = ["study1", "--datasets", "3", "--jobs", "1", "--output", str(tmp_path), "--simex"]
+    assert main([*command, "0"]) == 0
+    before = pd.read_csv(tmp_path / "study1.csv")
+    assert main([*command, "2"]) == 0
+    after = pd.read_csv(tmp_path / "study1.csv")
+    assert after.query("method == 'SIMEX'")["used"].unique().tolist() == [2]
+    pd.testing.assert_frame_equal(after.query("method != 'SIMEX'").reset_index(drop=True), before)
+    assert [path.name for path in tmp_path.glob("*.md")] == ["study1.md"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["study4"], "'two-phase'"),
+        (["--datasets", "1"], "at least 2"),
+        (["--seed", "-1"], "--seed"),
+    ],
+)
+def test_the_command_refuses_bad_arguments(arguments, message, capsys):
+    assert main(arguments) == 2
+    assert message in capsys.readouterr().err

@@ -65,6 +65,7 @@ def _options(argv: Sequence[str] | None) -> argparse.Namespace:
     if options.datasets is None:
         options.datasets = QUICK_DATASETS if options.quick else published.N_DATASETS
     count("--datasets", options.datasets, least=2)
+    count("--seed", options.seed, least=0)
     if options.simex is None:
         options.simex = 0 if options.quick else options.datasets
     if options.simex != 0:
