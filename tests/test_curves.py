@@ -109,6 +109,7 @@ def test_plots_use_the_axes_given(results):
         (lambda r: r.contrast(1, 0, scale="risk"), "scale must be one of"),
         (lambda r: r.contrast([1, 2], [0, 1, 2]), "equally many"),
         (lambda r: r.dose_response().summary_frame(alpha=5), "between 0 and 1"),
+        (lambda r: r.wald_test(np.zeros((1, 5))), "not all 0"),
         (lambda r: r.t_test("B = 0"), "cannot be read"),
     ],
 )

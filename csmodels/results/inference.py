@@ -152,6 +152,8 @@ class Inference(LikelihoodModelResults, ABC):  # type: ignore[misc]
                 f"The hypothesis {r_matrix!r} cannot be read ({str(error).splitlines()[0]}). "
                 f"Write it in the coefficients {listing(names, 12)}."
             ) from None
+        if not (np.isfinite(constraint.coefs).all() and constraint.coefs.any(axis=1).all()):
+            raise CSModelsError("Each hypothesis needs finite numbers that are not all 0.")
         return (
             estimates.linear(constraint.coefs @ to_user),
             constraint.coefs,
