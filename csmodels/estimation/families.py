@@ -80,8 +80,9 @@ class Family:
 def read_family(family: Any, score: Any) -> Family:
     name = "Gaussian" if family is None else type(family).__name__
     if name not in _FAMILIES:
+        example = "Binomial" if "binomial" in str(family).lower() else "Poisson"
         raise CSModelsError(
-            "family must be a statsmodels family object, such as sm.families.Poisson() with its "
+            f"family must be a statsmodels family object, such as sm.families.{example}() with its "
             f"parentheses, not {family!r}."
         )
     # By exact name, because statsmodels derives CLogLog, LogLog and others from Logit.
@@ -98,8 +99,12 @@ def read_family(family: Any, score: Any) -> Family:
         return Family(name, link, f"gaussian-{link}")
     if link == "log" and name in _LOG_SCORES:
         return Family(name, link, _LOG_SCORES[name])
+    usual = name if name in _LOG_SCORES else "Gamma" if name == "InverseGaussian" else "Poisson"
+    links = (
+        "Logit, Probit, Log or Identity" if name in ("Binomial", "Gaussian") else "Log or Identity"
+    )
     raise CSModelsError(
-        f"The {name} family with the {type(family.link).__name__} link has no corrected score. "
-        "Use the Identity, Log, Logit or Probit link, as in "
-        "sm.families.Gamma(sm.families.links.Log())."
+        f"The {name} family with the {type(family.link).__name__} link is not supported. Use the "
+        f"{usual} family with the {links} link, as in "
+        f"sm.families.{usual}(sm.families.links.Log())."
     )

@@ -93,6 +93,7 @@ class AtomTable:
                     values[number] = atom.entire.value(values)
                 else:
                     values[number] = self._evaluate(atom, evaluator)
+                    self._require_unchanged(number)
                 require_finite([values[number]])
         return values
 
@@ -106,6 +107,20 @@ class AtomTable:
         codes, found = categorical_column(atom.label, value, evaluator.n_rows).factorised()
         positions = level_positions(atom.label, found, self.levels[atom.source])
         return np.asarray(atom.coding[positions[codes]])
+
+    def _require_unchanged(self, number: int) -> None:
+        """The user's function may read a global variable, which may have moved on since the fit."""
+        atom, own = self.atoms[number], (*self.scope.functions, *self.scope.values)
+        if number not in self.values or not any(name in atom.source for name in own):
+            return
+        fitted = self.values[number]
+        rows = np.r_[0 : len(fitted) : len(fitted) // 16 + 1, fitted.argmin(), fitted.argmax()]
+        columns = {name: self.columns[name].take(rows) for name in atom.variables}
+        if not np.allclose(self._evaluate(atom, self.evaluator(columns)), fitted[rows], atol=1e-6):
+            raise CSModelsError(
+                "It no longer gives the values that were fitted, so something that your function "
+                "reads has changed. Pass that as an argument in the formula, and fit again."
+            )
 
     def without_rows(self) -> AtomTable:
         empty = np.zeros(0, dtype=int)

@@ -77,6 +77,11 @@ class AtomBuilder:
                 self._factors[factor.source] = self._read(factor)
         return self._factors[factor.source]
 
+    def is_rowwise(self, factor: Factor) -> bool:
+        """For an outcome or an offset, which make no atoms."""
+        with blaming(factor.label):
+            return factor.is_column or self._is_rowwise(parse(factor.source))
+
     def columns(self, factor: Factor, reduced: bool) -> dict[str, Polynomial]:
         """Return the factor's design columns, keyed by the suffix of their names."""
         read = self.factor(factor)
@@ -132,6 +137,8 @@ class AtomBuilder:
         if from_integers and column.is_numeric and not np.any(column.values % 1):
             column = replace(column, kind="integer")
         codes, found = column.factorised()
+        if column.kind == "integer" and max(-found[0], found[-1]) >= 2**53:
+            raise CSModelsError("Its codes are too long to tell apart as numbers. Make them text.")
         limits.check_columns(len(found), f"With {len(found):,} levels, it")
         if len(found) < 2:
             raise CSModelsError(
@@ -243,15 +250,23 @@ class AtomBuilder:
         samples = [np.arange(n_rows - 1, -1, -max(n_rows // 7, 2))]
         for column in columns.values():
             samples += [np.full(2, column.values.argmin()), np.full(2, column.values.argmax())]
-        try:
-            for rows in samples:
-                evaluator = self.table.evaluator({n: c.take(rows) for n, c in columns.items()})
+
+        def repeats_on(rows: Array) -> bool:
+            evaluator = self.table.evaluator({n: c.take(rows) for n, c in columns.items()})
+            try:
                 part = _comparable(evaluator.value(node), len(rows))
-                if not all(_close(p, w[rows]) for p, w in zip(part, whole, strict=True)):
-                    return False
-        except Exception:
-            return False
-        return True
+                return all(_close(p, w[rows]) for p, w in zip(part, whole, strict=True))
+            except Exception:
+                return False
+
+        if all(map(repeats_on, samples)):
+            return True
+        if not repeats_on(np.random.default_rng(0).permutation(n_rows)):
+            raise CSModelsError(
+                "Its values depend on the order of the rows, which are dropped and sorted before "
+                "terms are computed. Compute it as a column first."
+            )
+        return False
 
     def _add_standardised(self, key: Any, atom: Atom, values: Array) -> None:
         size = max(float(values.max()), -float(values.min())) or 1.0

@@ -194,6 +194,8 @@ def level_positions(name: str, found: Sequence[Any], levels: Sequence[Any]) -> A
 def _plain(value: Any) -> Any:
     if isinstance(value, decimal.Decimal):
         return float(value)
+    if isinstance(value, bytes):  # As pandas.read_sas gives text.
+        return value.decode(errors="backslashreplace")
     if isinstance(value, np.bool_ | np.number | np.str_):
         value = value.item()
     return value if type(value) in (bool, int, float, str) else str(value)

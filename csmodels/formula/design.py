@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -141,6 +142,11 @@ def build_design(formula: Formula, builder: AtomBuilder) -> Design:
             raise aliased(formula.text, [term_name(term), "the other terms"])
         atoms = {atom for column in columns[start:] for monomial in column for atom in monomial}
         terms.append(DesignTerm(term_name(term), start, len(columns), tuple(sorted(atoms))))
+    if len(set(names)) < len(names):
+        raise CSModelsError(
+            f"In {formula.text!r}, two coefficients would both be named "
+            f"{Counter(names).most_common(1)[0][0]!r}. Rename the column that has that name."
+        )
     return Design(formula.text, tuple(names), tuple(terms), _basis(formula, names, columns))
 
 

@@ -18,7 +18,7 @@ from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError, suggestion
 from csmodels.formula import limits
 from csmodels.formula.columns import Column
-from csmodels.formula.functions import FUNCTIONS, AsFactor
+from csmodels.formula.functions import FUNCTIONS, HINTS, AsFactor
 from csmodels.formula.scope import Scope
 from csmodels.formula.syntax import Factor, column_of, columns_in, parse
 
@@ -108,6 +108,8 @@ class Evaluator:
             raise CSModelsError(
                 "patsy's stateful transforms are not supported. Compute it as a column first."
             )
+        elif isinstance(function, np.ufunc):
+            args = _ufunc_arguments(function, args)
         return function(*args, **kwargs)
 
     def _is_per_row(self, value: Any, node: ast.expr) -> bool:
@@ -131,10 +133,8 @@ class Evaluator:
         except KeyError:
             if not is_called:
                 raise self._not_a_column(name) from None
-            hint = "For a natural spline, use cr()." if name == "ns" else None
-            raise CSModelsError(
-                f"There is no function {name!r} here. {hint or suggestion(name, FUNCTIONS)}"
-            ) from None
+            hint = HINTS.get(name) or suggestion(name, FUNCTIONS)
+            raise CSModelsError(f"There is no function {name!r} here. {hint}") from None
 
     def _not_a_column(self, name: str) -> CSModelsError:
         return CSModelsError(
@@ -151,7 +151,7 @@ class Evaluator:
                     raise self._not_a_column(f"{column}.{attribute}")
                 return getattr(value, attribute)
             case ast.Call():
-                return self.call(node, lambda child: _protected(self.value(child)))
+                return self._call_on_values(node)
             case ast.UnaryOp(op=ast.Not() | ast.Invert(), operand=operand):
                 return np.logical_not(self._number(operand))
             case ast.UnaryOp(op=op, operand=operand):
@@ -178,16 +178,45 @@ class Evaluator:
                 return slice(*(part and self.value(part) for part in (lower, upper, step)))
         raise CSModelsError("That syntax is not supported in a formula. Compute it as a column.")
 
+    def _call_on_values(self, node: ast.Call) -> Any:
+        try:
+            return self.call(node, lambda child: _protected(self.value(child)))
+        except CSModelsError:
+            raise
+        except (TypeError, ValueError):
+            # Showing the damaged values says more than the function's own complaint.
+            for name in columns_in(node):
+                if self.columns[name].holds_numbers_as_text():
+                    self.columns[name].numbers("The variable")
+            raise
+
     def _number(self, node: ast.expr) -> Any:
         """Arithmetic is done in float64: integers would overflow, and True + True be True."""
         if (name := column_of(node)) is not None:
             return pd.Series(self.columns[name].numbers("The variable"), copy=True)
         value = self.value(node)
+        # R's T and F are no numbers, and a vector from outside the data has rows of its own.
+        is_flag = isinstance(node, ast.Name) and node.id in ("T", "F") and isinstance(value, bool)
+        if is_flag or (np.ndim(value) and not columns_in(node)):
+            raise self._not_a_column(ast.unparse(node))
         if np.ndim(value) == 0 and np.asarray(value).dtype.kind in "biuf":
             return float(value)
         if isinstance(value, AsFactor) or np.asarray(value).dtype.kind not in "biuf":
             raise CSModelsError("Arithmetic needs numbers, not text or a factor. Convert them.")
         return value.astype(float) if isinstance(value, pd.Series) else np.asarray(value, float)
+
+
+def _ufunc_arguments(function: np.ufunc, args: list[Any]) -> list[Any]:
+    """numpy would write its result into a further argument, and take exp(True) in float16."""
+    if len(args) > function.nin:
+        raise CSModelsError(
+            f"{function.__name__} takes {function.nin} argument{'s' * (function.nin > 1)}, not "
+            f"{len(args)}. Nest the calls, or remove the rest."
+        )
+    if "d" * function.nin not in (types.partition("-")[0] for types in function.types):
+        return args
+    is_narrow = (isinstance(a, np.ndarray | pd.Series) and a.dtype.kind in "biu" for a in args)
+    return [a.astype(float) if narrow else a for a, narrow in zip(args, is_narrow, strict=True)]
 
 
 def _protected(value: Any) -> Any:

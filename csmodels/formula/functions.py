@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import reduce
 from types import SimpleNamespace
 from typing import Any
 
@@ -71,6 +72,21 @@ def log(values: Any, base: float | None = None) -> Any:
     return np.log(values) if base is None else np.log(values) / np.log(base)
 
 
+def _summary(statistic: Callable[..., Any], remedy: str = "Give it one.") -> Callable[..., Any]:
+    """numpy would take a second argument for an axis. `na_rm` is moot: no value is missing."""
+
+    def summary(values: Any, *others: Any, na_rm: bool = True) -> Any:
+        if others:
+            raise CSModelsError(f"This function summarises one whole column. {remedy}")
+        return statistic(values)
+
+    return summary
+
+
+def _by_row(pairwise: np.ufunc) -> Callable[..., Any]:
+    return lambda *columns: reduce(pairwise, columns)
+
+
 @stateful
 def scale(
     values: Any,
@@ -127,7 +143,8 @@ def poly(values: Any, degree: int = 1, raw: bool = False, *, _state: State) -> d
 def _spline(basis: Callable[..., Any], **defaults: Any) -> Callable[..., Any]:
     @stateful
     def spline(values: Any, df: Any = None, *args: Any, _state: State, **kwargs: Any) -> Any:
-        limits.check_columns(df or 0, "It")
+        knots: Any = kwargs.get("knots", args[0] if args else None)
+        limits.check_columns(max(df or 0, np.size(knots)), "It")
         limits.check_degree(kwargs.get("degree", args[1] if len(args) > 1 else 0))
         numbers = np.asarray(values, dtype=float)
         columns = basis(numbers, df, *args, **{**defaults, **kwargs}, _state=_state)
@@ -147,11 +164,16 @@ FUNCTIONS: dict[str, Any] = {
     "as_numeric": as_numeric,
     "c": lambda *values: list(values),
     "ifelse": np.where,
-    "pmax": np.maximum,
-    "pmin": np.minimum,
+    "pmax": _by_row(np.maximum),
+    "pmin": _by_row(np.minimum),
+    "max": _summary(np.max, "For the largest in each row, use pmax()."),
+    "min": _summary(np.min, "For the smallest in each row, use pmin()."),
+    "mean": _summary(np.mean),
+    "median": _summary(np.median),
+    "sd": _summary(lambda values: np.std(values, ddof=1)),
+    "ceiling": np.ceil,
     "log": log,
     "exp10": lambda values: 10.0**values,
-    "sd": lambda values: np.std(values, ddof=1),
     "center": center,
     "scale": scale,
     "standardize": scale,
@@ -163,11 +185,21 @@ FUNCTIONS: dict[str, Any] = {
         name: getattr(np, name)
         for name in (
             *("abs", "sqrt", "exp", "exp2", "expm1", "log2", "log10", "log1p", "sin", "cos"),
-            *("floor", "round", "mean", "median", "min", "max"),
+            *("floor", "round"),
         )
     },
-    **{"float": float, "int": int, "str": str, "bool": bool},
+    **{"float": float, "int": int, "str": str, "bool": bool, "list": list, "len": len},
     **{name: getattr(patsy, name) for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")},
+}
+
+# What to say to someone who calls another language's function.
+HINTS = {
+    **dict.fromkeys(("ns", "rcs"), "For a natural spline, use cr()."),
+    **dict.fromkeys(("s", "te", "pspline"), "For an unpenalised spline, use cr() or bs()."),
+    **dict.fromkeys(("cluster", "strata"), "Pass groups= or strata= to the model instead."),
+    "cut": "Use pd.cut().",
+    "ln": "Use log().",
+    "Surv": "Survival outcomes are not supported. For rates, use Poisson with offset(log(time)).",
 }
 
 OBJECTS: dict[str, Any] = {

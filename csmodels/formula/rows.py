@@ -93,10 +93,13 @@ def select_rows(
     if "weights" in numeric:
         wanted = wanted & (numeric["weights"].numbers("The weights column") != 0)
 
-    gaps = {column.name: column.missing for column in (*columns.values(), *numeric.values())}
-    gaps.update({argument: codes < 0 for argument, (codes, _) in labels.items()})
+    # A list, because a column may share its name with an argument.
+    gaps = [(column.name, column.missing) for column in (*columns.values(), *numeric.values())]
+    for argument, (codes, _) in labels.items():
+        given = groups if argument == "groups" else strata
+        gaps.append((given if isinstance(given, str) else argument, codes < 0))
     analysed = wanted.copy()
-    for gap in gaps.values():
+    for _, gap in gaps:
         analysed &= ~gap
     n_wanted, n_analysed = int(wanted.sum()), int(analysed.sum())
     if n_analysed == 0 or (missing == "raise" and n_analysed < n_wanted):
@@ -124,9 +127,9 @@ def select_rows(
     )
 
 
-def _missing_error(gaps: dict[str, Array], wanted: Array, n_analysed: int) -> CSModelsError:
-    counts = {name: int((gap & wanted).sum()) for name, gap in gaps.items()}
-    found = ", ".join(f"{name!r} in {count:,} rows" for name, count in counts.items() if count)
+def _missing_error(gaps: list[tuple[str, Array]], wanted: Array, n_analysed: int) -> CSModelsError:
+    counts = dict.fromkeys((name, int((gap & wanted).sum())) for name, gap in gaps)
+    found = ", ".join(f"{name!r} in {count:,} rows" for name, count in counts if count)
     if n_analysed:
         return CSModelsError(
             f"Values are missing: {found}. Fill them in, or use missing='drop' to leave those "
@@ -175,10 +178,18 @@ def _subset_mask(frame: pd.DataFrame, subset: Any) -> Array:
     if subset is None:
         return np.ones(len(frame), dtype=bool)
     if isinstance(subset, slice):
-        subset = frame.loc[subset].index
-    if not isinstance(subset, str) and not pd.api.types.is_list_like(subset):
-        raise CSModelsError(f"subset must be a boolean mask or index labels, not {subset!r}.")
-    values = subset if isinstance(subset, str | pd.Series | pd.Index) else list(subset)
+        return _slice_mask(frame, subset)
+    is_flat = pd.api.types.is_list_like(subset) and getattr(subset, "ndim", 1) == 1
+    if not isinstance(subset, str) and (not is_flat or isinstance(subset, Mapping)):
+        raise CSModelsError(
+            f"subset must be a boolean mask or index labels, not a {type(subset).__name__}."
+        )
+    if isinstance(subset, str) and subset not in frame.columns and set(subset) & set("<>="):
+        raise CSModelsError(
+            f"subset does not evaluate text. Pass the mask, as in subset=data.eval({subset!r})."
+        )
+    is_array = isinstance(subset, str | pd.Series | pd.Index | np.ndarray)
+    values = subset if is_array else list(subset)
     if isinstance(values, str) or pd.api.types.infer_dtype(values, skipna=True) == "boolean":
         column = Column.read("subset", row_vector(frame, values, "subset"))
         if column.kind != "boolean":
@@ -188,12 +199,26 @@ def _subset_mask(frame: pd.DataFrame, subset: Any) -> Array:
             )
         return np.asarray(column.values == 1)
     labels = pd.Index(values)
-    if not labels.isin(frame.index).all() or (frame.index.is_unique and not labels.is_unique):
+    # Repeats are natural in a repeated index, but not a 0 or 1 for every row.
+    is_indicator = len(labels) == len(frame) and labels.nlevels == 1 and labels.isin([0, 1]).all()
+    is_repeated = not labels.is_unique and (frame.index.is_unique or is_indicator)
+    if is_repeated or labels.nlevels != frame.index.nlevels or not labels.isin(frame.index).all():
         raise CSModelsError(
             "subset must be a boolean mask, or distinct labels from the data's index. For a "
             "column of 0 and 1, pass column == 1."
         )
     return np.asarray(frame.index.isin(labels))
+
+
+def _slice_mask(frame: pd.DataFrame, subset: slice) -> Array:
+    mask = np.zeros(len(frame), dtype=bool)
+    try:
+        mask[pd.Series(np.arange(len(frame)), frame.index).loc[subset]] = True
+    except (KeyError, TypeError, ValueError):
+        raise CSModelsError(
+            f"subset is {subset!r}, which is no slice of the data's index. Pass a boolean mask."
+        ) from None
+    return mask
 
 
 def _survey_design(

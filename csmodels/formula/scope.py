@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import copy
+import difflib
 import pickle
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -11,8 +12,10 @@ from typing import Any
 
 import cloudpickle
 import numpy as np
+import pandas as pd
 
-from csmodels.errors import CSModelsError, caller
+from csmodels.arguments import is_number
+from csmodels.errors import CSModelsError, caller, suggestion
 from csmodels.formula.functions import FUNCTIONS, OBJECTS
 from csmodels.formula.syntax import Factor, parse
 
@@ -56,8 +59,11 @@ class Scope:
     column_names: tuple[str, ...]
 
     @classmethod
-    def capture(cls, factors: Iterable[Factor], column_names: Iterable[str]) -> Scope:
-        """Look up, where the user called us, each name that `factors` use."""
+    def capture(cls, factors: Iterable[Factor], column_names: Iterable[str], n_rows: int) -> Scope:
+        """Look up, where the user called us, each name that `factors` use.
+
+        `n_rows` counts all the rows of the data, before any is dropped.
+        """
         frame = caller()[0]
         namespaces: list[Mapping[str, Any]] = [frame.f_locals, frame.f_globals]
         scope = cls({}, {}, tuple(column_names))
@@ -70,9 +76,33 @@ class Scope:
                 name, is_called = node.id, id(node) in called
                 found = [names[name] for names in namespaces if name in names]
                 if found and _overrides(name, found[0], is_called):
+                    if not is_called:
+                        scope._refuse_misspelt(node, found[0], factor, nodes, n_rows)
                     kept = scope.functions if is_called else scope.values
                     kept[name] = UserObject(name, _snapshot(found[0]))
         return scope
+
+    def _refuse_misspelt(
+        self, node: ast.Name, value: Any, factor: Factor, nodes: list[ast.AST], n_rows: int
+    ) -> None:
+        """A variable left over in scope must not stand in for the column that was meant."""
+        name = node.id
+        is_vector = isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1
+        if is_vector and len(value) == n_rows:
+            raise CSModelsError(
+                f"In the term {factor.label}: {name!r} is not a column of the data. "
+                f"{suggestion(name, self.column_names)} To use your variable, add it as a column."
+            )
+        is_option = any(isinstance(other, ast.keyword) and other.value is node for other in nodes)
+        if not is_number(value) or is_option:
+            return
+        # In I(age - age0), the likeness is no slip.
+        unused = {c.lower(): c for c in self.column_names if c not in factor.variables}
+        for nearest in difflib.get_close_matches(name.lower(), unused, n=1, cutoff=0.75):
+            raise CSModelsError(
+                f"In the term {factor.label}: {name!r} is not a column of the data. Did you mean "
+                f"{unused[nearest]!r}? If you mean your constant {value}, write its value."
+            )
 
     def look_up(self, name: str, is_called: bool) -> Any:
         """Raises KeyError for an unknown name."""
@@ -92,4 +122,5 @@ def _overrides(name: str, value: Any, is_called: bool) -> bool:
 
 
 def _snapshot(value: Any) -> Any:
-    return copy.copy(value) if isinstance(value, list | dict | np.ndarray) else value
+    is_mutable = isinstance(value, list | dict | np.ndarray | pd.Series | pd.DataFrame)
+    return copy.copy(value) if is_mutable else value

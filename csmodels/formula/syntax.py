@@ -7,6 +7,7 @@ function or a variable in scope, whatever it is called.
 from __future__ import annotations
 
 import ast
+import itertools
 import keyword
 import re
 import warnings
@@ -41,6 +42,15 @@ _FROM_R = {
     "TRUE": "True",
     "FALSE": "False",
 }
+_R_OPERATORS = ("%%", "%/%", "%in%")
+# What binds more loosely than those do in R, apart from a sign.
+_LOOSER = {"*", "/", "%", "//", "<", ">", "<=", ">=", "==", "!=", "&", "&&", "|", "||", "!"}
+_LOOSER |= {",", "=", ":", "and", "or", "not", "in"}
+_SEES_MISSING = re.compile(
+    r"(^|\.)(is\.nan?|isnan?|isnull|notna|notnull|fillna|[bf]fill|nan_to_num|combine_first)$"
+)
+_STATA_PREFIX = re.compile(r"(c|i|i?b\d+)\.")
+_FROM_STATA = "Stata's i.g is C(g) here, c.x is x, # is : and ## is *."
 
 
 @dataclass(frozen=True)
@@ -92,9 +102,10 @@ def tokenise(text: str) -> list[Token]:
     while position < len(text):
         match = _TOKEN.match(text, position)
         if match is None:
+            remedy = "Close any quotes, and put unusual column names in backticks."
             raise CSModelsError(
-                f"It cannot be read from {text[position : position + 15]!r}. Close any quotes, "
-                "and put unusual column names in backticks."
+                f"It cannot be read from {text[position : position + 15]!r}. "
+                f"{_FROM_STATA if text[position] == '#' else remedy}"
             )
         if match.lastgroup != "space":
             tokens.append(Token(str(match.lastgroup), match.group()))
@@ -142,10 +153,16 @@ def read_factor(tokens: list[Token], columns: Collection[str]) -> Factor:
     if tokens[0].text == "{" and closing(tokens, 0) == len(tokens):
         tokens = [Token("name", "I"), Token("symbol", "("), *tokens[1:-1], Token("symbol", ")")]
     label = _label(tokens)
+    for token, following in itertools.pairwise(tokens):
+        if following.text == "(" and _SEES_MISSING.search(token.text):
+            raise CSModelsError(
+                f"{label} would never see a missing value, because rows that have one are dropped "
+                "before terms are computed. Compute it as a column first."
+            )
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            tree = parse(" ".join(_translate(tokens, columns)))
+            tree = parse(" ".join(_translate(_grouped_as_in_r(tokens), columns)))
     except (SyntaxError, ValueError, MemoryError):
         raise CSModelsError(f"{label} is not a valid expression. Check its syntax.") from None
     variables = columns_in(tree)
@@ -163,7 +180,37 @@ def read_factor(tokens: list[Token], columns: Collection[str]) -> Factor:
 
 def _require_column(name: str, columns: Collection[str]) -> None:
     if name not in columns:
-        raise CSModelsError(f"{name!r} is not a column of the data. {suggestion(name, columns)}")
+        prefix = _STATA_PREFIX.match(name)
+        is_stata = prefix is not None and name[prefix.end() :] in columns
+        raise CSModelsError(
+            f"{name!r} is not a column of the data. "
+            f"{_FROM_STATA if is_stata else suggestion(name, columns)}"
+        )
+
+
+def _grouped_as_in_r(tokens: list[Token]) -> list[Token]:
+    """Bracket %%, %/% and %in% with their operands: R applies them before * and +."""
+    if not any(token.text in _R_OPERATORS for token in tokens):
+        return tokens
+    grouped: list[Token] = []
+    run: list[Token] = []
+    position, has_operator = 0, False
+    while True:
+        at_end = position == len(tokens)
+        text = "" if at_end else tokens[position].text
+        follows_operand = bool(run) and (run[-1].kind != "symbol" or run[-1].text in ")]}")
+        if at_end or text in _LOOSER or (text in ("+", "-") and follows_operand):
+            grouped += [Token("symbol", "("), *run, Token("symbol", ")")] if has_operator else run
+            if at_end:
+                return grouped
+            grouped.append(tokens[position])
+            run, has_operator, position = [], False, position + 1
+            continue
+        stop = closing(tokens, position)
+        run.append(tokens[position])
+        if text in _CLOSERS:
+            run += [*_grouped_as_in_r(tokens[position + 1 : stop - 1]), tokens[stop - 1]]
+        position, has_operator = stop, has_operator or text in _R_OPERATORS
 
 
 def _translate(tokens: list[Token], columns: Collection[str]) -> Iterator[str]:
@@ -199,7 +246,7 @@ def _label(tokens: list[Token]) -> str:
     texts = ["**" if token.text == "^" else token.text for token in tokens]
     hidden, spaced = [], []
     for token, text in zip(tokens, texts, strict=True):
-        if token.kind != "symbol" and not keyword.iskeyword(text):
+        if token.kind != "symbol" and text not in ("and", "or", "not", "in", "is", "if", "else"):
             hidden.append(text)
             spaced.append("x")
         elif text in ("%in%", "%/%", "%%", "&&", "||", "!"):

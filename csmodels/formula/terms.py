@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any, TypeAlias
 
-import pandas as pd
-from formulaic import Formula as FormulaicFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode
+from patsy.redundancy import pick_contrasts_for_term
 
 from csmodels.errors import CSModelsError
 from csmodels.formula import limits
@@ -68,7 +68,7 @@ def read_formula(
         left = _left_factors(left_sides[0] if left_sides else [], columns)
         taken = {*variables_of(left), *not_in_dot}
         terms = _Algebra(columns, [name for name in columns if name not in taken]).read(right_side)
-        offsets = [term for term in terms if any(f.source.startswith("offset(") for f in term)]
+        offsets = [term for term in terms if _is_offset(term)]
         if any(len(term) > 1 for term in offsets):
             raise CSModelsError("An offset cannot be in an interaction. Add it on its own.")
     except CSModelsError as error:
@@ -79,6 +79,10 @@ def read_formula(
         ) from None
     kept = tuple(term for term in terms if term not in offsets)
     return Formula(text, left, kept, tuple(term[0] for term in offsets))
+
+
+def _is_offset(term: Term) -> bool:
+    return any(factor.source.startswith("offset(") for factor in term)
 
 
 def _left_factors(tokens: list[Token], columns: Collection[str]) -> tuple[Factor, ...]:
@@ -147,12 +151,17 @@ class _Algebra:
                 is_sign = token.text in "+-" and (position == 0 or after in ("0", "1"))
                 if before in (*_OPERATORS, "(") and not (is_sign and before in "+-"):
                     raise CSModelsError(f"A term is missing before {token.text!r}. Add one.")
-                pieces.append(token.text)
+                if token.text == "%in%" and after in ("(", "."):
+                    raise CSModelsError("Put one term after %in%, or write the nesting with ':'.")
+                # formulaic would add the right side's own term, which R does not.
+                pieces.append(":" if token.text == "%in%" else token.text)
             elif token.text in ("(", ")"):
                 depth += 1 if token.text == "(" else -1
                 pieces.append(token.text)
             elif token.text == "|":
                 raise CSModelsError("'|' is not supported. For clusters, pass groups=.")
+            elif token.text == "=":
+                raise CSModelsError("'=' is not part of a formula. Write it as 'Y ~ A + L'.")
             else:
                 raise CSModelsError(
                     f"{token.text} has no meaning between terms. Put arithmetic and comparisons "
@@ -180,6 +189,9 @@ class _Algebra:
 
     def _apply(self, operator: Any, left: Any, right: Any) -> Any:
         if operator.symbol in "+-":
+            removed = (self._term(term) for term in right) if operator.symbol == "-" else ()
+            if any(_is_offset(term) for term in removed):
+                raise CSModelsError("An offset cannot be subtracted. Write + offset(-x) instead.")
             terms = operator.to_terms(left, right)
         else:
             if not left or not right:
@@ -245,20 +257,18 @@ def arrange(
     if not spanning:
         return [(term, [[(factor, False) for factor in term]]) for term in ordered]
 
-    # The coding depends only on which factors span the intercept, so two rows are enough.
-    names = {f: f"f{i}" for i, f in enumerate(dict.fromkeys(f for term in ordered for f in term))}
-    miniature = pd.DataFrame(
-        {n: pd.Categorical([0, 1]) if f in spanning else [0.0, 1.0] for f, n in names.items()}
-    )
-    texts = [":".join(names[factor] for factor in term) or "1" for term in ordered]
-    matrix: Any = FormulaicFormula(texts, _ordering="none").get_model_matrix(
-        miniature, output="numpy"
-    )
-    arranged = []
-    for term, structure in zip(ordered, matrix.model_spec.structure, strict=True):
-        products = []
-        for scoped in structure.scoped_terms:
-            reduced = {part.factor.expr: part.reduced for part in scoped.factors}
-            products.append([(f, reduced[names[f]]) for f in term if names[f] in reduced])
+    spanned: dict[frozenset[Factor], set[Any]] = {}
+    arranged, n_spanned = [], 0
+    for term in ordered:
+        plain = frozenset(factor for factor in term if factor not in spanning)
+        own = spanned.setdefault(plain, set())
+        n_spanned -= len(own)
+        products = [
+            [(f, not is_full.get(f, True)) for f in term if f in plain or f in is_full]
+            for is_full in pick_contrasts_for_term(SimpleNamespace(factors=term), plain, own)
+        ]
+        # Each piece spanned takes a column at least, so a vast design is refused early.
+        n_spanned += len(own)
+        limits.check_columns(n_spanned, "The formula")
         arranged.append((term, products))
     return arranged

@@ -119,13 +119,22 @@ def _check_outcome(roles: Roles) -> None:
         )
     for formula in roles.formulas:
         for offset in formula.offsets:
-            if formula is not roles.outcome or {*roles.exposures, *roles.error.names}.intersection(
-                offset.variables
-            ):
+            if formula is not roles.outcome:
                 raise CSModelsError(
                     f"{offset.label} in {formula.text!r} is not supported. An offset belongs in "
-                    "the outcome formula, and cannot involve an exposure or a mismeasured variable."
+                    "the outcome formula."
                 )
+            check_offset(roles, offset.label, offset.variables)
+
+
+def check_offset(roles: Roles, label: str, variables: Collection[str]) -> None:
+    """An offset is neither corrected nor set by a dose."""
+    has_outcome = set(roles.outcome.left_variables) <= set(variables)
+    if has_outcome or not {*roles.exposures, *roles.error.names}.isdisjoint(variables):
+        raise CSModelsError(
+            f"{label} is not supported: an offset cannot involve the outcome, an exposure or a "
+            "mismeasured variable. Remove it."
+        )
 
 
 def _check_exposures(roles: Roles, modelled: list[str], is_default: bool) -> None:

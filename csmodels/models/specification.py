@@ -14,9 +14,10 @@ from csmodels.estimation.families import read_family
 from csmodels.estimation.known_weights import KnownWeights, WeightFunction
 from csmodels.estimation.problem import DensityModel, Problem
 from csmodels.estimation.sample import Sample
-from csmodels.formula.atoms import AtomTable
+from csmodels.formula.atoms import AtomTable, not_rowwise
 from csmodels.formula.builder import AtomBuilder
 from csmodels.formula.columns import as_frame
+from csmodels.formula.derived import warn_of_derived
 from csmodels.formula.design import Design, build_design
 from csmodels.formula.evaluate import (
     Evaluator,
@@ -28,7 +29,7 @@ from csmodels.formula.evaluate import (
 from csmodels.formula.rows import select_rows
 from csmodels.formula.scope import Scope
 from csmodels.formula.syntax import Factor
-from csmodels.models.roles import Roles, read_roles
+from csmodels.models.roles import Roles, check_offset, read_roles
 
 MAX_EXPOSURE_LEVELS = 20
 
@@ -53,8 +54,12 @@ def specify(
 ) -> Analysis:
     frame, chosen_family = as_frame(data), read_family(family, score)
     names = frame.columns.tolist()
-    reserved = [v for v in (weights, groups, strata, offset, subset) if isinstance(v, str)]
+    variances = me_cov.values() if isinstance(me_cov, dict) else ()
+    per_row = (weights, groups, strata, offset, subset, *variances)
+    reserved = [value for value in per_row if isinstance(value, str)]
     roles = read_roles(names, reserved, formula, propensity, numerator, exposures, me_cov)
+    if isinstance(offset, str):
+        check_offset(roles, f"offset={offset!r}", [offset])
     selection = select_rows(
         frame,
         roles.variables,
@@ -73,11 +78,12 @@ def specify(
         for factor in (*f.left, *f.offsets, *(factor for term in f.terms for factor in term))
     ]
     tracked = {*roles.exposures, *roles.error.names}
-    builder = AtomBuilder(selection.columns, Scope.capture(factors, names), tracked)
+    builder = AtomBuilder(selection.columns, Scope.capture(factors, names, len(frame)), tracked)
     table = builder.table
 
     (left,) = roles.outcome.left
     outcome, coding = _outcome(left, builder.evaluator)
+    builder.is_rowwise(left)  # A rank will do as an outcome; this refuses a lag.
     _refuse_damaged_numbers(roles, table)
     for name in (*roles.exposures, *roles.error.names):
         if table.columns[name].is_numeric:
@@ -91,10 +97,12 @@ def specify(
     if isinstance(propensity, KnownWeights):
         known = WeightFunction.bind(propensity, frame.iloc[selection.positions])
 
-    offsets = [single_column(factor, builder.evaluator) for factor in roles.outcome.offsets]
+    offsets = [_offset(factor, builder) for factor in roles.outcome.offsets]
     offsets += [selection.vectors["offset"]] if offset is not None else []
     sampling = _normalised(selection.vectors.get("weights"))
     error, units, source = bind_error(roles.error, table, sample, sampling)
+    predictors = roles.predictors
+    warn_of_derived(table.columns, error.variables, predictors, tracked)
     problem = Problem(
         table=table,
         design=design,
@@ -114,7 +122,7 @@ def specify(
         estimator=estimator,
         problem=problem,
         sample=sample,
-        variables=tuple(roles.predictors),
+        variables=tuple(predictors),
         levels=levels,
         offsets=roles.outcome.offsets,
         outcome_coding=coding,
@@ -130,6 +138,14 @@ def _normalised(weights: Array | None) -> Array:
     return np.asarray(relative / relative.mean())
 
 
+def _offset(factor: Factor, builder: AtomBuilder) -> Array:
+    values = single_column(factor, builder.evaluator)
+    if not builder.is_rowwise(factor):
+        with blaming(factor.label):
+            raise not_rowwise()
+    return values
+
+
 def _outcome(left: Factor, evaluator: Evaluator) -> tuple[Array, str]:
     """Return the values, and a phrase that says how they are coded."""
     if left.is_column:
@@ -141,9 +157,11 @@ def _outcome(left: Factor, evaluator: Evaluator) -> tuple[Array, str]:
                 return single_column(left, evaluator), "as given"
             column = categorical_column(left.label, value, evaluator.n_rows)
     if column.is_coded and len(column.levels) == 2:
+        name = left.variables[0]
+        name = name if name.isidentifier() else f"`{name}`"
         raise CSModelsError(
             f"The outcome {left.label!r} has the levels {listing(column.levels)}, so it is unclear "
-            f"which is the event. Say so, as in I({left.label} == {column.levels[1]!r}) ~ ..."
+            f"which is the event. Say so, as in I({name} == {column.levels[1]!r}) ~ ..."
         )
     values = column.numbers("The outcome")
     if column.kind == "boolean":

@@ -13,6 +13,7 @@ from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError, listing, suggestion, warn
 from csmodels.estimation.analysis import Analysis
 from csmodels.formula.columns import Column, as_frame, level_positions
+from csmodels.formula.derived import warn_of_derived
 
 GRID_POINTS = 50
 MAX_DEFAULT_DOSES = 1_000
@@ -93,9 +94,11 @@ def _default_grid(analysis: Analysis) -> pd.DataFrame:
 
 
 def dose_columns(analysis: Analysis, doses: pd.DataFrame) -> dict[str, Column]:
-    columns = {}
+    problem, columns = analysis.problem, {}
+    modelled = problem.table.variables(problem.design.basis.atoms)
+    warn_of_derived(problem.table.columns, problem.exposures, modelled, problem.exposures)
     for name, series in doses.items():
-        fitted, column = analysis.problem.table.columns[name], Column.read(name, series)
+        fitted, column = problem.table.columns[name], Column.read(name, series)
         if column.missing.any() or (column.is_numeric and np.isinf(column.values).any()):
             raise CSModelsError(f"A dose of {name!r} is missing or infinite. Give finite values.")
         columns[name] = column = fitted.conform(column)

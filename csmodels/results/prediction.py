@@ -43,8 +43,9 @@ def new_predictor(analysis: Analysis, coefficients: Array, exog: Any, offset: An
         eta[rows] = coefficients @ design.matrix(table, columns, len(rows))
         for factor in analysis.offsets:
             eta[rows] += single_column(factor, table.evaluator(columns))
-    if arguments.is_number(offset):
-        eta += offset
-    elif offset is not None:
-        eta += Column.read("offset", row_vector(frame, offset, "offset")).numbers("The column")
+    if offset is not None:
+        offset = np.full(len(frame), offset) if arguments.is_number(offset) else offset
+        given = Column.read("offset", row_vector(frame, offset, "offset"))
+        require_finite_column(given.take(~given.missing))
+        eta += given.numbers("The column")
     return pd.Series(eta, frame.index)
