@@ -18,6 +18,7 @@
 # package.
 
 # %%
+import matplotlib.pyplot as plt
 from causaldata import nhefs_complete
 
 import csmodels as csm
@@ -61,8 +62,8 @@ results.summary()
 # variance of `change`. An implausible figure there often means a mistake in units.
 #
 # Each extra cigarette a day lowers the weight gain by about 0.10 kg. That coefficient has only 7.5
-# degrees of freedom, because a few heavily weighted people decide much of it. The jackknife's t
-# interval allows for this; the default sandwich interval does not.
+# degrees of freedom, because a few influential people decide much of it. The jackknife's t interval
+# allows for this; the default sandwich interval does not.
 #
 # ## The dose-response curve
 #
@@ -106,7 +107,8 @@ figure = sensitivity.plot_contrast(fewer, same)
 # ## Check the models
 
 # %%
-figure = results.diagnostics().plot(which=["weights", "balance", "qq", "fit"])
+figure, axes = plt.subplots(2, 2, figsize=(8, 6.5), layout="constrained")
+figure = results.diagnostics().plot(ax=axes, which=["weights", "balance", "qq", "fit"])
 
 # %% [markdown]
 # The weights centre on 1, and the largest is 11. Weighting brings every correlation between the

@@ -16,7 +16,7 @@
 # | --- | --- |
 # | `CSGFormula` | The outcome, given the exposure and the confounders |
 # | `CSIPW` | The exposure, given the confounders; and the shape of the curve |
-# | `CSDR` | Either the outcome or the exposure; and the curve must be a line on the link scale |
+# | `CSDR` | The outcome; or else the exposure, if the curve is a line on the link scale |
 #
 # To see this we need to know the truth, so all the data here are **simulated**, from the designs in
 # the paper. In its third study, the risk of `Y` rises by 0.175 for each unit of `A`, and `L1` and
