@@ -16,7 +16,8 @@ myst_heading_anchors = 3
 
 nb_execution_mode = "force"
 nb_execution_in_temp = True
-nb_execution_raise_on_error = True
+# A failed cell gives a warning with its traceback, which -W makes an error.
+nb_execution_show_tb = True
 nb_execution_timeout = 300
 
 autodoc_typehints = "none"

@@ -100,9 +100,9 @@ sensitivity.summary(fewer, same)
 figure = sensitivity.plot_contrast(fewer, same)
 
 # %% [markdown]
-# The estimate grows from 0.95 kg to 1.22 kg, and its interval grows faster. It reaches 0 when error
-# is 8.5% of the variance, just past our assumption. The size of the effect is fairly stable, but
-# its statistical significance is not.
+# The estimate grows from 0.95 kg to 1.22 kg, and its uncertainty grows faster. The interval reaches
+# 0 when error is 8.5% of the variance, just past our assumption. The size of the effect is fairly
+# stable, but its statistical significance is not.
 #
 # ## Check the models
 
@@ -113,7 +113,7 @@ figure = results.diagnostics().plot(ax=axes, which=["weights", "balance", "qq", 
 # %% [markdown]
 # The weights centre on 1, and the largest is 11. Weighting brings every correlation between the
 # exposure and a covariate below 0.1 in size. But the QQ plot shows that the exposure is not normal
-# given the covariates, as the propensity model says it is. So the estimate leans on the outcome
+# given the covariates, though the propensity model assumes so. So the estimate leans on the outcome
 # model.
 #
 # No plot checks the remaining assumptions, and here they deserve doubt:

@@ -118,9 +118,9 @@ for ax, (title, model) in zip(axes, models.items(), strict=True):
     ax.legend(frameon=False)
 
 # %% [markdown]
-# ### Double robustness for every link
+# ### Protection under the logit link
 #
-# It holds for the identity link, and for the log link with Poisson's score and no
+# Double robustness holds for the identity link, and for the log link with Poisson's score and no
 # exposure-by-covariate terms. `CSDR` fits other models too, but warns. For a binary outcome,
 # `sm.families.Poisson()` keeps the property and gives risk ratios.
 
@@ -146,20 +146,24 @@ print_warnings(logistic)
 # %% [markdown]
 # ### Positivity
 #
-# When the confounders nearly decide the exposure, a few people get most of the weight, even though
+# When the confounders strongly predict the exposure, the weights become very uneven, even though
 # both models are right.
 
 # %%
 tight = csm.datasets.Study2(near_positivity="linear")
-extreme = csm.CSDR(
-    "Y ~ A1 + A2 + L", tight.sample(2000, rng=0), propensity="A1 + A2 ~ L", me_cov=tight.me_cov
-)
+narrow = tight.sample(2000, rng=0)
+extreme = csm.CSDR("Y ~ A1 + A2 + L", narrow, propensity="A1 + A2 ~ L", me_cov=tight.me_cov)
 print_warnings(extreme)
 
 # %% [markdown]
-# The g-formula has no weights, so it stays stable here. It does so by extrapolating its outcome
-# model to doses that such people never have.
-#
+# The g-formula has no weights, and still finds the two true slopes of 1. It does so by
+# extrapolating its outcome model to doses that people with those confounders almost never have.
+
+# %%
+results = csm.CSGFormula("Y ~ A1 + A2 + L", narrow, me_cov=tight.me_cov).fit()
+pd.DataFrame({"estimate": results.params, "std_err": results.bse}).loc[["A1", "A2"]].round(3)
+
+# %% [markdown]
 # ## Which to use
 #
 # - Start with `CSDR` if a straight line, or a constant ratio per unit of dose, is plausible.
@@ -168,4 +172,4 @@ print_warnings(extreme)
 #   randomised the dose.
 #
 # Fit more than one. If they disagree by more than chance, at least one model is wrong. If they
-# agree, they may still share a fault, as the last row of the first table shows.
+# agree, they may still share a fault, as they did above when both models left out `L1`.

@@ -23,7 +23,7 @@
 # [Atlas](https://atlas.scharp.org/cpas/project/HVTN%20Public%20Data/HVTN%20505/begin.view), and the
 # R package `vaccine` includes an extract as `hvtn505`. To use it, save the vaccine recipients
 # (`trt` = 1) as a CSV file with these columns, and set the environment variable `HVTN505_CSV` to
-# its path.
+# its full path.
 #
 # | Column | In `hvtn505` | Meaning |
 # | --- | --- | --- |
@@ -66,7 +66,8 @@ else:
     source, markers = "Simulated cohort, not trial data", ["marker_1", "marker_2"]
     cohort = simulate(1200, np.random.default_rng(0))
 
-pd.crosstab(cohort["hiv"], cohort["sampled"], margins=True).style.set_caption(source)
+print(source)
+pd.crosstab(cohort["hiv"], cohort["sampled"], margins=True)
 
 # %% [markdown]
 # Cases are far more common among the people with markers than in the cohort. Unweighted, they would
@@ -110,7 +111,8 @@ for marker, results in fits.items():
     low, high = cohort[marker].quantile([0.25, 0.75])
     table = results.sensitivity().contrast({marker: high}, {marker: low}, scale="ratio")
     ratios[marker] = table.set_index("error_fraction")[["estimate", "ci_lower", "ci_upper"]]
-pd.concat(ratios).style.format(precision=2).format_index(precision=4).set_caption(source)
+print(source)
+pd.concat(ratios).round(2)
 
 # %% [markdown]
 # More error moves each ratio further below 1, but widens its interval too. A correction removes
@@ -123,8 +125,8 @@ pd.concat(ratios).style.format(precision=2).format_index(precision=4).set_captio
 
 # %%
 checks = pd.DataFrame({marker: results.diagnostics().weights for marker, results in fits.items()})
-checks = checks.loc[["min", "mean", "max", "effective sample size", "largest share"]]
-checks.style.format(precision=2).set_caption(source)
+print(source)
+checks.loc[["min", "mean", "max", "effective sample size", "largest share"]].round(2)
 
 # %% [markdown]
 # The first three rows describe the inverse probability weights alone, which average about 1, as
