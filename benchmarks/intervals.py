@@ -109,8 +109,8 @@ def three_estimators(analysis, **options):
     return {name: partial(analysis, kind=kind, **options) for name, kind in kinds.items()}
 
 
-def band_miss(data, kind):
-    """Report the dose at which the band is nearest to missing, so that it stands for them all."""
+def whole_curve(data, kind):
+    """Return an interval that holds 0 exactly when the band covers the whole true curve."""
     formula = "Y ~ A" if kind is csm.CSIPW else STUDY3["formula"]
     propensity = None if kind is csm.CSGFormula else STUDY3["propensity"]
     results = kind(formula, data, propensity=propensity, me_cov=STUDY3["me_cov"]).fit()
@@ -126,7 +126,7 @@ def band_miss(data, kind):
 
 
 def bands(run):
-    yield run(partial(Study3().sample, 2000), three_estimators(band_miss), truth=0).drop(
+    yield run(partial(Study3().sample, 2000), three_estimators(whole_curve), truth=0).drop(
         columns=["bias", "ese", "ase", "bias / ese"]
     )
 

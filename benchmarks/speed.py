@@ -72,8 +72,8 @@ def baseline(data, outcome, propensity, family=None):
     return results.params, results.bse
 
 
-def by_delicatessen(data):
-    """Study 3's DR estimator in closed form, started at plain least squares."""
+def by_delicatessen(data, is_warm=True):
+    """Study 3's DR estimator in closed form. A warm start solves the propensity models first."""
     y, a, l1, l2 = (data[name].to_numpy(float) for name in ("Y", "A", "L1", "L2"))
     z = np.array([np.ones_like(a), l1, l2])
 
@@ -90,8 +90,10 @@ def by_delicatessen(data):
         means = intercepts + DOSES[:, None] * slopes - curve[:, None]
         return np.vstack([z * e, e**2 - d - ERROR, c, c**2 - t - ERROR, *outcome, means])
 
-    gamma = np.linalg.lstsq(z.T, a, rcond=None)[0]
-    beta = np.linalg.lstsq(np.vstack([z, z * a]).T, y, rcond=None)[0]
+    gamma, beta = np.zeros(3), np.zeros(6)
+    if is_warm:
+        gamma = np.linalg.lstsq(z.T, a, rcond=None)[0]
+        beta = np.linalg.lstsq(np.vstack([z, z * a]).T, y, rcond=None)[0]
     nuisance = [*gamma, np.var(a - gamma @ z) - ERROR, a.mean(), a.var() - ERROR]
     estimator = MEstimator(psi, init=[*nuisance, *beta, *np.full(10, y.mean())])
     estimator.estimate()
@@ -101,14 +103,18 @@ def by_delicatessen(data):
 def linear():
     data = Study3().sample(2000, rng=0)
     curve = study3(data)[2]
-    np.testing.assert_allclose(by_delicatessen(data), curve[["mean", "mean_se"]].T, rtol=1e-4)
-    ours, plain, other = medians(
+    for is_warm in (True, False):
+        found = by_delicatessen(data, is_warm)
+        np.testing.assert_allclose(found, curve[["mean", "mean_se"]].T, rtol=1e-4)
+    ours, plain, warm, cold = medians(
         lambda: study3(data),
         lambda: baseline(data, OUTCOME, PROPENSITY),
         lambda: by_delicatessen(data),
+        lambda: by_delicatessen(data, is_warm=False),
     )
     report("CS DR, n = 2,000, against the baseline", ours, plain, 1)
-    report("CS DR, n = 2,000, against delicatessen", ours, other, 0.25)
+    report("CS DR, n = 2,000, against delicatessen started at least squares", ours, warm, 0.25)
+    report("CS DR, n = 2,000, against delicatessen started at slopes of 0", ours, cold, 0.25)
     data = Study3().sample(1_000_000, rng=0)
     times = medians(lambda: study3(data), lambda: baseline(data, OUTCOME, PROPENSITY))
     report("CS DR, n = 1,000,000, against the baseline", *times, 1.5)

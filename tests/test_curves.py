@@ -2,13 +2,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from examples import confounded
 from matplotlib import pyplot as plt
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import csmodels as csm
 from csmodels import CSModelsError
+from examples import confounded
 
 DATA = confounded()
 AT = {"A": [-1, 0, 1]}

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from examples import confounded
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import csmodels as csm
+from examples import confounded
 
 DATA = confounded()
 
@@ -67,7 +67,7 @@ def test_goodness_of_fit_is_uniform_for_a_true_model():
 
 
 @pytest.mark.parametrize(
-    ("column", "test"), [("L", "groups of predicted risk"), ("A_true", "next power of A")]
+    ("column", "test"), [("L", "groups of predicted mean"), ("A_true", "next power of A")]
 )
 def test_goodness_of_fit_finds_curvature(column, test):
     data = confounded(2000)

@@ -33,7 +33,8 @@ _PARAMETERS = """
         variance may be 0, or differ by row (give a column name, a Series or an array).
     exposures : str or list of str, optional
         The variables that a dose sets. By default, the left sides of `propensity` and the keys of
-        `me_cov`. Other keys of `me_cov` are mismeasured confounders.{propensity}
+        `me_cov`. If you name them, any other key of `me_cov` is a mismeasured
+        confounder.{propensity}
     family : statsmodels family, optional
         With an identity, log, logit or probit link. Gaussian by default.
     score : {{"auto", "likelihood", "exact"}}
@@ -289,8 +290,9 @@ class CSDR(CSModel):
 
     It fits an outcome model under stabilised weights, and averages its mean over the confounders.
     It is consistent if either the outcome model or the propensity model is right, provided that
-    the outcome model is linear in the exposure and has the identity link, or the log link with
-    Poisson's score and no exposure-by-covariate terms. Other models warn.""" + _PARAMETERS.format(
+    the true curve is a line on the link's scale. That needs an outcome model that is linear in the
+    exposure, with the identity link, or with the log link, Poisson's score and no
+    exposure-by-covariate terms. Other models warn.""" + _PARAMETERS.format(
         formula='The outcome model, such as ``"Y ~ A + L"``.',
         propensity=_PROPENSITY,
         call='CSDR.from_formula(\n    ...     "wt82_71 ~ smkintensity82_71 + age + sex"',

@@ -87,6 +87,8 @@ class DoseResponse:
         """
         figure, (axes,) = plotting.panels(ax)
         self._draw(axes, alpha, simultaneous, x)
+        kind = "simultaneous" if simultaneous else "pointwise"
+        axes.set_title(f"{100 * (1 - alpha):g}% {kind} intervals", loc="right", fontsize="small")
         plotting.add_legend(axes)
         return figure
 
@@ -170,15 +172,7 @@ def null_value(scale: str) -> float:
 
 
 def mark_null(ax: Axes, scale: str) -> None:
-    from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
-
     ax.axhline(null_value(scale), color="0.55", linewidth=0.8, zorder=0)
     if scale != "difference":
         ax.set_yscale("log")
-        low, high = ax.get_ylim()
-        if high < 4 * low:
-            ax.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
-        elif high < 1e3 * low:
-            ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        ax.yaxis.set_minor_formatter(NullFormatter())
+        plotting.label_log_axis(ax.yaxis)

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 
 from csmodels import arguments
-from csmodels.results.plotting import add_legend, panels, plain
+from csmodels.results.plotting import add_legend, label_log_axis, panels, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,10 +65,14 @@ def _trend(ax: Axes, x: pd.Series, y: pd.Series) -> None:
 def _weights(found: Diagnostics, ax: Axes) -> None:
     assert found.weights is not None
     weights = found.influence["ip_weight"]
-    ax.hist(np.log10(weights[weights > 0]), bins=40, color="0.6", log=True)
+    positive = weights[weights > 0]
+    edges = np.geomspace(positive.min() / 1.01, positive.max() * 1.01, 41)
+    ax.hist(positive, bins=edges.tolist(), color="0.6", log=True)
+    ax.set_xscale("log")
+    label_log_axis(ax.xaxis)
     size = found.weights["effective sample size"]
     title = f"Weights: effective size {size:,.0f} of {len(weights):,}"
-    ax.set(title=title, xlabel="log10 of the stabilised weight", ylabel="Rows")
+    ax.set(title=title, xlabel="Stabilised weight", ylabel="Rows")
 
 
 def _balance(found: Diagnostics, ax: Axes) -> None:
@@ -90,13 +94,14 @@ def _fit(found: Diagnostics, ax: Axes) -> None:
     groups, outcome = found.groups, plain(found._outcome)
     ax.plot(groups["expected"], groups["observed"], "o", color="black")
     ax.axline((groups["expected"].mean(),) * 2, slope=1, **_GUIDE)
-    ax.set(title="Fit in groups of predicted risk")
+    ax.set(title="Fit in groups of predicted mean")
     ax.set(xlabel=f"Expected mean {outcome}", ylabel=f"Observed mean {outcome}")
 
 
 def _influence(found: Diagnostics, ax: Axes) -> None:
     top = found.influence["distance"].head(10).iloc[::-1]
     ax.barh(range(len(top)), top, color="0.6")
+    ax.locator_params(axis="x", nbins=4)
     ax.set_yticks(range(len(top)), [plain(label) for label in top.index], fontsize="small")
     ax.set(
         title="Most influential rows", xlabel="Squared distance on the coefficients", ylabel="Row"

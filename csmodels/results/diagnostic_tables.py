@@ -142,7 +142,7 @@ def propensity_residuals(analysis: Analysis, solution: Solution) -> dict[str, pd
 def goodness_of_fit(analysis: Analysis, solution: Solution) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the tests, and the means within the groups."""
     groups = checks.risk_groups(solution)
-    tests = {"groups of predicted risk": checks.grouped_test(solution, groups)}
+    tests = {"groups of predicted mean": checks.grouped_test(solution, groups)}
     for name in analysis.problem.exposures:
         if name not in analysis.levels:
             tests[f"next power of {name}"] = checks.curvature_test(solution, name)

@@ -42,7 +42,7 @@ class Diagnostics:
         leverages. The residuals include the measurement error.
     goodness_of_fit : DataFrame
         Score tests of the outcome model: that the corrected residual has mean 0 in groups of
-        predicted risk, and that no higher power of an exposure is needed.
+        predicted mean, and that no higher power of an exposure is needed.
     groups : DataFrame
         The observed and expected mean outcome in those groups.
     influence : DataFrame

@@ -11,6 +11,7 @@ from csmodels.errors import CSModelsError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
 # Dashes and markers tell lines apart in grey; the colours are safe for colour blindness.
@@ -65,6 +66,19 @@ def add_legend(ax: Axes, frameon: bool = False) -> None:
         )
 
 
+def label_log_axis(axis: Axis) -> None:
+    """Use plain numbers, and enough of them when the range is narrow."""
+    from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+
+    low, high = axis.get_view_interval()
+    if high < 8 * low:
+        axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    elif high < 300 * low:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
 def draw_estimates(
     ax: Axes,
     x: pd.Series,
@@ -82,7 +96,9 @@ def draw_estimates(
         middle, lower, upper = values.to_numpy().T
         codes, levels = pd.factorize(x)
         places = codes + 0.4 * ((number + 0.5) / total - 0.5)
-        ax.vlines(places, lower, upper, color=colour)
+        # As lines, not a collection, so that the legend keeps clear of them.
+        ax.plot([places, places], [lower, upper], color=colour)
+        ax.margins(y=0.05 + 0.06 * (total - 1))
         ax.plot(places, middle, marker, color=colour, **named)
         ax.set_xticks(range(len(levels)), [plain(level) for level in levels.tolist()])
         ax.set_xlim(-0.5, len(levels) - 0.5)
