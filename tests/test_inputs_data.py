@@ -70,6 +70,8 @@ CONTAINERS = {
     "nullable": lambda d: d.convert_dtypes(),
     "arrow": arrow,
     "polars": polars,
+    "polars levels": lambda d: polars(d.astype({"g": pd.CategoricalDtype(["c", "b", "a"])})),
+    "big-endian": lambda d: d.astype({"L": ">f8", "site": ">f8"}),
     "arrays": lambda d: {name: series.to_numpy() for name, series in d.items()},
     "lists": lambda d: d.to_dict("list"),
     "records": lambda d: d.to_records(index=False),
@@ -125,6 +127,7 @@ def test_an_exposure_of_numerals_is_a_factor_only_on_request(data):
     ("values", "cause"),
     [
         (pd.date_range("2020", periods=240), "days since"),
+        (pd.date_range("2020", periods=240).date, "days since"),
         (np.ones(240) * 1j, "complex"),
         ([[1]] * 240, "containers"),
     ],
@@ -132,6 +135,15 @@ def test_an_exposure_of_numerals_is_a_factor_only_on_request(data):
 def test_a_column_that_is_neither_numbers_nor_labels_is_refused(data, values, cause):
     with refused("'L'", cause):
         analyse("g-formula", data.assign(L=values))
+
+
+@pytest.mark.parametrize("blank", ["", "."])
+def test_a_label_that_means_missing_elsewhere_is_warned_of(data, blank):
+    with pytest.warns(csm.CSModelsWarning, match="'g' holds .* missing value"):
+        found = analyse("dr", data.replace({"g": {"a": blank}}))
+    assert_same(found, analyse("dr", data))
+    with pytest.warns(csm.CSModelsWarning, match="'groups' holds .* missing value"):
+        analyse("dr", data, groups=data.site.astype(str).replace("0", blank))
 
 
 def test_long_integer_codes_are_never_merged(data):
@@ -223,6 +235,13 @@ def test_a_series_is_matched_by_its_index(data, argument):
         analyse("dr", data, **{argument: values.to_numpy()[1:]})
 
 
+@pytest.mark.parametrize("index", ["string", "shuffled", "multi-level", "dates"])
+def test_subset_takes_the_labels_of_any_index(data, index):
+    labelled = data.set_axis(INDEXES[index](len(data)))
+    for subset in (labelled.index[:150], list(labelled.index[:150])):
+        assert_same(analyse("dr", labelled, subset=subset), analyse("dr", data[:150]))
+
+
 def test_subset_takes_labels_and_masks_with_gaps(data):
     data.index += 1000
     expected = analyse("dr", data[:150])
@@ -242,7 +261,13 @@ def test_a_subset_of_zeros_and_ones_is_not_taken_for_labels(data, index):
 
 @pytest.mark.parametrize(
     ("subset", "cause"),
-    [("age > 50", "data.eval"), (np.ones((240, 1), bool), "boolean mask"), (3, "boolean mask")],
+    [
+        ("age > 50", "data.eval"),
+        (np.ones((240, 1), bool), "boolean mask"),
+        (3, "boolean mask"),
+        ((np.arange(9),), "boolean mask"),
+        (slice("a", "b"), "no slice"),
+    ],
 )
 def test_other_subsets_are_refused(data, subset, cause):
     with refused("subset", cause):
@@ -316,6 +341,7 @@ def test_a_transform_that_is_undefined_is_refused_with_a_count(data, covariates,
     [
         (csm.CSGFormula, "Y ~ A * L + I(A^2) + I(L^2) + I(L^3)", None),
         (csm.CSGFormula, "event ~ poly(A, 2) + bs(L, df=4)", BINOMIAL),
+        (csm.CSGFormula, "Y ~ A + poly(L, 4, raw=TRUE)", None),
         (csm.CSIPW, "event ~ A + I(A^2)", BINOMIAL),
         (csm.CSDR, "count ~ A + L + I(L^2)", POISSON),
     ],
@@ -452,6 +478,7 @@ def test_predict_takes_an_offset_for_the_new_rows(data):
         [2, 3, 4],
         range(2, 5),
         {"A": np.array([2, 3, 4], "int8")},
+        pd.DataFrame({"A": [2, 3, 4]}).to_dict(),
         pd.Series([2, 3, 4], [9, 9, 1], "Int64"),
         pd.DataFrame({"A": [2, 3, 4]}, index=[7, 1, 4], dtype=object),
     ],
@@ -474,6 +501,7 @@ def test_doses_come_in_any_container(data, at):
         ({"A": ["3,5"], "B": [5]}, "'3,5'"),
         ({"A": [], "B": []}, "no doses"),
         ([3, 5], "must map each"),
+        (pd.DataFrame([[3, 4, 5]], columns=["A", "A", "B"]), "several columns named 'A'"),
     ],
 )
 def test_bad_doses_are_refused(data, at, cause):

@@ -89,6 +89,7 @@ def evasive(x):
         ("scale(L, ddof=1)", lambda d: (d.L - d.L.mean()) / d.L.std()),
         ("poly(L, 1, raw = TRUE)", lambda d: d.L),
         ("I(age / L^2)", lambda d: d.age / d.L**2),
+        ("I(L > quantile(L, 0.25))", lambda d: d.L.gt(d.L.quantile(0.25))),
         ("L.rank()", lambda d: d.L.rank()),
     ],
 )
@@ -145,6 +146,8 @@ def test_r_spellings_give_the_same_columns(data, ours, theirs):
         "A + bs(L, df=5) + bs(M, knots=[0], degree=2)",
         "A + cr(L, df=3, constraints='center')",
         "A + quadratic(L) + hinge(age, knot=50)",
+        "np.select([A > 3.5, L > 1], [A, L], 0) + np.mean([A, M], axis=0)",
+        "A + np.column_stack([L, M]) + np.vstack([A, t]).max(axis=0)",
         "A + pd.cut(age, [0, 40, 60, 100])",
     ],
 )
@@ -195,6 +198,11 @@ def test_an_offset_in_the_formula(data):
 def test_an_offset_that_would_mislead_is_refused(data, formula, offset, cause):
     with refused("offset", cause):
         fit(formula, data, offset=offset)
+
+
+def test_an_offset_computed_from_the_exposure_is_refused(data):
+    with refused("offset computed from 'A'"):
+        fit("Y ~ A + L", data, offset=np.log(data.A))
 
 
 def test_cbind_models_exposures_jointly(data):

@@ -25,8 +25,9 @@ def joined(operator, count, template="x{}"):
         ("C(id)", "2,000"),
         ("name", "2,000"),
         ("C(age):C(site)", "2,000"),
-        ("bs(L, df=5000)", "2,000"),
-        ("bs(L, knots=np.linspace(1, 2, 5000))", "2,000"),
+        ("bs(L, df=5000)", "is 100"),
+        ("bs(L, knots=np.linspace(1, 2, 5000))", "is 100"),
+        ("pd.get_dummies(id)", "2,000"),
         (f"({joined(' + ', 70)})^2", "2,000"),
         (f"I(({joined(' + ', 30)})^6)", "2,000"),
         (joined(" + ", 20, "C(k):C(age):x{}"), "2,000"),
@@ -72,6 +73,13 @@ def test_curves_have_limits_on_subgroups_and_the_default_grid(data):
         results.dose_response()
     with refused("3,000 subgroups", "limit is 50"):
         results.dose_response({"A": 3, "site": 0}, by="L")
+
+
+def test_a_plot_has_a_limit_on_lines(data):
+    results = csm.CSGFormula("Y ~ A + B", data, me_cov={"A": 0.1, "B": 0}).fit()
+    doses = pd.MultiIndex.from_product([np.linspace(3, 4, 13)] * 2, names=["A", "B"]).to_frame()
+    with refused("more lines than the limit of 12"):
+        results.dose_response(doses).plot()
 
 
 def test_a_wide_design_within_the_limits_is_fitted(data):

@@ -17,7 +17,7 @@ from csmodels.core.polynomial import Polynomial, polynomial_value
 from csmodels.errors import CSModelsError
 from csmodels.formula import limits
 from csmodels.formula.atoms import Atom, AtomTable
-from csmodels.formula.columns import Column, level_positions
+from csmodels.formula.columns import Column, level_positions, warn_of_blanks
 from csmodels.formula.evaluate import (
     ARITHMETIC,
     Evaluator,
@@ -34,6 +34,8 @@ from csmodels.formula.syntax import Factor, column_of, column_source, columns_in
 
 # Text with this many distinct values, most of them numeric, is taken for a damaged number.
 _MANY_LEVELS = 10
+# These are looked into for any variable, so that a far origin cannot make their powers collinear.
+_ARITHMETIC_CALLS = ("I", "center", "scale", "poly")
 
 
 @dataclass(frozen=True)
@@ -116,6 +118,7 @@ class AtomBuilder:
                 return NumericFactor({"": self.variable(column.name)})
             if len(column.levels) >= _MANY_LEVELS and column.holds_numbers_as_text():
                 column.numbers(f"Unless written as C({factor.label}), the variable")
+            warn_of_blanks(column.name, column.levels)
             return self._categorical(factor, column, AsFactor(None), rowwise=True)
         node = parse(factor.source)
         value = self.evaluator.value(node)
@@ -124,7 +127,6 @@ class AtomBuilder:
             marked = value if isinstance(value, AsFactor) else AsFactor(value)
             return self._categorical(factor, column, marked, self._is_rowwise(node))
         labels, values = numeric_columns(value, self.evaluator.n_rows)
-        limits.check_columns(len(values), "It")
         require_finite(values)
         suffixes = [""] if labels is None else [f"[{label}]" for label in labels]
         spans = len(values) > 1 and np.allclose(sum(values), 1, rtol=0, atol=1e-9)
@@ -183,8 +185,9 @@ class AtomBuilder:
             case ast.UnaryOp(op=op, operand=operand):
                 return ARITHMETIC[type(op)](self._operand(operand))
             case ast.Call(func=function) if not columns_in(function):
-                is_identity = self.evaluator.function(function) is FUNCTIONS["I"]
-                if is_identity or self._tracked.intersection(columns_in(node)):
+                called = self.evaluator.function(function)
+                is_arithmetic = any(called is FUNCTIONS[name] for name in _ARITHMETIC_CALLS)
+                if is_arithmetic or self._tracked.intersection(columns_in(node)):
                     return self.evaluator.call(node, self._operand)
         raise NotEntireError
 

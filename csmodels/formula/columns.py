@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import datetime
 import decimal
 import numbers
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from csmodels.core.arrays import Array
-from csmodels.errors import CSModelsError, listing, suggestion
+from csmodels.errors import CSModelsError, listing, suggestion, warn
 
 _COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 _LOOKS_NUMERIC = re.compile(r"\s*[<>≤≥=~]*\s*[-+−]?[\d.,\s]*\d[\d.,]*([eE][-+]?\d+)?\s*%?\s*")
@@ -32,7 +33,7 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
             ) from error
     elif hasattr(data, "to_pandas"):
         try:
-            frame = data.to_pandas().copy()
+            frame = _with_sorted_levels(data.to_pandas().copy())
         except ImportError as error:
             raise CSModelsError(
                 f"Converting {argument} to pandas needs pyarrow. Install it with pip."
@@ -47,6 +48,23 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
     if not all(isinstance(name, str) for name in frame.columns.tolist()):
         frame.columns = [str(name) for name in frame.columns]
     return frame
+
+
+def _with_sorted_levels(frame: Any) -> Any:
+    """polars lists unordered levels as they turn up, so the first row would set the reference."""
+    for name, series in frame.items() if isinstance(frame, pd.DataFrame) else ():
+        if isinstance(series.dtype, pd.CategoricalDtype) and not series.cat.ordered:
+            frame[name] = series.cat.reorder_categories(series.cat.categories.sort_values())
+    return frame
+
+
+def warn_of_blanks(name: str, labels: Collection[Any]) -> None:
+    for blank in ("", " ", "."):
+        if blank in labels:
+            warn(
+                f"{name!r} holds {blank!r}, as Stata and SAS write a missing value, and it is "
+                "taken as a label like any other. Set it to NaN, or rename it if it is meant."
+            )
 
 
 def series_named(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
@@ -86,10 +104,7 @@ class Column:
                 return cls(name, kind, np.array(series.to_numpy(), dtype=float))
             return cls(name, kind, series.to_numpy(float, na_value=np.nan, copy=True))
         if dtype.kind in "cmM":
-            raise CSModelsError(
-                f"{name!r} has dtype {dtype}, which a model cannot use. Convert it to real "
-                "numbers, such as days since a fixed date."
-            )
+            raise _unusable(name, f"has dtype {dtype}")
         return cls._read_objects(name, series)
 
     @classmethod
@@ -100,6 +115,8 @@ class Column:
             raise CSModelsError(
                 f"{name!r} holds lists or other containers. Give it one value in each row."
             ) from None
+        if len(distinct) and isinstance(distinct[0], datetime.date | datetime.timedelta):
+            raise _unusable(name, "holds dates or durations")
         found = [_plain(value) for value in distinct.tolist()]
         if all(isinstance(value, numbers.Real) for value in found):
             kinds = {type(value) for value in found}
@@ -178,6 +195,13 @@ class Column:
         levels = self.levels if self.is_coded else (False, True)
         values = level_positions(self.name, found, levels)[codes]
         return replace(self, values=values if self.is_coded else values.astype(float))
+
+
+def _unusable(name: str, fault: str) -> CSModelsError:
+    return CSModelsError(
+        f"{name!r} {fault}, which a model cannot use. Convert it to real numbers, such as days "
+        "since a fixed date."
+    )
 
 
 def level_positions(name: str, found: Sequence[Any], levels: Sequence[Any]) -> Array:

@@ -113,13 +113,17 @@ class Evaluator:
         return function(*args, **kwargs)
 
     def _is_per_row(self, value: Any, node: ast.expr) -> bool:
-        if not isinstance(value, np.ndarray | pd.Series | list | tuple):
-            return False
-        if getattr(value, "ndim", 1) == 0 or len(value) != self.n_rows:
+        if not self._has_rows(value):
             return False
         if not columns_in(node) and not isinstance(node, ast.List | ast.Tuple):
             raise self._not_a_column(ast.unparse(node))
         return True
+
+    def _has_rows(self, value: Any) -> bool:
+        """A list of columns, as np.select takes, has rows too."""
+        if isinstance(value, list | tuple):
+            return len(value) == self.n_rows or any(map(self._has_rows, value))
+        return isinstance(value, np.ndarray | pd.Series) and self.n_rows in value.shape
 
     def _freeze(self, key: str, value: Any) -> None:
         if isinstance(value, np.generic):
@@ -249,6 +253,7 @@ def numeric_columns(value: Any, n_rows: int) -> tuple[list[str] | None, list[Arr
         labels = [str(number) for number in range(len(parts))] if len(parts) != 1 else None
     else:
         labels, parts = None, [value]
+    limits.check_columns(len(parts), "It")
     columns = [np.asarray(part) for part in parts]
     if not columns or any(c.shape != (n_rows,) or c.dtype.kind not in "biuf" for c in columns):
         found = "a single value" if is_number(value) else f"a {type(value).__name__}"

@@ -144,7 +144,7 @@ def _spline(basis: Callable[..., Any], **defaults: Any) -> Callable[..., Any]:
     @stateful
     def spline(values: Any, df: Any = None, *args: Any, _state: State, **kwargs: Any) -> Any:
         knots: Any = kwargs.get("knots", args[0] if args else None)
-        limits.check_columns(max(df or 0, np.size(knots)), "It")
+        limits.check_spline(max(df or 0, np.size(knots)))
         limits.check_degree(kwargs.get("degree", args[1] if len(args) > 1 else 0))
         numbers = np.asarray(values, dtype=float)
         columns = basis(numbers, df, *args, **{**defaults, **kwargs}, _state=_state)
@@ -171,6 +171,7 @@ FUNCTIONS: dict[str, Any] = {
     "mean": _summary(np.mean),
     "median": _summary(np.median),
     "sd": _summary(lambda values: np.std(values, ddof=1)),
+    "quantile": lambda values, probs, na_rm=True: np.quantile(values, probs),
     "ceiling": np.ceil,
     "log": log,
     "exp10": lambda values: 10.0**values,

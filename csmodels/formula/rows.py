@@ -12,7 +12,7 @@ import pandas as pd
 from csmodels import arguments
 from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError, listing
-from csmodels.formula.columns import Column, series_named
+from csmodels.formula.columns import Column, series_named, warn_of_blanks
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,10 +167,14 @@ def _vector(column: Column, argument: str) -> Array:
 
 def _codes(series: pd.Series, argument: str) -> tuple[Array, Any]:
     # Identifiers are not read as floats, which would merge large ones.
+    if not getattr(series.dtype, "isnative", True):
+        series = series.astype(series.dtype.newbyteorder())
     try:
         codes, distinct = pd.factorize(series, sort=True)
     except TypeError:
         raise CSModelsError(f"{argument} must hold one label in each row.") from None
+    if distinct.dtype.kind not in "biufmM":
+        warn_of_blanks(argument, distinct)
     return codes.astype(np.int64), distinct
 
 
@@ -198,15 +202,22 @@ def _subset_mask(frame: pd.DataFrame, subset: Any) -> Array:
                 f"as data[{subset!r}] == 1."
             )
         return np.asarray(column.values == 1)
-    labels = pd.Index(values)
-    # Repeats are natural in a repeated index, but not a 0 or 1 for every row.
-    is_indicator = len(labels) == len(frame) and labels.nlevels == 1 and labels.isin([0, 1]).all()
-    is_repeated = not labels.is_unique and (frame.index.is_unique or is_indicator)
-    if is_repeated or labels.nlevels != frame.index.nlevels or not labels.isin(frame.index).all():
+    try:
+        return _label_mask(frame, values)
+    except (TypeError, ValueError):
         raise CSModelsError(
             "subset must be a boolean mask, or distinct labels from the data's index. For a "
             "column of 0 and 1, pass column == 1."
-        )
+        ) from None
+
+
+def _label_mask(frame: pd.DataFrame, values: Any) -> Array:
+    labels = values if isinstance(values, pd.Index) else pd.Index(values)
+    # Repeats are natural in a repeated index, but not a 0 or 1 for every row.
+    is_indicator = len(labels) == len(frame) and labels.nlevels == 1 and labels.isin([0, 1]).all()
+    is_repeated = not labels.is_unique and (frame.index.is_unique or is_indicator)
+    if is_repeated or not labels.isin(frame.index).all():
+        raise ValueError
     return np.asarray(frame.index.isin(labels))
 
 

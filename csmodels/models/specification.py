@@ -60,6 +60,8 @@ def specify(
     roles = read_roles(names, reserved, formula, propensity, numerator, exposures, me_cov)
     if isinstance(offset, str):
         check_offset(roles, f"offset={offset!r}", [offset])
+    elif getattr(offset, "name", None) in (*roles.exposures, *roles.error.names):
+        check_offset(roles, f"An offset computed from {offset.name!r}", [offset.name])
     selection = select_rows(
         frame,
         roles.variables,

@@ -12,7 +12,7 @@ import pandas as pd
 from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError, listing, suggestion, warn
 from csmodels.estimation.analysis import Analysis
-from csmodels.formula.columns import Column, as_frame, level_positions
+from csmodels.formula.columns import Column, as_frame, level_positions, series_named
 from csmodels.formula.derived import warn_of_derived
 
 GRID_POINTS = 50
@@ -38,7 +38,8 @@ def dose_frame(analysis: Analysis, at: Any, argument: str = "at") -> pd.DataFram
     if isinstance(at, Mapping):
         at = _broadcast(at, argument)
     else:
-        at = {name: series.array for name, series in as_frame(at, argument).items()}
+        given = as_frame(at, argument)
+        at = {name: series_named(given, name, argument).array for name in given.columns}
     for name in at:
         if name not in exposures:
             raise CSModelsError(
@@ -57,6 +58,8 @@ def dose_frame(analysis: Analysis, at: Any, argument: str = "at") -> pd.DataFram
 
 
 def _broadcast(at: Mapping[Any, Any], argument: str) -> dict[Any, Any]:
+    # DataFrame.to_dict() maps row labels to the doses.
+    at = {name: v.values() if isinstance(v, Mapping) else v for name, v in at.items()}
     lists = {
         name: value.tolist() if hasattr(value, "tolist") else value for name, value in at.items()
     }

@@ -27,7 +27,8 @@ def fitted_predictor(analysis: Analysis, coefficients: Array) -> pd.Series:
 
 def new_predictor(analysis: Analysis, coefficients: Array, exog: Any, offset: Any) -> pd.Series:
     """Rows with a missing value give NaN, as in statsmodels."""
-    if isinstance(exog, Mapping | pd.Series) and not any(np.ndim(v) for _, v in exog.items()):
+    is_labelled = isinstance(exog, Mapping | pd.Series)
+    if is_labelled and not any(pd.api.types.is_list_like(value) for _, value in exog.items()):
         exog = {name: [value] for name, value in exog.items()}
     frame, table, design = as_frame(exog, "exog"), analysis.problem.table, analysis.problem.design
     names = [*table.variables(design.basis.atoms), *variables_of(analysis.offsets)]
