@@ -266,7 +266,7 @@ def test_a_subset_of_zeros_and_ones_is_not_taken_for_labels(data, index):
         (np.ones((240, 1), bool), "boolean mask"),
         (3, "boolean mask"),
         ((np.arange(9),), "boolean mask"),
-        (slice("a", "b"), "no slice"),
+        (slice(0, 9, 0), "no slice"),
     ],
 )
 def test_other_subsets_are_refused(data, subset, cause):

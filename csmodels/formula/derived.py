@@ -14,8 +14,9 @@ from csmodels.errors import warn
 from csmodels.formula.columns import Column
 
 # With fewer rows a relation could hold by chance; more than the most add nothing.
-_FEWEST_ROWS, _MOST_ROWS = 20, 2_000
-_MOST_LEVELS = 10
+_FEWEST_ROWS, _MOST_ROWS = 20, 500
+# These bound the search in a wide design, whose columns may all be x1, x10, x11 and so on.
+_MOST_NAMESAKES, _MOST_PARTNERS, _MOST_LEVELS = 10, 50, 10
 
 
 def warn_of_derived(
@@ -29,11 +30,10 @@ def warn_of_derived(
     Only columns named after the source are examined, so that other models pay nothing.
     """
     for source in sources:
-        for name in predictors:
-            if name in exempt or not _is_named_after(name, source):
-                continue
+        namesakes = [n for n in predictors if n not in exempt and _is_named_after(n, source)]
+        for name in namesakes[:_MOST_NAMESAKES]:
             others = [columns[other] for other in predictors if other not in (name, source)]
-            if _is_derived(columns[name], columns[source], others):
+            if _is_derived(columns[name], columns[source], others[:_MOST_PARTNERS]):
                 warn(
                     f"The column {name!r} seems to be computed from {source!r}, but is taken as a "
                     f"separate covariate: it neither follows a dose of {source!r} nor is corrected "

@@ -167,7 +167,7 @@ def _vector(column: Column, argument: str) -> Array:
 
 def _codes(series: pd.Series, argument: str) -> tuple[Array, Any]:
     # Identifiers are not read as floats, which would merge large ones.
-    if not getattr(series.dtype, "isnative", True):
+    if isinstance(series.dtype, np.dtype) and not series.dtype.isnative:
         series = series.astype(series.dtype.newbyteorder())
     try:
         codes, distinct = pd.factorize(series, sort=True)
