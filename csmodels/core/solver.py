@@ -20,6 +20,7 @@ Solution = TypeVar("Solution")
 SINGULAR = 1e-12
 LONGEST_STEP = 5.0
 RUNAWAY = 50.0
+PATIENCE = 50
 SHORTEST_PATH_STEP = 1 / 256
 
 
@@ -117,6 +118,9 @@ def find_root(
         else:
             return None
         point, inverse = trial, trial_inverse
+    # Newton's method nears a root in a few steps, so a search that has used many is running away.
+    if maxiter >= PATIENCE:
+        return None
     raise IterationLimitError(maxiter)
 
 

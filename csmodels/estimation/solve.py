@@ -10,10 +10,9 @@ from scipy import special
 from csmodels.core.arrays import Array, row_blocks, take
 from csmodels.core.links import IDENTITY
 from csmodels.core.nodes import MAX_NODES, Quadrature, Rule
-from csmodels.core.scores import LOGIT_LIMIT, SCORES
+from csmodels.core.scores import LOGIT_LIMIT, SCORES, LeastSquaresScore
 from csmodels.core.solver import (
     DivergedError,
-    IterationLimitError,
     find_root,
     follow_path,
     inverse_information,
@@ -78,7 +77,7 @@ def solve(problem: Problem, controls: Controls) -> Solution:
 
 class _Solver:
     def __init__(self, problem: Problem, controls: Controls) -> None:
-        self.problem, self.controls, self.notes = problem, controls, list[str]()
+        self.problem, self.controls = problem, controls
         self.weighting = Weighting(problem, fit_densities(problem))
         used = problem.table.variables(problem.design.basis.atoms)
         noisy = tuple(name for name in problem.error.variables if name in used)
@@ -93,32 +92,40 @@ class _Solver:
             self.unit = float(np.sqrt(response @ response / len(response))) or 1.0
 
     def solve(self) -> Solution:
-        score, has_error = self.problem.family.score, bool(self.problem.error.variables)
-        first = "exact" if has_error else "likelihood"
-        first = first if score == "auto" else score
-        start = self.controls.start
-        if self.problem.family.link is IDENTITY:
-            start = np.zeros(len(self.whitener))
-        elif start is None or (found := self._attempt(first, start)) is None:
-            start = self._uncorrected(first)
-        else:
-            start = found.coefficients
-        equations = self._attempt(first, start) or self._along_path(first)
-        equations = self._settle(first, equations)
-        spread = (
-            equations.predictor_sd() if has_error and equations.score.link.name == "logit" else 0
-        )
-        if score == "auto" and has_error and spread <= LOGIT_LIMIT:
-            refined = self._attempt("likelihood", equations.coefficients)
-            if refined is not None:
-                first, equations = "likelihood", self._settle("likelihood", refined)
-        elif equations.score.has_poles and spread > LOGIT_LIMIT:
-            self.notes.append(
-                f"The error gives the linear predictor a standard deviation of {spread:.2f}. Past "
-                f"{LOGIT_LIMIT} the {equations.score.description} score with a logit link is "
-                "biased. Use the Binomial family with score='exact'."
-            )
-        return Solution(equations, first, self.notes)
+        chosen, has_error = self.problem.family.score, bool(self.problem.error.variables)
+        score = chosen if chosen != "auto" else "exact" if has_error else "likelihood"
+        solution = self._settled(score, self._root(score))
+        if chosen == "auto" and has_error:
+            return self._refined(solution)
+        if has_error and SCORES[score].has_poles:
+            spread = solution.outcome.predictor_sd()
+            if spread > LOGIT_LIMIT:
+                solution.notes.append(
+                    f"The error gives the linear predictor a standard deviation of {spread:.2f}. "
+                    f"Past {LOGIT_LIMIT} the {SCORES[score].description} score with a logit link "
+                    "is biased. Use the Binomial family with score='exact'."
+                )
+        return solution
+
+    def _root(self, score: str) -> OutcomeEquations:
+        """Try the given start, then the uncorrected fit, then the path from it."""
+        given = self.controls.start
+        if given is not None and (found := self._attempt(score, given)) is not None:
+            return found
+        return self._attempt(score, self._uncorrected(score)) or self._along_path(score)
+
+    def _refined(self, exact: Solution) -> Solution:
+        """Move to the more precise likelihood score, if its poles are far enough away."""
+        if exact.outcome.predictor_sd() > LOGIT_LIMIT:
+            return exact
+        found = self._attempt("likelihood", exact.outcome.coefficients)
+        if found is None or found.predictor_sd() > LOGIT_LIMIT:
+            return exact
+        try:
+            refined = self._settled("likelihood", found)
+        except NoSolutionError:
+            return exact
+        return exact if refined.notes else refined
 
     def _equations(self, weighting: Weighting, score: str, rule: Rule | None) -> OutcomeEquations:
         rule = rule or self.controls.rule
@@ -158,6 +165,8 @@ class _Solver:
     def _uncorrected(self, score_key: str, weighting: Weighting | None = None) -> Array:
         problem, design = self.problem, self.problem.expansion(self.problem.design)
         score, whitener = SCORES[score_key], self.whitener
+        if score.link is IDENTITY:
+            return np.zeros(len(whitener))  # Linear equations need no start.
         weights = problem.weights * np.maximum((weighting or self.weighting).corrected, 0)
 
         def objective(coefficients: Array) -> tuple[float, Array, Array]:
@@ -183,11 +192,16 @@ class _Solver:
         try:
             return minimise(objective, start, whitener, self.controls.maxiter, 1e-5)
         except DivergedError as error:
+            remedy = "Merge rare levels, or remove those terms."
+            if isinstance(score, LeastSquaresScore):
+                remedy += (
+                    " With few events the least-squares score that this link needs can diverge "
+                    "even without separation; then use the Binomial family with the logit link."
+                )
             raise NoSolutionError(
                 f"{problem.design.formula!r} has no finite estimate even without correction. This "
                 f"is separation: {listing(problem.design.columns_along(error.direction))} predict "
-                "the outcome perfectly in some rows, or a group has no events. Merge rare levels, "
-                "or remove those terms."
+                f"the outcome perfectly in some rows, or a group has no events. {remedy}"
             ) from None
 
     def _along_path(self, score: str) -> OutcomeEquations:
@@ -199,20 +213,15 @@ class _Solver:
             return Weighting(scaled, fit_densities(scaled))
 
         def solve_at(fraction: float, previous: OutcomeEquations) -> OutcomeEquations | None:
-            try:
-                return self._attempt(score, previous.coefficients, None, weighting_at(fraction))
-            except IterationLimitError:
-                return None
+            return self._attempt(score, previous.coefficients, None, weighting_at(fraction))
 
         naive = weighting_at(0.0)
-        is_linear = problem.family.link is IDENTITY
-        start = np.zeros(len(self.whitener)) if is_linear else self._uncorrected(score, naive)
-        first = self._attempt(score, start, None, naive)
+        first = self._attempt(score, self._uncorrected(score, naive), None, naive)
         if first is None:
             raise NoSolutionError(
                 f"{problem.design.formula!r} has no solution even without correction, because its "
                 "information matrix is singular. A few rows may hold nearly all the weight, or "
-                "there may be separation. Simplify the model."
+                "there may be separation. Simplify the model, or raise tol if you lowered it."
             )
         reached, equations = follow_path(solve_at, first)
         if reached < 1:
@@ -224,19 +233,20 @@ class _Solver:
             )
         return equations
 
-    def _settle(self, score: str, equations: OutcomeEquations) -> OutcomeEquations:
+    def _settled(self, score: str, equations: OutcomeEquations) -> Solution:
         """Add nodes until the estimate stops moving."""
         if equations.is_exact or self.controls.rule is not None:
-            return equations
+            return Solution(equations, score)
         reach = equations.predictor_sd() if equations.score.has_poles else 0.0
         is_reduced = equations.design.is_linear and self.problem.known_weights is None
         dimensions = 1 if is_reduced else len(self.problem.error.variables)
-        moved = np.inf
+        moved = 0.0
         for points in POINTS[2:]:
             # Nodes past the poles at ±iπ make the sum worse, not better.
             if reach * special.roots_hermitenorm(points)[0].max() > 0.9 * np.pi:
-                return equations
-            if Quadrature(points).size(dimensions) > MAX_NODES and np.isfinite(moved):
+                remedy = "Use the Binomial family with score='exact'."
+                return Solution(equations, score, _unsettled(moved, UNUSABLE, remedy))
+            if Quadrature(points).size(dimensions) > MAX_NODES and moved:
                 break
             finer = self._attempt(score, equations.coefficients, Quadrature(points))
             if finer is None:
@@ -246,16 +256,20 @@ class _Solver:
             moved = float(np.sqrt(change @ self.gram.design_products @ change)) / self.unit
             equations = finer
             if moved <= SETTLED:
-                return equations
+                break
         if not moved <= UNUSABLE:
             raise NoSolutionError(
                 "The estimate keeps moving as quadrature nodes are added, so the corrected score "
                 "may not exist: the model grows too fast in the mismeasured variables for this "
                 "much error. Use lower powers of them or the identity link, or check me_cov."
             )
-        if moved > 100 * SETTLED:
-            self.notes.append(
-                f"Quadrature has not fully settled: the last nodes added moved the linear "
-                f"predictor by {moved:.1g}. Use lower powers of the mismeasured variables."
-            )
-        return equations
+        remedy = "Use lower powers of the mismeasured variables."
+        return Solution(equations, score, _unsettled(moved, 100 * SETTLED, remedy))
+
+
+def _unsettled(moved: float, tolerated: float, remedy: str) -> list[str]:
+    note = (
+        "Quadrature has not fully settled: the last nodes added moved the linear predictor by "
+        f"{moved:.1g}. {remedy}"
+    )
+    return [note] if moved > tolerated else []
