@@ -81,8 +81,10 @@ class AtomBuilder:
 
     def is_rowwise(self, factor: Factor) -> bool:
         """For an outcome or an offset, which make no atoms."""
+        if factor.is_column:
+            return True
         with blaming(factor.label):
-            return factor.is_column or self._is_rowwise(parse(factor.source))
+            return self._is_rowwise(parse(factor.source))
 
     def columns(self, factor: Factor, reduced: bool) -> dict[str, Polynomial]:
         """Return the factor's design columns, keyed by the suffix of their names."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from types import SimpleNamespace
 from typing import Any, TypeAlias
 
@@ -35,7 +36,7 @@ class Formula:
     def left_variables(self) -> list[str]:
         return variables_of(self.left)
 
-    @property
+    @cached_property
     def term_variables(self) -> list[str]:
         return variables_of(factor for term in self.terms for factor in term)
 
@@ -189,8 +190,7 @@ class _Algebra:
 
     def _apply(self, operator: Any, left: Any, right: Any) -> Any:
         if operator.symbol in "+-":
-            removed = (self._term(term) for term in right) if operator.symbol == "-" else ()
-            if any(_is_offset(term) for term in removed):
+            if operator.symbol == "-" and any(_is_offset(self._term(term)) for term in right):
                 raise CSModelsError("An offset cannot be subtracted. Write + offset(-x) instead.")
             terms = operator.to_terms(left, right)
         else:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from csmodels.errors import CSModelsError, listing, suggestion
@@ -25,7 +26,7 @@ class Roles:
     def formulas(self) -> list[Formula]:
         return [self.outcome, *self.propensity, *([self.numerator] if self.numerator else [])]
 
-    @property
+    @cached_property
     def predictors(self) -> list[str]:
         return list(dict.fromkeys(name for f in self.formulas for name in f.term_variables))
 

@@ -103,8 +103,7 @@ def specify(
     offsets += [selection.vectors["offset"]] if offset is not None else []
     sampling = _normalised(selection.vectors.get("weights"))
     error, units, source = bind_error(roles.error, table, sample, sampling)
-    predictors = roles.predictors
-    warn_of_derived(table.columns, error.variables, predictors, tracked)
+    warn_of_derived(table.columns, error.variables, roles.predictors, tracked)
     problem = Problem(
         table=table,
         design=design,
@@ -124,7 +123,7 @@ def specify(
         estimator=estimator,
         problem=problem,
         sample=sample,
-        variables=tuple(predictors),
+        variables=tuple(roles.predictors),
         levels=levels,
         offsets=roles.outcome.offsets,
         outcome_coding=coding,
