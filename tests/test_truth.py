@@ -86,7 +86,9 @@ def logistic(slope, n=N, **options):
         "A": true + rng.normal(0, 0.7, n),
         "Y": rng.random(n) < 1 / (1 + np.exp(-slope * true)),
     }
-    return csm.CSGFormula("Y ~ A", frame, me_cov=0.49, family=sm.families.Binomial(), **options)
+    return csm.CSGFormula(
+        "Y ~ A", frame, me_cov=0.49, **{"family": sm.families.Binomial(), **options}
+    )
 
 
 @pytest.mark.parametrize(
@@ -101,6 +103,12 @@ def test_logit_chooses_a_valid_score(slope, score):
 def test_a_forced_likelihood_score_warns_past_its_limit():
     with pytest.warns(csm.CSModelsWarning, match="Past 0.7"):
         logistic(1.2, 20_000, score="likelihood").fit()
+
+
+def test_least_squares_with_the_logit_link_warns_sooner():
+    family = sm.families.Gaussian(sm.families.links.Logit(), check_link=False)
+    with pytest.warns(csm.CSModelsWarning, match=r"of 0\.6\d\. Past 0\.55"):
+        logistic(0.9, family=family).fit()
 
 
 @pytest.mark.parametrize("correction", ["corrected-score", "regression-calibration"])

@@ -14,6 +14,8 @@ from csmodels.core.nodes import Quadrature
 # The expit function has poles at η = ±iπ. Scores that use it are trusted while the error gives
 # the linear predictor no more than this standard deviation.
 LOGIT_LIMIT = 0.7
+# Least squares has triple poles there, which do as much harm at this smaller one.
+LEAST_SQUARES_LOGIT_LIMIT = 0.55
 
 
 class Function(ABC):
@@ -40,8 +42,12 @@ class Function(ABC):
 class Score(Function):
     """A residual that is minus the derivative of a loss."""
 
-    def __init__(self, link: Link, description: str, *, has_poles: bool = False) -> None:
-        self.link, self.description, self.has_poles = link, description, has_poles
+    def __init__(self, link: Link, description: str, *, limit: float = np.inf) -> None:
+        self.link, self.description, self.limit = link, description, limit
+
+    @property
+    def has_poles(self) -> bool:
+        return self.limit < np.inf
 
     @abstractmethod
     def loss(self, y: Array, eta: Array) -> Array: ...
@@ -130,10 +136,10 @@ class Mean(Function):
 SCORES: dict[str, Score] = {
     "gaussian-identity": LinearScore(IDENTITY, "least squares"),
     "gaussian-log": ExponentialScore(LOG, "least squares", (1, 0, 1), (2, -1, 0)),
-    "gaussian-logit": LeastSquaresScore(LOGIT, "least squares", has_poles=True),
+    "gaussian-logit": LeastSquaresScore(LOGIT, "least squares", limit=LEAST_SQUARES_LOGIT_LIMIT),
     "gaussian-probit": LeastSquaresScore(PROBIT, "least squares"),
     "poisson": ExponentialScore(LOG, "Poisson", (0, 0, 1), (1, -1, 0)),
     "gamma": ExponentialScore(LOG, "gamma", (-1, 0, 1), (0, -1, 0)),
-    "likelihood": LogisticScore(LOGIT, "logistic likelihood", has_poles=True),
+    "likelihood": LogisticScore(LOGIT, "logistic likelihood", limit=LOGIT_LIMIT),
     "exact": ExponentialScore(LOGIT, "exact logistic", (-0.5, 0, 1), (0.5, -1, 1)),
 }

@@ -98,11 +98,11 @@ class _Solver:
         if chosen == "auto" and has_error:
             return self._refined(solution)
         if has_error and SCORES[score].has_poles:
-            spread = solution.outcome.predictor_sd()
-            if spread > LOGIT_LIMIT:
+            spread, limit = solution.outcome.predictor_sd(), SCORES[score].limit
+            if spread > limit:
                 solution.notes.append(
                     f"The error gives the linear predictor a standard deviation of {spread:.2f}. "
-                    f"Past {LOGIT_LIMIT} the {SCORES[score].description} score with a logit link "
+                    f"Past {limit} the {SCORES[score].description} score with a logit link "
                     "is biased. Use the Binomial family with score='exact'."
                 )
         return solution
