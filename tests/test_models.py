@@ -121,3 +121,9 @@ def test_small_samples_are_told_to_use_the_jackknife(n, is_recommended):
 def test_importing_does_not_import_matplotlib():
     code = "import sys, csmodels; print('matplotlib' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
+
+
+def test_the_bias_correction_warns_when_it_overshoots():
+    model = csm.CSGFormula("Y ~ A + L + I(L^2)", DATA.assign(L=DATA.L + 2000), me_cov={"A": 0.2})
+    with pytest.warns(csm.CSModelsWarning, match="over five times"):
+        assert (model.fit(cov_type="bias-corrected").bse > 5 * model.fit().bse).any()

@@ -154,10 +154,15 @@ def _influence(problem: Problem, parts: list[Equations], cov_type: str, notes: l
         linearisation = Linearisation(stack, problem.units)
         influence = linearisation.influence(cov_type, keys)
         if cov_type == "bias-corrected":
-            to_user, own = problem.design.basis.to_user, slice(0, problem.design.basis.size)
-            plain = linearisation.influence("sandwich", [OUTCOME])
-            both = [np.diag(to_user @ (u @ u.T) @ to_user.T) for u in (influence[own], plain)]
-            if np.any(both[0] > 25 * both[1]):
+            to_user = problem.design.basis.to_user
+            maps = to_user, to_user @ linearisation.inverse[stack.slices[OUTCOME]]
+            inflated, plain = (
+                np.diag(matrix @ (columns @ columns.T) @ matrix.T)
+                for matrix, columns in zip(
+                    maps, (influence[: len(to_user)], linearisation.scores), strict=True
+                )
+            )
+            if np.any(inflated > 25 * plain):
                 notes.append(
                     "Some bias-corrected standard errors are over five times the sandwich ones. "
                     "This correction depends on the origin of each design column, and overshoots "

@@ -83,8 +83,8 @@ class Problem:
     @property
     def mismeasured_confounders(self) -> list[str]:
         """Those in the outcome model, over which the curve is standardised."""
-        used = self.table.variables(self.design.basis.atoms)
-        return [v for v in self.error.variables if v not in self.exposures and v in used]
+        others = [name for name in self.error.variables if name not in self.exposures]
+        return [name for name in others if name in self.table.variables(self.design.basis.atoms)]
 
     def row_weights(self, rows: slice) -> Array:
         return np.ones(length(rows)) if len(self.weights) == 1 else self.weights[rows]

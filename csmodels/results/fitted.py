@@ -15,7 +15,7 @@ from csmodels.core.scores import LOGIT_LIMIT
 from csmodels.errors import CSModelsError, warn
 from csmodels.estimation.analysis import Analysis
 from csmodels.estimation.fit import COV_TYPES, Fit, Options, as_analysed, fit
-from csmodels.estimation.standardise import Doses, Standardisation
+from csmodels.estimation.standardise import Standardisation
 from csmodels.estimation.uncertainty import Estimates, Influenced
 from csmodels.results import description, saving
 from csmodels.results.cautions import cautions
@@ -83,8 +83,7 @@ class CSResults(Inference):
 
     def _standardisation(self, grid: Grid, members: list[Array | None]) -> Standardisation:
         problem = as_analysed(self._analysis.problem, self._options)
-        design = Doses(problem, grid.columns, self._fit.points)
-        return Standardisation(problem, self._fit, design, members)
+        return Standardisation(problem, self._fit, grid.design(problem, self._fit.points), members)
 
     def _means(self, grid: Grid, by: Any) -> tuple[pd.DataFrame | None, Estimates]:
         groups = None if by is None else subgroups(self._analysis, by)
