@@ -127,3 +127,9 @@ def test_the_bias_correction_warns_when_it_overshoots():
     model = csm.CSGFormula("Y ~ A + L + I(L^2)", DATA.assign(L=DATA.L + 2000), me_cov={"A": 0.2})
     with pytest.warns(csm.CSModelsWarning, match="over five times"):
         assert (model.fit(cov_type="bias-corrected").bse > 5 * model.fit().bse).any()
+
+
+def test_a_group_with_no_events_warns_under_the_identity_link():
+    data = DATA.assign(event=DATA.event * DATA.V)
+    with pytest.warns(CSModelsWarning, match="'Intercept', 'A' is 0 but for rounding"):
+        csm.CSGFormula("event ~ A * V", data, me_cov={"A": 0.2}).fit()

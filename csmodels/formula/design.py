@@ -101,7 +101,12 @@ def aliased(formula: str, names: Sequence[str]) -> CSModelsError:
 def build_design(formula: Formula, builder: AtomBuilder) -> Design:
     if not formula.terms:
         raise CSModelsError(f"{formula.text!r} has no terms. Add one, or keep the intercept.")
-    read = {factor: builder.factor(factor) for term in formula.terms for factor in term}
+    read, least = {}, 0
+    for factor in dict.fromkeys(factor for term in formula.terms for factor in term):
+        # Counted as they are read, so that many wide factors are not all computed first.
+        read[factor] = builder.factor(factor)
+        least += read[factor].size - 1
+        limits.check_columns(least, repr(formula.text[:200]))
     for term in formula.terms:
         limits.check_columns(math.prod(read[f].size for f in term), f"The term {term_name(term)}")
     arranged = arrange(

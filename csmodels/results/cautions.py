@@ -5,9 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from csmodels.core.arrays import Array
+from csmodels.errors import listing
 from csmodels.estimation.analysis import Analysis
 from csmodels.estimation.fit import Fit
 from csmodels.estimation.problem import Problem
+from csmodels.estimation.uncertainty import Estimates
 
 # Weights are extreme when they leave less than this share of the effective sample size. The
 # paper's near-positivity study falls below it, and its other studies rarely do.
@@ -20,8 +22,10 @@ def effective_size(weights: Array, n_rows: int) -> float:
     return float(n_rows if len(weights) == 1 else weights.sum() ** 2 / (weights @ weights))
 
 
-def cautions(analysis: Analysis, fit: Fit) -> list[str]:
+def cautions(analysis: Analysis, fit: Fit, coefficients: Estimates) -> list[str]:
     found = [_extreme_weights(analysis.problem, fit), _fixed_weights(analysis.problem, fit)]
+    if analysis.outcome_coding != "as given" and analysis.problem.family.link_name == "identity":
+        found.append(_no_variation(analysis.problem, coefficients))
     if analysis.estimator == "doubly robust":
         found.append(_not_doubly_robust(analysis.problem))
     return [*fit.notes, *filter(None, found)]
@@ -42,6 +46,19 @@ def _extreme_weights(problem: Problem, fit: Fit) -> str | None:
         f"of {problem.n_rows:,} rows, one row holds {weights.max() / weights.sum():.0%} of the "
         f"weight, and the mean weight is {mean:.2f}. Positivity is in doubt, so estimates may be "
         "biased and intervals too narrow. See diagnostics(), or use CSGFormula."
+    )
+
+
+def _no_variation(problem: Problem, coefficients: Estimates) -> str | None:
+    """Other links have no finite estimate for a group with no events, and refuse it."""
+    sizes = np.linalg.norm(problem.design.basis.to_working, axis=0)
+    names = np.array(problem.design.names)[coefficients.se * sizes < 1e-10]
+    if not len(names):
+        return None
+    return (
+        f"The standard error of {listing(names)} is 0 but for rounding, because a group has no "
+        "events or only events. Its interval and p-value mean nothing. Merge that group with "
+        "another."
     )
 
 

@@ -64,7 +64,7 @@ class CSResults(Inference):
         return self._fitted(model, replace(self._options, **changes), quietly=True)
 
     def _cautions(self) -> list[str]:
-        return cautions(self._analysis, self._fit)
+        return cautions(self._analysis, self._fit, self._coefficients)
 
     def _require_data(self, action: str) -> None:
         if self._remembered is not None:
