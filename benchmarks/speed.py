@@ -7,7 +7,11 @@ with its errors. The baseline is statsmodels' uncorrected analysis, which has no
 """
 
 import argparse
+import collections
+import cProfile
 import multiprocessing
+import os
+import pstats
 import resource
 import time
 import warnings
@@ -209,6 +213,36 @@ def scaling():
         report(f"{10 * few:,} doses against {few}, n = 100,000", *times, 12)
 
 
+STAGES = {
+    "Reading formulas and data": ["specification.py:specify"],
+    "Propensity models": ["solve.py:fit_densities"],
+    "Weights and the outcome equations": ["outcome.py:__init__", "solve.py:_solve_linear"],
+    "Stacked Jacobian and influences": ["fit.py:_influence"],
+    "The curve and its errors": ["inference.py:_curve", "curves.py:_columns"],
+}
+
+
+def shares(function):
+    with cProfile.Profile() as profiler:
+        for _ in range(50):
+            function()
+    found, seconds = pstats.Stats(profiler), collections.Counter()
+    for (file, _, name), (*_, cumulative, _) in found.stats.items():
+        seconds[f"{os.path.basename(file)}:{name}"] += cumulative
+    named = [sum(seconds[key] for key in keys) / found.total_tt for keys in STAGES.values()]
+    return [*named, 1 - sum(named)]
+
+
+def profile():
+    data, fractions = Study3().sample(2000, rng=0), np.linspace(0.01, 0.3, 20)
+    results = study3_model(data).fit()
+    first = shares(lambda: study3(data))
+    refit = shares(lambda: results.sensitivity(fractions, {"A": DOSES}).summary_frame())
+    print("\n| Stage | First fit | Sensitivity refit |\n| --- | --- | --- |")
+    for stage, *both in zip([*STAGES, "Checks and tables"], first, refit, strict=True):
+        print(f"| {stage} | {both[0]:.0%} | {both[1]:.0%} |")
+
+
 def extra_memory():
     """In a fresh process on Linux. The data are made in parts, to stay below the fit's peak."""
     n, parts = 10_000_000, 50
@@ -236,7 +270,8 @@ def memory():
 
 
 PARTS = {
-    f.__name__: f for f in (linear, nonlinear, exposures, covariances, refits, scaling, memory)
+    f.__name__: f
+    for f in (linear, nonlinear, exposures, covariances, refits, scaling, memory, profile)
 }
 
 if __name__ == "__main__":
