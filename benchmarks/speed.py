@@ -218,7 +218,7 @@ STAGES = {
     "Propensity models": ["solve.py:fit_densities"],
     "Weights and the outcome equations": ["outcome.py:__init__", "solve.py:_solve_linear"],
     "Stacked Jacobian and influences": ["fit.py:_influence"],
-    "The curve and its errors": ["inference.py:_curve", "curves.py:_columns"],
+    "The curve and its errors": ["effects.py:_curve", "curves.py:_columns"],
 }
 
 

@@ -122,15 +122,13 @@ def dose_columns(analysis: Analysis, doses: pd.DataFrame) -> dict[str, Column]:
 
 @dataclass(frozen=True, eq=False)
 class Subgroups:
-    """`labels` has one row per subgroup, and no columns for the whole sample."""
+    """`labels` has one row per subgroup."""
 
     labels: pd.DataFrame
     members: list[Array | None]
 
 
 def subgroups(analysis: Analysis, by: Any) -> Subgroups:
-    if by is None:
-        return Subgroups(pd.DataFrame(index=range(1)), [None])
     is_list = isinstance(by, list | tuple) and all(isinstance(name, str) for name in by)
     if is_list and not by:
         raise CSModelsError("by is empty. Name a column, or leave it out.")
