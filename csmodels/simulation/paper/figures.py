@@ -67,8 +67,8 @@ def _boxes(ax: Axes, replicates: pd.DataFrame, by: str) -> list[Patch]:
     width = 0.8 / len(methods)
     for (level, method), values in boxes.items():
         position = levels.index(level) + (methods.index(method) - (len(methods) - 1) / 2) * width
-        ax.boxplot(
-            values[None, :].T,
+        drawn = ax.boxplot(
+            values[:, None],
             positions=[position],
             widths=0.8 * width,
             patch_artist=True,
@@ -78,15 +78,18 @@ def _boxes(ax: Axes, replicates: pd.DataFrame, by: str) -> list[Patch]:
             showcaps=False,
             flierprops={"marker": ".", "markersize": 2, "markeredgecolor": "0.4"},
         )
-        for outside, edge, side in ((values > high, high, "top"), (values < low, low, "bottom")):
+        (dots,) = drawn["fliers"]
+        shown = [value for value in dots.get_ydata() if low <= value <= high]
+        dots.set_data([position] * len(shown), shown)
+        for outside, edge, side in ((values > high, high, "bottom"), (values < low, low, "top")):
             if outside.any():
-                box = {"facecolor": "white", "edgecolor": "none", "pad": 0.5}
-                ax.text(position, edge, outside.sum(), ha="center", va=side, size=7, bbox=box)
+                ax.text(position, edge, f"+{outside.sum()}", ha="center", va=side, size=7)
+    margin = 0.05 * (high - low)
     estimand, truth = used.iloc[0][["estimand", "truth"]]
     _reference(ax, truth)
     ax.set_xticks(range(len(levels)), [str(level) for level in levels])
-    ax.set(xlim=(-0.5, len(levels) - 0.5), ylim=(low, high), ylabel=f"Estimate of {estimand}")
-    ax.set_xlabel(HEADINGS.get(by, by.capitalize()))
+    ax.set(xlim=(-0.5, len(levels) - 0.5), ylim=(low - margin, high + margin))
+    ax.set(xlabel=HEADINGS.get(by, by.capitalize()), ylabel=f"Estimate of {estimand}")
     return [
         Patch(facecolor=STYLES[method][0], edgecolor="black", label=NAMES.get(method, method))
         for method in methods
