@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
+from samples import confounded
 
 import csmodels as csm
 from csmodels.results.saving import FORMAT_VERSION
-from examples import confounded
 
 SAVED = Path(__file__).parent / "saved"
 NEW_ROWS = {"A": [0.5, 1.0], "L": [0.1, -0.2], "V": [0, 1], "g": ["a", "c"], "w": [1.0, 2.0]}

@@ -1,8 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from examples import confounded
 from numpy.testing import assert_allclose
+from samples import confounded
 
 import csmodels as csm
 

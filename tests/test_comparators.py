@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from examples import confounded
 from numpy.testing import assert_allclose
+from samples import confounded
 
 import csmodels as csm
 

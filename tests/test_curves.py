@@ -4,11 +4,11 @@ import pytest
 import statsmodels.api as sm
 from matplotlib import pyplot as plt
 from numpy.testing import assert_allclose
+from samples import confounded
 from scipy import stats
 
 import csmodels as csm
 from csmodels import CSModelsError
-from examples import confounded
 
 DATA = confounded()
 AT = {"A": [-1, 0, 1]}

@@ -3,10 +3,10 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from samples import confounded
 from scipy import stats
 
 import csmodels as csm
-from examples import confounded
 
 DATA = confounded()
 

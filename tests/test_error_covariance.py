@@ -2,10 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from samples import confounded
 
 import csmodels as csm
 from csmodels import CSModelsError, ErrorCovariance
-from examples import confounded
 
 READINGS = {"A": ["a1", "a2", "a3"]}
 

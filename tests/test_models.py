@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from samples import confounded
 
 import csmodels as csm
 from csmodels import CSModelsError, CSModelsWarning
-from examples import confounded
 
 DATA = confounded()
 POISSON = sm.families.Poisson()

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from brute_force import corrected
-from examples import confounded
 from numpy.testing import assert_allclose
+from samples import confounded
 
 import csmodels as csm
 from csmodels.core import arrays, moments

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from examples import confounded
 from numpy.testing import assert_allclose
+from samples import confounded
 from scipy import stats
 
 import csmodels as csm

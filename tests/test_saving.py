@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from samples import confounded
 from saved_examples import SAVED, make, numbers
 
 import csmodels as csm
 from csmodels.results import saving
-from examples import confounded
 
 DATA = confounded(100)
 

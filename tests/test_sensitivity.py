@@ -2,9 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from examples import confounded
 from matplotlib import pyplot as plt
 from numpy.testing import assert_allclose
+from samples import confounded
 
 import csmodels as csm
 

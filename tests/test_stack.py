@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from brute_force import corrected, normal_density
-from examples import confounded
 from numpy.testing import assert_allclose
+from samples import confounded
 from scipy.special import ndtr
 
 import csmodels as csm

@@ -7,12 +7,12 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
+from samples import confounded
 from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.iolib.summary2 import summary_col
 
 import csmodels as csm
-from examples import confounded
 
 families, links = sm.families, sm.families.links
 DATA = confounded()

@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from samples import confounded
 
 import csmodels as csm
 from csmodels import CSModelsError
-from examples import confounded
 
 DATA = confounded().assign(stratum=lambda d: d.cluster % 5)
 
