@@ -47,6 +47,7 @@ def test_simex_against_a_plain_loop():
     results = MODEL.fit(correction="simex", n_draws=400, rng=1)
     assert results.params["A"] == pytest.approx(slope, abs=0.2 * np.sqrt(variance))
     assert results.bse["A"] == pytest.approx(np.sqrt(variance), rel=0.05)
+    assert "extrapolated too" in str(results.summary())
     assert results.contrast(1, 0)["std_err"][0] == pytest.approx(results.bse["A"])
 
 

@@ -252,6 +252,11 @@ class CSResults(Inference):
                     "freedom, so sandwich intervals may be too narrow. cov_type='jackknife' is "
                     "recommended."
                 )
+        if self._options.correction == "simex" and self.cov_type != "bootstrap":
+            notes.append(
+                "SIMEX's standard errors are extrapolated too, and can be too small. "
+                "cov_type='bootstrap' checks them."
+            )
         return {
             "notes": notes,
             "effective size": description.effective_sample_size(analysis, self._fit),
