@@ -6,6 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from joblib import Parallel, delayed
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
 
 from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError, NoSolutionError
@@ -39,8 +42,6 @@ def _resampled(problem: Problem, seed: int, number: int) -> Problem:
 def _run(
     problem: Problem, fit: Callable[[Problem], Array], seed: int, numbers: range
 ) -> list[Array | str]:
-    from threadpoolctl import threadpool_limits
-
     outcomes: list[Array | str] = []
     # Threads change the order of sums, and the result must not depend on the number of workers.
     with threadpool_limits(1):
@@ -60,10 +61,6 @@ def bootstrap(
     n_jobs: int,
     progress: bool,
 ) -> Replicates:
-    # Imported here because they would add a tenth to the time to import the package.
-    from joblib import Parallel, delayed
-    from tqdm import tqdm
-
     tasks = (
         delayed(_run)(problem, fit, seed, range(first, min(first + _REPLICATES_PER_TASK, n_boot)))
         for first in range(0, n_boot, _REPLICATES_PER_TASK)

@@ -131,9 +131,9 @@ class OutcomeEquations:
         self.coefficients = np.zeros(design.size)
         self.blocks = {OUTCOME: block_of(problem.design)}
         self._is_tilted = isinstance(rule, Quadrature) and problem.known_weights is None
-        shapes, dimensions = len(design.shapes), len(problem.error.variables)
         is_reduced = self._is_tilted and design.is_linear
-        n_nodes = rule.size(1 if is_reduced else dimensions)
+        self.dimensions = 1 if is_reduced else len(problem.error.variables)
+        shapes, n_nodes = len(design.shapes), rule.size(self.dimensions)
         self.width = 2 * design.width + shapes**2 + n_nodes * (2 if is_reduced else 2 * shapes)
 
     @property

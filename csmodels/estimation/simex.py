@@ -30,9 +30,6 @@ class Simex:
     draws: int
     seed: int
 
-    def naive(self) -> Solution:
-        return solve(self.problem.without_error(), self.controls)
-
     def _fits(self, naive: Solution) -> Iterator[tuple[int, Solution]]:
         """Yield each fit to data with added error, and the position of its λ."""
         problem, everyone = self.problem, slice(0, self.problem.n_rows)
@@ -58,8 +55,9 @@ class Simex:
 
     def linearise(self, naive: Solution, cov_type: str) -> tuple[Array, Array, list[str]]:
         """Return the coefficients, influences whose covariance is SIMEX's own, and warnings."""
-        influence = EXTRAPOLATION[0] * self._influence(naive, cov_type)
-        covariance = self._covariance(influence, cov_type) / EXTRAPOLATION[0]
+        own = self._influence(naive, cov_type)
+        influence = EXTRAPOLATION[0] * own
+        covariance = EXTRAPOLATION[0] * self._covariance(own, cov_type)
         estimates: dict[int, list[Array]] = {}
         for level, solution in self._fits(naive):
             own, share = self._influence(solution, cov_type), EXTRAPOLATION[level] / self.draws

@@ -27,7 +27,7 @@ from csmodels.estimation.normal import NormalDensity
 from csmodels.estimation.outcome import OutcomeEquations, Weighting
 from csmodels.estimation.problem import Problem
 
-POINTS = (4, 6, 8, 12, 16, 24, 32, 48, 64, 96)
+POINTS = (6, 8, 12, 16, 24, 32, 48, 64, 96)
 # Changes in the linear predictor, from adding nodes, that are ignored and that are refused.
 SETTLED, UNUSABLE = 1e-8, 1e-3
 
@@ -131,10 +131,11 @@ class _Solver:
         rule = rule or self.controls.rule
         if rule is None:
             degree = weighting.problem.expansion(self.problem.design).degree
-            is_polynomial = degree is not None and self.problem.family.link is IDENTITY
+            keeps_degree = (
+                self.problem.family.link is IDENTITY and self.problem.known_weights is None
+            )
             # The Jacobian has degree 2d + 2, which d + 2 points integrate exactly.
-            is_exact = is_polynomial and self.problem.known_weights is None
-            rule = Quadrature(degree + 2 if degree is not None and is_exact else POINTS[1])
+            rule = Quadrature(degree + 2 if degree is not None and keeps_degree else POINTS[0])
         return OutcomeEquations(weighting, SCORES[score], rule)
 
     def _attempt(
@@ -238,15 +239,13 @@ class _Solver:
         if equations.is_exact or self.controls.rule is not None:
             return Solution(equations, score)
         reach = equations.predictor_sd() if equations.score.has_poles else 0.0
-        is_reduced = equations.design.is_linear and self.problem.known_weights is None
-        dimensions = 1 if is_reduced else len(self.problem.error.variables)
         moved = 0.0
-        for points in POINTS[2:]:
+        for points in POINTS[1:]:
             # Nodes past the poles at ±iπ make the sum worse, not better.
             if reach * special.roots_hermitenorm(points)[0].max() > 0.9 * np.pi:
                 remedy = "Use the Binomial family with score='exact'."
                 return Solution(equations, score, _unsettled(moved, UNUSABLE, remedy))
-            if Quadrature(points).size(dimensions) > MAX_NODES and moved:
+            if Quadrature(points).size(equations.dimensions) > MAX_NODES and moved:
                 break
             finer = self._attempt(score, equations.coefficients, Quadrature(points))
             if finer is None:
