@@ -205,6 +205,11 @@ def comparator_slope(data):
     }
 
 
+def simex_curve(data):
+    model = csm.CSGFormula("Y ~ A + I(A^2) + I(A^3) + L", data, me_cov=Study1().me_cov)
+    return {"simex": model.fit(correction="simex", n_draws=20, rng=0).dose_response({"A": 1})}
+
+
 def exact_confounder(rng, n=500):
     confounder = rng.normal(size=n)
     true = rng.normal(0.3 * confounder)
@@ -214,7 +219,8 @@ def exact_confounder(rng, n=500):
 
 
 def comparators(run):
-    yield run(exact_confounder, {"IPW": comparator_slope}, truth=0.5)
+    yield run(exact_confounder, {"IPW slope": comparator_slope}, truth=0.5)
+    yield run(partial(Study1().sample, 2000), {"Study 1, mean at 1": simex_curve}, truth=0.75)
 
 
 STUDIES = {

@@ -44,6 +44,8 @@ CASES = {
     ),
     "a sum of 30 variables to the power 6": formula(f"I(({joined(' + ', 30)})^6)"),
     "bs(x0, df=50000)": formula("bs(x0, df=50000)"),
+    "20 splines of 100 columns": formula(joined(" + ", 20, "bs(x{}, df=100)")),
+    "two splines of 100 columns, crossed": formula("bs(x0, df=100):cr(x1, df=100)"),
     "pd.get_dummies of 3,000 levels": formula("pd.get_dummies(id % 3000)"),
     "more parameters than rows": lambda csm, data: model(csm, data[:1500], "C(id)"),
     "I(A**500)": formula("I(A**500)"),

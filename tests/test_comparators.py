@@ -30,24 +30,22 @@ def test_simex_against_a_plain_loop():
         np.c_[np.ones(1000), DATA.A, DATA.L],
         [0, 0.5, 1, 1.5, 2],
     )
-    slopes, variances = [], []
+    slopes, influences = [], []
     for multiple in lambdas:
         found = []
         for _ in range(400):
             noisy = x + np.outer(rng.normal(0, np.sqrt(0.2 * multiple), 1000), [0, 1, 0])
             inverse = np.linalg.solve(noisy.T @ noisy, noisy.T)
             beta = inverse @ DATA.Y.to_numpy()
-            found.append((beta[1], np.sum((inverse[1] * (DATA.Y.to_numpy() - noisy @ beta)) ** 2)))
-        each, variance = np.transpose(found)
-        slopes.append(each.mean())
-        variances.append(variance.mean() - each.var(ddof=1))
-    slope, variance = (
-        np.polyval(np.polyfit(lambdas, values, 2), -1) for values in (slopes, variances)
+            found.append([beta[1], *inverse[1] * (DATA.Y.to_numpy() - noisy @ beta)])
+        slopes.append(np.mean(found, axis=0)[0])
+        influences.append(np.mean(found, axis=0)[1:])
+    slope, influence = (
+        np.array([1, -1, 1]) @ np.polyfit(lambdas, values, 2) for values in (slopes, influences)
     )
-    results = MODEL.fit(correction="simex", n_draws=400, rng=1)
-    assert results.params["A"] == pytest.approx(slope, abs=0.2 * np.sqrt(variance))
-    assert results.bse["A"] == pytest.approx(np.sqrt(variance), rel=0.05)
-    assert "extrapolated too" in str(results.summary())
+    results, se = MODEL.fit(correction="simex", n_draws=400, rng=1), np.linalg.norm(influence)
+    assert results.params["A"] == pytest.approx(slope, abs=0.2 * se)
+    assert results.bse["A"] == pytest.approx(se, rel=0.02)
     assert results.contrast(1, 0)["std_err"][0] == pytest.approx(results.bse["A"])
 
 

@@ -36,7 +36,10 @@ def test_a_round_trip_keeps_everything_and_uses_only_numpy():
 def test_every_format_still_opens(version):
     contents = pickle.loads((SAVED / f"format_{version}.pickle").read_bytes())
     for name, (saved, expected) in contents.items():
-        assert_allclose(numbers(name, saved), expected, rtol=1e-7, atol=1e-10, err_msg=name)
+        found = numbers(name, saved)
+        # The last three come from a new fit, and format 1 has SIMEX's too small standard errors.
+        kept = slice(-3 if (version, name) == (1, "simex") else None)
+        assert_allclose(found[kept], expected[kept], rtol=1e-7, atol=1e-10, err_msg=name)
         assert not hasattr(saved, "summary") or str(saved.summary())
 
 

@@ -16,7 +16,8 @@ N = 150
 DATA = confounded(N, seed=1)
 A, L, V, Y, W = (DATA[name].to_numpy(float) for name in ("A", "L", "V", "Y", "w"))
 COV_TYPES = ("sandwich", "bias-corrected", "jackknife")
-pytestmark = pytest.mark.filterwarnings("ignore:Double robustness")
+# The algebra holds on any data, and some validation sets here have Berkson error.
+pytestmark = pytest.mark.filterwarnings("ignore:Double robustness", "ignore:The measured .* rises")
 
 
 def check(model, equations, nuisance, at, by=None, cov_types=COV_TYPES, scale=1.0, **options):

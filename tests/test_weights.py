@@ -85,7 +85,7 @@ def test_a_domain_keeps_the_whole_design():
     totals = rows.groupby([DATA.stratum, DATA.cluster]).sum()
     expected = sum(len(part) * part.cov() for _, part in totals.groupby("stratum"))
     assert_allclose(ours.cov_params(), expected)
-    assert ours.df_resid == DATA.cluster.nunique() - 5
+    assert ours.df_resid == DATA.cluster[domain].nunique() - DATA.stratum[domain].nunique()
 
 
 def test_a_stratum_with_one_cluster_is_refused():

@@ -170,8 +170,8 @@ def _require_leverage_below_one(remainders: Array) -> None:
     if np.any(np.abs(remainders) < FULL_LEVERAGE):
         raise NoSolutionError(
             "The jackknife is undefined, because one row or cluster determines a coefficient on "
-            "its own, as the only member of a factor level does. Merge rare levels, or use "
-            "cov_type='sandwich'."
+            "its own, as the only member of a factor level does. Merge rare levels, or remove "
+            "that term. cov_type='sandwich' runs, but understates that coefficient's error."
         )
 
 

@@ -72,10 +72,12 @@ class Units:
             return np.zeros(0, dtype=int)
         return np.bincount(self.strata[self.strata != NO_STRATUM])
 
-    @property
+    @cached_property
     def design_df(self) -> float:
-        """Clusters minus strata; infinite without a survey design."""
-        return np.inf if self.strata is None else float((self.stratum_sizes - 1).sum())
+        """Clusters minus strata, counting those with an analysed row; infinite without a design."""
+        if self.strata is None:
+            return np.inf
+        return float(max(self.n_inside - len(np.unique(self.strata[: self.n_inside])), 1))
 
     def batches(self, width: int) -> Iterator[Batch]:
         if self.starts is None:

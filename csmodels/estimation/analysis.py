@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from csmodels.core.arrays import Array
+from csmodels.estimation.dependence import Departure
 from csmodels.estimation.error_binding import bind_error, observed_variance, require_in_formulas
 from csmodels.estimation.error_covariance import stated_error
 from csmodels.estimation.error_model import ErrorModel
@@ -21,7 +22,9 @@ from csmodels.formula.syntax import Factor
 class Analysis:
     """`error_names` are the keys of ``me_cov``, also those whose error is 0.
 
-    `levels` holds the values of each discrete exposure. `offsets` are the formula's own.
+    `levels` holds the values of each discrete exposure. `offsets` are the formula's own, and
+    `offset_column` is the column that ``offset=`` names. `notes` and `error_notes` are warnings
+    about the sampling design and about the error.
     """
 
     estimator: str
@@ -33,6 +36,10 @@ class Analysis:
     outcome_coding: str
     error_names: tuple[str, ...]
     error_source: str
+    offset_column: str | None = None
+    notes: tuple[str, ...] = ()
+    error_notes: tuple[str, ...] = ()
+    departures: tuple[Departure, ...] = ()
 
     def error_covariance(self) -> pd.DataFrame:
         """In the user's units, averaged over rows if it differs between them."""
@@ -62,10 +69,16 @@ class Analysis:
         problem = self.problem
         stated = stated_error(me_cov, self.error_names or problem.exposures)
         require_in_formulas(stated.names, self.variables)
-        error, units, source = bind_error(stated, problem.table, self.sample, problem.weights)
-        changed = replace(problem, error=error, units=units)
+        bound = bind_error(
+            stated, problem.table, self.sample, problem.weights, problem.outcome_name
+        )
         return replace(
-            self, problem=changed, error_names=stated.names, error_source=source
+            self,
+            problem=replace(problem, error=bound.error, units=bound.units),
+            error_names=stated.names,
+            error_source=bound.source,
+            error_notes=(*stated.notes, *bound.notes),
+            departures=bound.departures,
         ).checked()
 
     def with_error_fraction(self, variables: tuple[str, ...], fraction: float) -> Analysis:

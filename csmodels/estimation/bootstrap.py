@@ -33,6 +33,8 @@ class Replicates:
 
 def _resampled(problem: Problem, seed: int, number: int) -> Problem:
     resampled = problem.resampled(problem.units.resample([seed, 0, 0, int(number)]))
+    if not resampled.weights.any():
+        raise NoSolutionError("It drew no cluster that has an analysed row.")
     cov = resampled.error.cov
     if not np.isfinite(cov).all() or np.any(np.linalg.eigvalsh(cov) < -1e-12):
         raise NoSolutionError("The resampled replicates give no valid error covariance.")
@@ -74,7 +76,8 @@ def bootstrap(
     if len(failures) > n_boot / 2 or n_boot - len(failures) < 2:
         raise NoSolutionError(
             f"{len(failures)} of {n_boot} bootstrap replicates failed, too many to estimate a "
-            f"variance. Use cov_type='jackknife'. The first failure: {failures[0]}"
+            "variance. If a level or the subset lies in few rows or clusters, merge or widen it. "
+            f"Otherwise use cov_type='jackknife'. The first failure: {failures[0]}"
         )
     numbers = [number for number, outcome in enumerate(outcomes) if not isinstance(outcome, str)]
     coefficients = np.array([outcomes[number] for number in numbers])

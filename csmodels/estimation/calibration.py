@@ -8,16 +8,19 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import reduce
+from itertools import groupby
 
 import numpy as np
 
 from csmodels.core.arrays import Array, join, matmul, matvec, pseudo_inverse, row_blocks
-from csmodels.core.polynomial import Basis
+from csmodels.core.polynomial import Basis, Monomial, Polynomial, multiply
 from csmodels.core.stack import ONE, Contribution, Detail, Stack, Term
 from csmodels.estimation.gram import Gram
 from csmodels.estimation.normal import NormalDensity
 from csmodels.estimation.problem import DensityModel, Problem
 from csmodels.estimation.solve import Controls, Solution, solve
+from csmodels.formula.atoms import AtomTable
 from csmodels.formula.design import Design, DesignTerm
 
 # In standard deviations. The scores are smooth, so central differences keep about ten digits.
@@ -28,9 +31,10 @@ class Calibration:
     """The calibration equations, then the uncorrected equations at the calibrated values."""
 
     def __init__(self, problem: Problem, controls: Controls) -> None:
+        table, covariates = _covariates(problem)
         # Scaling Σ by (n − 1) / n amounts to the usual divisor n − 1 in the sample covariances.
-        scaled = replace(problem, error=problem.error.times(1 - 1 / problem.n_rows))
-        model = DensityModel("calibration", problem.error.variables, _covariates(problem))
+        scaled = replace(problem, table=table, error=problem.error.times(1 - 1 / problem.n_rows))
+        model = DensityModel("calibration", problem.error.variables, covariates)
         self.problem, self.model = problem, NormalDensity(scaled, model)
         blocks = row_blocks(problem.n_rows, self.model.width)
         self._points = join([self._calibrated(rows) for rows in blocks])
@@ -95,28 +99,41 @@ class Calibration:
             yield key, through_entry(remainder, first, second), multiplier[None]
 
 
-def _covariates(problem: Problem) -> Design:
-    """Main effects of every error-free column in any of the formulas, without aliased ones."""
-    table = problem.table
-    atoms = set(
-        table.with_arguments(atom for design in problem.designs for atom in design.basis.atoms)
-    )
+def _covariates(problem: Problem) -> tuple[AtomTable, Design]:
+    """Every error-free term that the fit uses, with its lower-order terms and none aliased."""
+    outside = {} if problem.offset is None else {"offset": problem.offset}
     if problem.known_weights is not None:
-        atoms |= {n for n, atom in enumerate(table.atoms) if atom.is_variable}
-    atoms -= set(table.depending_on(atoms, problem.error.variables))
-    candidates = sorted(atoms)
+        for name, column in problem.known_weights.columns.items():
+            if (
+                name not in (*problem.error.variables, problem.outcome_name)
+                and not column.missing.any()
+            ):
+                outside.update(column.as_numbers())
+    table, added = problem.table.with_values(outside)
+    moving = set(table.depending_on(range(len(table.atoms)), problem.error.variables))
+    monomials = {m for design in problem.designs for m in design.basis.monomials}
+    atoms = {*table.with_arguments(atom for m in monomials for atom in m), *added}
+    exact = {tuple(atom for atom in m if atom not in moving) for m in monomials}
+    exact |= {(), *((atom,) for atom in atoms - moving)}
+    candidates = sorted(exact, key=lambda monomial: (len(monomial), monomial))
     # Two formulas may code one factor differently.
-    kept = Gram(problem, _main_effects(problem, candidates)).independent_columns()
-    return _main_effects(problem, [candidates[position - 1] for position in kept[1:]])
+    gram = Gram(replace(problem, table=table), _design(table, candidates))
+    return table, _design(table, [candidates[j] for j in gram.independent_columns()])
 
 
-def _main_effects(problem: Problem, numbers: list[int]) -> Design:
-    atoms, names = [problem.table.atoms[number] for number in numbers], ["Intercept"]
-    for atom in atoms:
-        repeats = sum(name.partition(" #")[0] == atom.label for name in names)
-        names.append(f"{atom.label} #{repeats + 1}" if repeats else atom.label)
-    columns = [{(n,): atom.scale, (): atom.centre} for n, atom in zip(numbers, atoms, strict=True)]
-    terms = [DesignTerm("Intercept", 0, 1, ())]
-    terms += [DesignTerm(names[j], j, j + 1, (n,)) for j, n in enumerate(numbers, start=1)]
-    basis = Basis.spanning([{(): 1.0}, *columns])
-    return Design("the calibration model", tuple(names), tuple(terms), basis)
+def _design(table: AtomTable, monomials: list[Monomial]) -> Design:
+    names: list[str] = []
+    columns: list[Polynomial] = []
+    for monomial in monomials:
+        powers = [(table.atoms[n].label, len(list(run))) for n, run in groupby(monomial)]
+        label = ":".join(f"I({name} ** {p})" if p > 1 else name for name, p in powers)
+        repeats = sum(name.partition(" #")[0] == label for name in names)
+        names.append(f"{label} #{repeats + 1}" if repeats else label or "Intercept")
+        factors: list[Polynomial] = [
+            {(n,): table.atoms[n].scale, (): table.atoms[n].centre} for n in monomial
+        ]
+        one: Polynomial = {(): 1.0}
+        product = reduce(multiply, factors, one)
+        columns.append({m: value for m, value in product.items() if m in monomials})
+    terms = tuple(DesignTerm(names[j], j, j + 1, m) for j, m in enumerate(monomials))
+    return Design("the calibration model", tuple(names), terms, Basis.spanning(columns))

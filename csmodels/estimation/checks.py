@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 
 from csmodels.core.arrays import Array, dot, join, length, matmul, row_blocks
 from csmodels.core.covariance import Linearisation
@@ -14,17 +15,19 @@ from csmodels.core.polynomial import Basis, Monomial
 from csmodels.core.scores import Mean
 from csmodels.core.stack import Stack
 from csmodels.core.units import Units
+from csmodels.errors import CSModelsError, NoSolutionError
 from csmodels.estimation.gram import Gram
 from csmodels.estimation.normal import NormalDensity
 from csmodels.estimation.outcome import OUTCOME, OutcomeEquations, Weighting
 from csmodels.estimation.problem import Problem
 from csmodels.estimation.solve import Solution
 from csmodels.estimation.uncertainty import from_influence
-from csmodels.formula.atoms import Atom
 
 
-def correlations(weighting: Weighting, columns: list[Array], noisy: dict[int, int]) -> Array:
-    """Correlate the true values of some columns under the weights.
+def correlations(
+    weighting: Weighting, columns: list[Array], noisy: dict[int, int], kept: int
+) -> Array:
+    """Correlate the true values of the first `kept` columns under the weights, given the rest.
 
     `noisy` maps a column's position to its place among the mismeasured variables.
     """
@@ -42,7 +45,9 @@ def correlations(weighting: Weighting, columns: list[Array], noisy: dict[int, in
         products[np.ix_(own, own)] += (second * sampling).sum(axis=2)[np.ix_(theirs, theirs)]
     products /= products[0, 0]
     cov = products[1:, 1:] - np.outer(products[0, 1:], products[0, 1:])
-    sd = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), np.nan))
+    least, cross = 1e-9 * np.diag(cov)[:kept], cov[kept:, :kept]
+    cov = cov[:kept, :kept] - cross.T @ np.linalg.pinv(cov[kept:, kept:], hermitian=True) @ cross
+    sd = np.sqrt(np.where(np.diag(cov) > np.abs(least), np.diag(cov), np.nan))
     return np.asarray(cov / np.outer(sd, sd))
 
 
@@ -64,7 +69,7 @@ def propensity_residuals(density: NormalDensity) -> tuple[Array, Array, Array]:
 def row_influences(solution: Solution) -> tuple[Array, Array]:
     """Return each row's influence on the coefficients, with the error known, and the map A⁻¹."""
     problem = solution.outcome.problem
-    known = solution.on(replace(problem, error=replace(problem.error, equations=None)))
+    known = solution.on(problem.with_error_known())
     stack = Stack(known.parts, problem.n_rows)
     linearisation, own = Linearisation(stack, Units(problem.n_rows)), stack.slices[OUTCOME]
     return linearisation.influence("sandwich", [OUTCOME]), linearisation.inverse[own, own]
@@ -123,11 +128,9 @@ class ScoreTest:
 def grouped_test(solution: Solution, groups: Array) -> ScoreTest | None:
     """Test that the corrected residual has mean 0 in every group."""
     problem = solution.outcome.problem
-    table, first, count = problem.table, len(problem.table.atoms), int(groups.max()) + 1
-    atoms = [Atom(f"group {group}", ("",), "group") for group in range(count)]
-    values = {first + group: (groups == group) * 1.0 for group in range(count)}
-    table = replace(table, atoms=[*table.atoms, *atoms], values={**table.values, **values})
-    return _score_test(solution, replace(problem, table=table), [(n,) for n in values])
+    members = {f"group {group}": (groups == group) * 1.0 for group in range(groups.max() + 1)}
+    table, numbers = problem.table.with_values(members)
+    return score_test(solution, replace(problem, table=table), [(n,) for n in numbers])
 
 
 def curvature_test(solution: Solution, exposure: str) -> ScoreTest | None:
@@ -135,14 +138,21 @@ def curvature_test(solution: Solution, exposure: str) -> ScoreTest | None:
     problem = solution.outcome.problem
     atom = problem.table.variable(exposure)
     highest = max(monomial.count(atom) for monomial in problem.design.basis.monomials)
-    return _score_test(solution, problem, [(atom,) * (highest + 1)])
+    return score_test(solution, problem, [(atom,) * (highest + 1)])
 
 
-def _score_test(solution: Solution, problem: Problem, added: list[Monomial]) -> ScoreTest | None:
-    """A generalised score test: the Wald test after one Newton step from the fitted model."""
+def new_terms(problem: Problem, added: list[Monomial]) -> list[Monomial]:
+    """Return those of `added` that are no combination of the design's columns or earlier ones."""
+    if not added:
+        return []
     size = problem.design.basis.size
     kept = Gram(problem, _extended(problem, added).design).independent_columns()
-    added = [added[position - size] for position in kept if position >= size]
+    return [added[position - size] for position in kept if position >= size]
+
+
+def score_test(solution: Solution, problem: Problem, added: list[Monomial]) -> ScoreTest | None:
+    """A generalised score test: the Wald test after one Newton step from the fitted model."""
+    size, added = problem.design.basis.size, new_terms(problem, added)
     if not added:
         return None
     problem, outcome = _extended(problem, added), solution.outcome
@@ -153,18 +163,17 @@ def _score_test(solution: Solution, problem: Problem, added: list[Monomial]) -> 
     wider = OutcomeEquations(Weighting(problem, densities), outcome.score, rule)
     wider.coefficients = np.append(outcome.coefficients, np.zeros(len(added)))
     stack = Stack([*densities, wider], problem.n_rows, problem.error.equations)
-    influence = Linearisation(stack, problem.units).influence("sandwich", [OUTCOME])[size:]
+    linearisation = Linearisation(stack, problem.units)
+    influence = linearisation.influence("sandwich", [OUTCOME])[size:]
     step = influence.sum(axis=1)
-    cov, df = from_influence(problem, "sandwich", step, influence).cov(), len(added)
-    statistic, remaining = (
-        float(step @ np.linalg.pinv(cov) @ step),
-        problem.units.design_df - df + 1,
-    )
-    if not np.isfinite(remaining):
-        return ScoreTest(statistic, df, float(special.chdtrc(df, statistic)))
-    # Hotelling's form, as a survey's few clusters estimate the covariance poorly.
-    ratio = statistic * remaining / (df * problem.units.design_df)
-    return ScoreTest(statistic, df, float(special.fdtrc(df, remaining, ratio)))
+    # The sandwich rejects far too often when a few heavy rows matter, as in case-cohort samples.
+    with contextlib.suppress(NoSolutionError):
+        influence = linearisation.influence("jackknife", [OUTCOME])[size:]
+    try:
+        test = from_influence(problem, "jackknife", step, influence).joint_test()
+    except CSModelsError:
+        return None
+    return ScoreTest(test.chi2, test.rank, test.pvalue)
 
 
 def _extended(problem: Problem, added: list[Monomial]) -> Problem:

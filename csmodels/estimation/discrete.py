@@ -25,7 +25,8 @@ class DiscreteDensity(Density):
             raise CSModelsError(
                 f"The model for the discrete exposure {name!r} cannot be corrected for the error "
                 f"in its terms {listing(terms)}. Condition the other way, with {name} on the "
-                "right side of the mismeasured variable's model, or leave those terms out."
+                "right side of the mismeasured exposure's model. For a mismeasured confounder, "
+                "use CSGFormula."
             )
         super().__init__(problem, model)
         self._key, repeat = model.key(name), np.eye(len(model.levels) - 1)

@@ -2,19 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from dataclasses import replace
+import contextlib
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from csmodels.core.arrays import Array
 from csmodels.core.units import Units
 from csmodels.errors import CSModelsError, suggestion
+from csmodels.estimation.dependence import Departure, covariate_departures, shape_departures
 from csmodels.estimation.error_covariance import StatedError
 from csmodels.estimation.error_model import ErrorEquations, ErrorModel
-from csmodels.estimation.matching import pattern_of_means, positions_in_study
+from csmodels.estimation.matching import Match, match
+from csmodels.estimation.readings import Readings
 from csmodels.estimation.sample import Sample
 from csmodels.formula.atoms import AtomTable
+from csmodels.formula.columns import Column
+
+
+@dataclass(frozen=True, eq=False)
+class BoundError:
+    """`source` says where the error came from, and `notes` why it may not describe the data."""
+
+    error: ErrorModel
+    units: Units
+    source: str
+    notes: tuple[str, ...] = ()
+    departures: tuple[Departure, ...] = ()
 
 
 def require_in_formulas(names: Collection[str], variables: Collection[str]) -> None:
@@ -27,35 +42,61 @@ def require_in_formulas(names: Collection[str], variables: Collection[str]) -> N
 
 
 def bind_error(
-    stated: StatedError, table: AtomTable, sample: Sample, weights: Array
-) -> tuple[ErrorModel, Units, str]:
-    """Return the error model, the sampling units, and a phrase that says where it came from."""
+    stated: StatedError, table: AtomTable, sample: Sample, weights: Array, outcome: str
+) -> BoundError:
     names, readings = stated.names, stated.readings
-    people = (
-        None if readings is None else positions_in_study(readings, stated.source, table, sample)
-    )
-    pattern, source = _pattern(stated, table, sample, people)
-    error = ErrorModel.positive(names, stated.matrix, pattern)
+    variances, counts = _by_row(stated, sample)
+    pattern, matrix, matched = _pattern(names, variances, counts), stated.matrix, None
+    if readings is not None:
+        for name in names:
+            _require_continuous(name, table)
+        matched = match(readings, stated.source, table.columns, sample, counts)
+        pattern = _pattern_of_readings(names, matched.shares, counts)
+        matrix = matrix * np.outer(matched.scales, matched.scales)
+    if pattern.shape[2] > 1 and np.all(pattern == pattern[:, :, :1]):
+        pattern = pattern[:, :, :1].copy()
+    error = ErrorModel.positive(names, matrix, pattern)
     for name in error.variables:
         _require_continuous(name, table)
-    scales = np.array([table.atoms[table.variable(name)].scale for name in error.variables])
-    sizes = np.outer(scales, scales)
     if stated.is_relative:
-        variances = [observed_variance(table, name, weights) for name in error.variables]
-        return replace(error, cov=error.cov * variances), sample.units()[0], "from reliability"
-    error = replace(error, cov=error.cov / sizes)
-    if readings is None or people is None:
-        return error, sample.units()[0], f"known{source}"
+        return _from_reliability(error, table, sample.units()[0], weights)
 
-    where = "in the study" if (people >= 0).any() else "outside the study"
-    source = f"from {readings.kind} of {readings.n_people:,} people {where}{source}"
+    scales = np.array([table.atoms[table.variable(name)].scale for name in error.variables])
+    error = replace(error, cov=error.cov / np.outer(scales, scales))
+    detail = ""
+    if not variances:
+        detail += ", for a mean of readings" * bool(np.any((pattern > 0) & (pattern < 1)))
+        detail += ", none where the true value is used" * bool(np.any(pattern.diagonal() == 0))
+    detail += ", differing by row" * (pattern.shape[2] > 1)
+    if readings is None or matched is None:
+        return BoundError(error, sample.units()[0], f"known{detail}")
+
+    where = "in the study" if matched.people.max() >= 0 else "outside the study"
+    detail += "".join(
+        f", in units of {name} ({scale:.4g} times the readings)"
+        for name, scale in zip(names, matched.scales, strict=True)
+        if abs(scale - 1) > 1e-9
+    )
+    source = f"from {readings.kind} of {readings.n_people:,} people {where}{detail}"
+    found = list(_departures(readings, matched, error, table.columns, outcome))
+    notes = (*matched.notes, *(note for note in found if isinstance(note, str)))
+    departures = tuple(departure for departure in found if isinstance(departure, Departure))
     if not stated.propagate or not error.variables:
-        return error, sample.units()[0], f"{source}; taken as known"
-    informative = np.flatnonzero(readings.counts.any(axis=(0, 1)))
-    units, slots = sample.units(people[informative])
+        return BoundError(error, sample.units()[0], f"{source}; taken as known", notes, departures)
     kept = [names.index(name) for name in error.variables]
+    equations, units = _equations(readings, matched, kept, scales, sample)
+    error = replace(error, equations=equations)
+    return BoundError(error, units, f"{source}; uncertainty included", notes, departures)
+
+
+def _equations(
+    readings: Readings, matched: Match, kept: list[int], scales: Array, sample: Sample
+) -> tuple[ErrorEquations, Units]:
+    informative = np.flatnonzero(readings.counts.any(axis=(0, 1)))
+    units, slots = sample.units(matched.people[informative])
     entries = [(i, j) for i in range(len(kept)) for j in range(i, len(kept))]
     entries = [(i, j) for i, j in entries if i == j or not readings.is_diagonal]
+    factors = matched.scales[kept] / scales
 
     def by_slot(values: Array, i: int, j: int) -> Array:
         own = values[kept[i], kept[j], informative]
@@ -63,18 +104,73 @@ def bind_error(
 
     equations = ErrorEquations(
         tuple(entries),
-        np.array([by_slot(readings.products, i, j) / sizes[i, j] for i, j in entries]),
+        np.array([by_slot(readings.products, i, j) * factors[i] * factors[j] for i, j in entries]),
         np.array([by_slot(readings.counts, i, j) for i, j in entries]),
     )
-    return replace(error, equations=equations), units, f"{source}; uncertainty included"
+    return equations, units
+
+
+def _from_reliability(
+    error: ErrorModel, table: AtomTable, units: Units, weights: Array
+) -> BoundError:
+    """The error is a share of the sample's variance, so it varies between samples as that does."""
+    if not error.variables:
+        return BoundError(error, units, "from reliability")
+    every, outside = np.broadcast_to(weights, units.n_rows), ((0, 0), (0, units.n_outside))
+    squares = np.array([_squared_deviations(table, name, every) for name in error.variables])
+    equations = ErrorEquations(
+        tuple((j, j) for j in range(len(squares))),
+        np.pad(np.diag(error.cov)[:, None] * squares * every, outside),
+        np.pad(np.tile(every, (len(squares), 1)), outside),
+    )
+    error = replace(error, cov=np.diag(equations.solution), equations=equations)
+    return BoundError(error, units, "from reliability")
+
+
+def _departures(
+    readings: Readings,
+    matched: Match,
+    error: ErrorModel,
+    columns: Mapping[str, Column],
+    outcome: str,
+) -> Iterator[str | Departure]:
+    exact = {name: column for name, column in columns.items() if name not in readings.columns}
+    for series, aligned, scale in zip(
+        readings.series(), matched.aligned, matched.scales, strict=True
+    ):
+        if series.name not in error.variables:
+            continue
+        position = error.variables.index(series.name)
+        multipliers = error.pattern[position, position]
+        yield from shape_departures(series, scale, multipliers)
+        if matched.people.max() >= 0:
+            series, beside = replace(series, values=aligned[: len(series.columns)]), exact
+        else:
+            beside = _readable(readings, exact)
+        if beside and np.sum((~np.isnan(series.values)).sum(axis=0) > 1) > 1:
+            yield from covariate_departures(series, beside, exact, outcome, scale**2 * multipliers)
+
+
+def _readable(readings: Readings, names: Collection[str]) -> dict[str, Column]:
+    """A pilot's covariates are optional, so one that cannot be read is passed over."""
+    found, frame = {}, readings.frame
+    for name in names:
+        if frame is not None and list(frame.columns).count(name) == 1:
+            with contextlib.suppress(CSModelsError):
+                found[name] = Column.read(name, frame[name])
+    return found
+
+
+def _squared_deviations(table: AtomTable, name: str, weights: Array) -> Array:
+    values = table.values[table.variable(name)]
+    deviations = values - np.average(values, weights=weights)
+    return np.asarray(deviations**2 * len(values) / (len(values) - 1))
 
 
 def observed_variance(table: AtomTable, name: str, weights: Array) -> float:
     """In standardised units, with the divisor n − 1."""
-    values = table.values[table.variable(name)]
-    every = np.broadcast_to(weights, len(values))
-    deviations = values - np.average(values, weights=every)
-    return float(np.average(deviations**2, weights=every)) * len(values) / (len(values) - 1)
+    every = np.broadcast_to(weights, len(table.values[table.variable(name)]))
+    return float(np.average(_squared_deviations(table, name, every), weights=every))
 
 
 def _require_continuous(name: str, table: AtomTable) -> None:
@@ -89,11 +185,8 @@ def _require_continuous(name: str, table: AtomTable) -> None:
         )
 
 
-def _pattern(
-    stated: StatedError, table: AtomTable, sample: Sample, people: Array | None
-) -> tuple[Array, str]:
-    """Return each row's multiplier of the covariance, and a phrase that describes it."""
-    names, pattern = stated.names, np.ones((len(stated.names),) * 2 + (1,))
+def _by_row(stated: StatedError, sample: Sample) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Return the variances that differ by row, and the stated numbers of readings."""
     vectors = {}
     for argument, value in stated.vectors.items():
         vectors[argument] = values = sample.column(value, argument).numbers("The column")
@@ -103,20 +196,37 @@ def _pattern(
                 f"{argument} must be finite and at least {int(is_count)} in every analysed row, "
                 f"but runs from {values.min():g} to {values.max():g}. Correct those values."
             )
-    if stated.row_variances:
-        sd = _rows([np.sqrt(vectors.get(f"me_cov[{name!r}]", 1.0)) for name in names])
-        pattern = sd[:, None] * sd
-    if stated.n_averaged is not None:
-        given = stated.n_averaged
-        counts = _rows([vectors.get(f"for_mean[{n!r}]", given.get(n, 1.0)) for n in names])
-        pattern = pattern / np.maximum(counts[:, None], counts)
-    elif stated.readings is not None and stated.readings.kind == "replicates":
-        assert people is not None
-        pattern = pattern_of_means(stated.readings, table, sample, people)
-    if pattern.shape[2] > 1 and np.all(pattern == pattern[:, :, :1]):
-        pattern = pattern[:, :, :1].copy()
-    phrase = ", for a mean of readings" if not stated.row_variances and np.any(pattern < 1) else ""
-    return pattern, phrase + (", differing by row" if pattern.shape[2] > 1 else "")
+    counts = {
+        name: np.atleast_1d(vectors.get(f"for_mean[{name!r}]", count))
+        for name, count in (stated.n_averaged or {}).items()
+    }
+    return {name: vectors[f"me_cov[{name!r}]"] for name in stated.row_variances}, counts
+
+
+def _pattern(
+    names: tuple[str, ...], variances: Mapping[str, Array], counts: Mapping[str, Array]
+) -> Array:
+    """Return each row's multiplier of the covariance."""
+    if not names:
+        return np.ones((0, 0, 1))
+    sd = _rows([np.sqrt(variances.get(name, 1.0)) for name in names])
+    averaged = _rows([counts.get(name, 1.0) for name in names])
+    return np.asarray(sd[:, None] * sd / np.maximum(averaged[:, None], averaged))
+
+
+def _pattern_of_readings(
+    names: tuple[str, ...], shares: Array, counts: Mapping[str, Array]
+) -> Array:
+    """Means of nⱼ and nₖ readings, of which nⱼₖ share an occasion, covary by σⱼₖ nⱼₖ / (nⱼ nₖ).
+
+    Where the user gives a number of readings, the shorter list is taken to be part of the longer.
+    """
+    found = np.einsum("jrn,krn->jkn", shares, shares)
+    own = _rows([found[j, j] for j in range(len(names))])
+    for j, name in enumerate(names):
+        own[j] = (own[j] > 0) / counts[name] if name in counts else own[j]
+    is_stated = np.array([name in counts for name in names])[:, None]
+    return np.where(is_stated[:, None] | is_stated, np.minimum(own[:, None], own), found)
 
 
 def _rows(values: list[Array | float]) -> Array:

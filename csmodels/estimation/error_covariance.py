@@ -11,7 +11,8 @@ import pandas as pd
 
 from csmodels import arguments
 from csmodels.core.arrays import Array
-from csmodels.errors import CSModelsError, listing
+from csmodels.errors import CSModelsError, listing, warn
+from csmodels.estimation.classical import refutations
 from csmodels.estimation.readings import Readings, replicate_readings, validation_readings
 
 
@@ -21,6 +22,7 @@ class StatedError:
 
     With `is_relative`, the diagonal is a share of each observed variance. A variable in
     `row_variances` has 1 there. `n_averaged` says how many readings each analysed value averages.
+    `notes` say how the readings refute classical error.
     """
 
     names: tuple[str, ...]
@@ -31,6 +33,7 @@ class StatedError:
     readings: Readings | None = None
     source: str = "auto"
     propagate: bool = True
+    notes: tuple[str, ...] = ()
 
     @property
     def vectors(self) -> dict[str, Any]:
@@ -77,7 +80,7 @@ class ErrorCovariance:
         """Independent errors, from the share of each measured variance that is true variance.
 
         The error variance is (1 − reliability) times the variance among the analysed rows, under
-        the sampling weights. It is then taken as known.
+        the sampling weights. The reliability is taken as known, and that variance as estimated.
         """
         names, values = _numbers(reliability, "reliability")
         if values.min() <= 0 or values.max() > 1:
@@ -99,8 +102,9 @@ class ErrorCovariance:
     ) -> ErrorCovariance:
         """Estimate the covariance from repeated readings of the same people (Web Appendix D).
 
-        If a model's variable equals the row mean of its replicate columns, each row's error
-        variance is divided by its number of readings. See `for_mean` to say so yourself.
+        If a model's variable is the row mean of its replicate columns, each row's error variance
+        is divided by its number of readings. See `for_mean` to say so yourself. If the variable
+        was centred or rescaled, its error follows. Readings that refute classical error warn.
 
         Parameters
         ----------
@@ -114,7 +118,7 @@ class ErrorCovariance:
             Let the uncertainty of this estimate enter every standard error.
         source : {"auto", "study", "pilot"}
             Whether these people are rows of the study, matched by index, or other people.
-            ``"auto"`` takes them for the study's own if both index and readings match.
+            ``"auto"`` takes them for the study's own if their readings match its values.
 
         Examples
         --------
@@ -139,7 +143,7 @@ class ErrorCovariance:
         """Estimate the covariance from people whose true value is known too.
 
         `columns` maps each variable to its (measured, true) columns. The other arguments are
-        those of `from_replicates`.
+        those of `from_replicates`. Rows in which the variable holds the true value get no error.
         """
         readings = validation_readings(data, columns, arguments.flag("diagonal", diagonal))
         return cls._estimated(readings, propagate, source)
@@ -154,7 +158,10 @@ class ErrorCovariance:
             readings=readings,
             source=arguments.choice("source", source, ("auto", "study", "pilot")),
             propagate=arguments.flag("propagate", propagate),
+            notes=tuple(note for series in readings.series() for note in refutations(series)),
         )
+        for note in stated.notes:
+            warn(note)
         return cls._of(stated)
 
     def for_mean(self, n_readings: Any) -> ErrorCovariance:
@@ -163,7 +170,8 @@ class ErrorCovariance:
         Parameters
         ----------
         n_readings : int, column name, Series, array, or a mapping from variable to these
-            How many readings each analysed value averages. It may differ by row.
+            How many readings each analysed value averages. It may differ by row. A variable that
+            a mapping leaves out is treated as it would be without this call.
 
         Examples
         --------

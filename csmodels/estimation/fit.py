@@ -54,7 +54,8 @@ class Fit:
 
     `influence` has a row for each coefficient, then for each estimated entry of the error
     covariance, and a column for each unit. A bootstrap has `replicates` instead, and a fit
-    whose rows were removed has only `cov`.
+    whose rows were removed has only `cov`. `doubts` are warnings that the data refute an
+    assumption, and `remarks` are such findings that do no harm.
     """
 
     coefficients: Array
@@ -66,6 +67,8 @@ class Fit:
     replicates: Replicates | None
     notes: tuple[str, ...]
     cov: Array | None = None
+    doubts: tuple[str, ...] = ()
+    remarks: tuple[str, ...] = ()
 
     def estimates(self, problem: Problem, cov_type: str) -> Estimates:
         if self.cov is not None:
@@ -84,6 +87,8 @@ def as_analysed(problem: Problem, options: Options) -> Problem:
 
 def solve_with(problem: Problem, options: Options) -> tuple[Solution, Calibration | None]:
     """Solve the equations. For SIMEX these are the uncorrected ones that it starts from."""
+    if problem.known_weights is not None:
+        problem.known_weights.require_unchanged()
     if options.correction == "regression-calibration" and problem.error.variables:
         calibration = Calibration(problem, options.controls)
         return calibration.solution, calibration
@@ -102,7 +107,7 @@ def coefficients_only(problem: Problem, options: Options) -> Array:
     return solution.outcome.coefficients if simex is None else simex.coefficients(solution)
 
 
-def fit(problem: Problem, options: Options) -> Fit:
+def fit(problem: Problem, options: Options) -> tuple[Fit, Solution]:
     problem = as_analysed(problem, options)
     (solution, calibration), simex = solve_with(problem, options), _simex(problem, options)
     outcome, notes = solution.outcome, list(solution.notes)
@@ -122,8 +127,7 @@ def fit(problem: Problem, options: Options) -> Fit:
                 f"{replicates.first_failure}"
             )
     elif simex is not None:
-        coefficients, influence, more = simex.linearise(solution, options.cov_type)
-        notes += more
+        coefficients, influence = simex.linearise(solution, options.cov_type)
     else:
         parts: list[Equations] = solution.parts if calibration is None else [calibration]
         influence = _influence(problem, parts, options.cov_type, notes)
@@ -135,7 +139,7 @@ def fit(problem: Problem, options: Options) -> Fit:
         *([] if calibration is None else [calibration.model]),
         *outcome.weighting.densities,
     ]
-    return Fit(
+    fitted = Fit(
         coefficients,
         solution.score,
         outcome.rule.points if isinstance(outcome.rule, Quadrature) and not outcome.is_exact else 0,
@@ -145,6 +149,7 @@ def fit(problem: Problem, options: Options) -> Fit:
         replicates,
         tuple(notes),
     )
+    return fitted, solution
 
 
 def _influence(problem: Problem, parts: list[Equations], cov_type: str, notes: list[str]) -> Array:

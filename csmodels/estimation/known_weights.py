@@ -47,10 +47,14 @@ class KnownWeights:
 
 @dataclass(frozen=True, eq=False)
 class WeightFunction:
-    """The user's function, with the columns that it reads in the analysed rows."""
+    """The user's function, with the columns that it reads in the analysed rows.
+
+    `probe` holds a few rows, and the weights that they had when the model was made.
+    """
 
     function: UserObject
     columns: dict[str, Column]
+    probe: tuple[Array, Array] | None = None
 
     @classmethod
     def bind(cls, known: KnownWeights, analysed: pd.DataFrame) -> WeightFunction:
@@ -75,7 +79,17 @@ class WeightFunction:
                 "The KnownWeights function gives a row a weight that depends on the other rows. "
                 "Use fixed constants in it, not means or standard deviations of its argument."
             )
-        return bound
+        rows = np.r_[few, values.real.argmin(), values.real.argmax()]
+        return replace(bound, probe=(rows, values[rows].real))
+
+    def require_unchanged(self) -> None:
+        if self.probe is None or np.allclose(self(self.probe[0], {})[0], self.probe[1], 1e-9, 0):
+            return
+        raise CSModelsError(
+            "The KnownWeights function no longer gives the weights that it gave when the model "
+            "was made, so a variable that it reads has changed. Restore that variable, or make "
+            "the model again."
+        )
 
     def __call__(self, rows: Array | slice, replaced: Mapping[str, Array]) -> Array:
         """Return weights by (node, row), with some columns `replaced` by values at nodes."""
@@ -131,9 +145,18 @@ def _columns_read(function: Callable[[pd.DataFrame], Any], frame: pd.DataFrame) 
             return super().__getitem__(key)
 
     expected = _call(function, Watched(frame.copy()))
+
+    def suffices(names: list[str]) -> bool:
+        try:
+            return np.array_equal(_call(function, frame[names].copy()), expected, equal_nan=True)
+        except CSModelsError:
+            return False
+
     needed = [name for name in frame.columns if name in read]
-    try:
-        found = _call(function, frame[needed].copy())
-    except CSModelsError:
-        return list(frame.columns)
-    return needed if np.array_equal(found, expected, equal_nan=True) else list(frame.columns)
+    if not suffices(needed):
+        # It reads them in another way, as with eval or loc, so try doing without each.
+        needed = list(frame.columns)
+        for name in reversed(frame.columns):
+            if suffices(rest := [other for other in needed if other != name]):
+                needed = rest
+    return needed

@@ -116,18 +116,31 @@ class Problem:
     def without_error(self) -> Problem:
         return replace(self, error=ErrorModel.none())
 
+    def with_error_known(self) -> Problem:
+        return replace(self, error=replace(self.error, equations=None))
+
     def unweighted(self) -> Problem:
         return replace(self, densities=(), known_weights=None)
 
     def taking_as_true(self, points: Array) -> Problem:
         """Put `points` in place of the mismeasured variables, and ignore their error."""
+        names = self.error.variables
+        table = self._table_with(dict(zip(names, points, strict=True)))
+        return replace(self, table=table, error=ErrorModel.none(), replaced=names)
+
+    def shifted(self, name: str, step: float) -> Problem:
+        """Raise a variable by `step` standard deviations."""
+        values = self.table.values[self.table.variable(name)] + step
+        replaced = self.replaced if name in self.error.variables else (*self.replaced, name)
+        return replace(self, table=self._table_with({name: values}), replaced=replaced)
+
+    def _table_with(self, points: dict[str, Array]) -> AtomTable:
         table, values = self.table, dict(self.table.values)
-        values.update(zip(map(table.variable, self.error.variables), points, strict=True))
-        for number in table.depending_on(range(len(table.atoms)), self.error.variables):
+        values.update({table.variable(name): own for name, own in points.items()})
+        for number in table.depending_on(range(len(table.atoms)), points):
             if (entire := table.atoms[number].entire) is not None:
                 values[number] = entire.value(values)
-        table, replaced = replace(table, values=values), self.error.variables
-        return replace(self, table=table, error=ErrorModel.none(), replaced=replaced)
+        return replace(table, values=values)
 
     def resampled(self, counts: Array) -> Problem:
         weights = self.weights * counts[: self.n_rows]

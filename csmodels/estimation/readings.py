@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from csmodels.core.arrays import Array
-from csmodels.errors import CSModelsError, listing, warn
+from csmodels.errors import CSModelsError, listing
+from csmodels.estimation.classical import Series
 from csmodels.formula.columns import Column, as_frame, series_named
 
 
@@ -18,7 +19,8 @@ from csmodels.formula.columns import Column, as_frame, series_named
 class Readings:
     """`values` is indexed by (variable, reading, person), with NaN where there is none.
 
-    The covariance is Σ `products` / Σ `counts`, summed over people, the last axis of both.
+    The covariance is Σ `products` / Σ `counts`, summed over people, the last axis of both. `frame`
+    holds those people's other variables, and is not saved.
     """
 
     kind: str
@@ -28,6 +30,16 @@ class Readings:
     products: Array
     counts: Array
     is_diagonal: bool
+    frame: pd.DataFrame | None = None
+
+    def series(self) -> list[Series]:
+        variances = np.diag(self.products.sum(axis=2)) / np.diag(self.counts.sum(axis=2))
+        return [
+            Series(name, columns, values[: len(columns)], self.kind == "validation", variance)
+            for (name, columns), values, variance in zip(
+                self.columns.items(), self.values, variances, strict=True
+            )
+        ]
 
     @property
     def n_people(self) -> int:
@@ -96,7 +108,7 @@ def replicate_readings(data: Any, columns: Any, diagonal: bool) -> Readings:
             first, second = (v - v.sum(axis=0) / np.maximum(shared, 1) for v in (first, second))
             products[i, j] = products[j, i] = (first * second * both).sum(axis=0)
             counts[i, j] = counts[j, i] = np.maximum(shared - 1, 0)
-    return Readings("replicates", frame.index, lists, values, products, counts, diagonal)
+    return Readings("replicates", frame.index, lists, values, products, counts, diagonal, frame)
 
 
 def validation_readings(data: Any, columns: Any, diagonal: bool) -> Readings:
@@ -104,14 +116,7 @@ def validation_readings(data: Any, columns: Any, diagonal: bool) -> Readings:
     frame, lists = as_frame(data), _column_lists(columns, "{'A': ('measured', 'true')}", True)
     values = read_values(frame, lists)
     errors = values[:, 0] - values[:, 1]
-    for name, own in zip(lists, errors, strict=True):
-        seen = own[~np.isnan(own)]
-        if len(seen) > 4 and abs(seen.mean()) > max(4 / np.sqrt(len(seen)), 0.2) * seen.std(ddof=1):
-            warn(
-                f"The measured {name!r} differs from the true one by {seen.mean():.3g} on average, "
-                "but the correction assumes errors with mean 0. Subtract that bias first."
-            )
     products = errors[:, None] * errors
     counts = ~np.isnan(products) * (np.eye(len(lists))[:, :, None] if diagonal else 1.0)
     products = np.nan_to_num(products) * counts
-    return Readings("validation", frame.index, lists, values, products, counts, diagonal)
+    return Readings("validation", frame.index, lists, values, products, counts, diagonal, frame)

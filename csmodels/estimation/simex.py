@@ -1,4 +1,4 @@
-"""Simulation-extrapolation (Web Appendix E), with Stefanski and Cook's variance."""
+"""Simulation-extrapolation (Web Appendix E)."""
 
 from __future__ import annotations
 
@@ -16,7 +16,6 @@ from csmodels.errors import CSModelsError, NoSolutionError
 from csmodels.estimation.outcome import OUTCOME
 from csmodels.estimation.problem import Problem
 from csmodels.estimation.solve import Controls, Solution, solve
-from csmodels.estimation.uncertainty import unit_stream
 
 LAMBDAS = (0.5, 1.0, 1.5, 2.0)
 # The quadratic fitted to λ = 0 and LAMBDAS, at λ = −1, is this combination of their values.
@@ -53,51 +52,19 @@ class Simex:
             total = total + EXTRAPOLATION[level] / self.draws * solution.outcome.coefficients
         return total
 
-    def linearise(self, naive: Solution, cov_type: str) -> tuple[Array, Array, list[str]]:
-        """Return the coefficients, influences whose covariance is SIMEX's own, and warnings."""
-        own = self._influence(naive, cov_type)
-        influence = EXTRAPOLATION[0] * own
-        covariance = EXTRAPOLATION[0] * self._covariance(own, cov_type)
-        estimates: dict[int, list[Array]] = {}
-        for level, solution in self._fits(naive):
-            own, share = self._influence(solution, cov_type), EXTRAPOLATION[level] / self.draws
-            influence += share * own
-            covariance += share * self._covariance(own, cov_type)
-            estimates.setdefault(level, []).append(solution.outcome.coefficients)
+    def linearise(self, naive: Solution, cov_type: str) -> tuple[Array, Array]:
+        """The estimate is a linear combination of fits, so its influence is that of theirs."""
         coefficients = EXTRAPOLATION[0] * naive.outcome.coefficients
-        for level, found in estimates.items():
-            coefficients = coefficients + EXTRAPOLATION[level] * np.mean(found, axis=0)
-            covariance -= EXTRAPOLATION[level] * np.atleast_2d(np.cov(found, rowvar=False))
-        influence, notes = self._matched(influence, covariance, cov_type)
-        return (
-            coefficients,
-            self._with_error_uncertainty(naive, coefficients, influence, cov_type),
-            notes,
-        )
+        influence = EXTRAPOLATION[0] * self._influence(naive, cov_type)
+        for level, solution in self._fits(naive):
+            share = EXTRAPOLATION[level] / self.draws
+            coefficients = coefficients + share * solution.outcome.coefficients
+            influence += share * self._influence(solution, cov_type)
+        return coefficients, self._with_error_uncertainty(naive, coefficients, influence, cov_type)
 
     def _influence(self, solution: Solution, cov_type: str) -> Array:
         stack = Stack(solution.parts, self.problem.n_rows)
         return Linearisation(stack, self.problem.units).influence(cov_type, [OUTCOME])
-
-    def _covariance(self, influence: Array, cov_type: str) -> Array:
-        return np.asarray(sum(u @ u.T for _, u in unit_stream(self.problem, cov_type, influence)()))
-
-    def _matched(self, influence: Array, target: Array, cov_type: str) -> tuple[Array, list[str]]:
-        """Stretch the influences to have covariance `target`, so that curves can use them."""
-        values, vectors = np.linalg.eigh(self._covariance(influence, cov_type))
-        kept = values > 1e-12 * values[-1]
-        colour, whiten = (
-            vectors[:, kept] * np.sqrt(values[kept]),
-            vectors[:, kept] / np.sqrt(values[kept]),
-        )
-        ratios, axes = np.linalg.eigh(whiten.T @ target @ whiten)
-        if ratios[0] <= 0:
-            return influence, [
-                "SIMEX's extrapolated covariance is not positive definite, so the standard errors "
-                "come from its extrapolated influence functions instead. Raise n_draws, or use "
-                "cov_type='bootstrap'."
-            ]
-        return colour @ (axes * np.sqrt(ratios)) @ axes.T @ whiten.T @ influence, []
 
     def _with_error_uncertainty(
         self, naive: Solution, coefficients: Array, influence: Array, cov_type: str

@@ -262,7 +262,7 @@ class _Solver:
                 "may not exist: the model grows too fast in the mismeasured variables for this "
                 "much error. Use lower powers of them or the identity link, or check me_cov."
             )
-        remedy = "Use lower powers of the mismeasured variables."
+        remedy = "Use lower powers of the mismeasured variables, or the identity or log link."
         return Solution(equations, score, _unsettled(moved, 100 * SETTLED, remedy))
 
 

@@ -15,7 +15,7 @@ from csmodels.core.arrays import Array, length, pseudo_inverse, row_blocks, take
 from csmodels.core.covariance import FULL_LEVERAGE, inflation
 from csmodels.core.expansion import Expansion
 from csmodels.core.moments import Predictor, corrected_moments, error_derivative
-from csmodels.core.nodes import Quadrature
+from csmodels.core.nodes import MAX_NODES, Quadrature
 from csmodels.core.scores import Mean
 from csmodels.core.units import Batch
 from csmodels.errors import CSModelsError, NoSolutionError
@@ -120,6 +120,12 @@ class Doses:
         dimensions = min(len(confounders), 1) if design.is_linear else len(confounders)
         least = 6 if problem.family.link_name == "logit" or dimensions > 2 else 24
         self.rule = Quadrature(max(points, least, (design.degree or 0) + 2))
+        if self.rule.size(dimensions) > MAX_NODES:
+            raise CSModelsError(
+                f"Averaging over {dimensions} mismeasured confounders in a nonlinear design passes "
+                f"the limit of {MAX_NODES:,} nodes, under either method. Make the formula linear "
+                "in those confounders."
+            )
         self.width = design.width + self.size * (2 if self.is_separable else design.size + 2)
         if not self.is_separable:
             self.width += self.rule.size(dimensions)
@@ -198,7 +204,7 @@ class Standardisation:
             if not np.isfinite(found).all():
                 raise NoSolutionError(
                     "The curve is undefined in some bootstrap replicates, which drew no row of a "
-                    "subgroup or overflowed. Use cov_type='jackknife'."
+                    "subgroup or overflowed. Merge small subgroups, and keep doses near the data."
                 )
             return from_replicates(problem, curves.ravel(), found)
 
@@ -234,8 +240,8 @@ class Standardisation:
                     own *= inflation(shares)
                 elif shares.max() > 1 - FULL_LEVERAGE:
                     raise NoSolutionError(
-                        "The jackknife is undefined for a subgroup that is a single row or "
-                        "cluster. Merge it with another."
+                        "The jackknife is undefined, because one row or cluster holds all of a "
+                        "subgroup's weight. Merge that subgroup with another."
                     )
                 else:
                     totals = totals * (1 - shares)

@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError, listing
 from csmodels.formula.columns import Column, as_frame
-from csmodels.formula.rows import row_vector
+from csmodels.formula.rows import Selection, row_vector
 
 
 def two_phase_weights(data: Any, *, sampled: Any, strata: Any = None) -> pd.Series:
     """Return inverse sampling fractions, and 0 for people outside phase two.
 
-    Pass them as ``weights=`` with the whole cohort: rows of weight 0 may hold NaN.
+    Pass them as ``weights=`` with the whole cohort: rows of weight 0 may hold NaN. Do not pass
+    these strata to the model, whose ``strata=`` are those of a survey.
 
     Parameters
     ----------
@@ -57,3 +59,40 @@ def two_phase_weights(data: Any, *, sampled: Any, strata: Any = None) -> pd.Seri
         )
     weights = chosen.values / groups.transform("mean").to_numpy()
     return pd.Series(weights, frame.index, name="two_phase_weight")
+
+
+def two_phase_strata(
+    frame: pd.DataFrame, selection: Selection, weights: Any, strata: Any, name: str, outcome: Array
+) -> tuple[str, ...]:
+    """A survey's strata have known sizes. Those of phase two were counted in a random cohort."""
+    if strata is None or selection.survey is None:
+        return ()
+    survey = selection.survey
+    stratum = survey.stratum_of[survey.cluster_of[selection.positions]]
+    first = np.unique(stratum, return_index=True)[1]
+    if len(first) < 2:
+        return ()
+    if np.array_equal(outcome, outcome[first][stratum]) and len(outcome) > 5 * len(first):
+        sign = f"the outcome {name!r} is constant within each"
+    elif weights is not None and _restore_strata(frame, weights, strata):
+        sign = "the weights are each one's inverse sampling fraction"
+    else:
+        return ()
+    label = f"strata={strata!r}" if isinstance(strata, str) else "strata"
+    return (
+        f"The groups in {label} look like those of a two-phase sample: {sign}. Survey strata have "
+        "known sizes, so the standard errors leave out the sampling of phase one, and are too "
+        "small. Keep weights, and leave strata out.",
+    )
+
+
+def _restore_strata(frame: pd.DataFrame, weights: Any, strata: Any) -> bool:
+    values = Column.read("weights", row_vector(frame, weights, "weights")).values
+    labels = row_vector(frame, strata, "strata").to_numpy()
+    if not np.any(values == 0):
+        return False
+    found = pd.Series(np.where(values > 0, values, np.nan)).groupby(labels)
+    is_even = np.allclose(found.min(), found.max(), equal_nan=True)
+    # Weights may have been scaled by any constant.
+    shares = found.sum() / found.size()
+    return bool(is_even and np.allclose(shares, shares.max()))

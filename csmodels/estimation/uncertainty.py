@@ -4,18 +4,59 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
+from scipy import special
 
 from csmodels.core.arrays import Array, row_blocks
 from csmodels.core.covariance import satterthwaite_df
 from csmodels.core.units import Stream
+from csmodels.errors import CSModelsError
 from csmodels.estimation.problem import Problem
 
 # Takes estimates; returns new ones, and the map's derivative as a function on columns.
 Map: TypeAlias = Callable[[Array], tuple[Array, Callable[[Array], Array]]]
+
+
+@dataclass(frozen=True)
+class JointTest:
+    """`chi2` is Wald's statistic on `rank` hypotheses, and `f` is referred to F(`rank`, `df`)."""
+
+    chi2: float
+    rank: int
+    f: float
+    df: float
+
+    @property
+    def pvalue(self) -> float:
+        if np.isinf(self.df):
+            return float(special.chdtrc(self.rank, self.chi2))
+        return float(special.fdtrc(self.rank, self.df, self.f))
+
+
+def _whitener(cov: Array) -> Array:
+    sd = np.sqrt(np.maximum(np.diag(cov), 1e-300))
+    values, vectors = np.linalg.eigh(cov / np.outer(sd, sd))
+    if not values[0] > 1e-14 * len(cov):
+        raise _too_many_hypotheses(len(cov))
+    return np.asarray((vectors / np.sqrt(values)).T / sd)
+
+
+def _too_many_hypotheses(rank: int) -> CSModelsError:
+    return CSModelsError(
+        f"These {rank} hypotheses have a singular covariance, or outnumber the design's degrees "
+        "of freedom. Test fewer at once."
+    )
+
+
+def _hotelling(chi2: float, rank: int, cov_df: float) -> JointTest:
+    """Allow for a covariance that is estimated on only `cov_df` degrees of freedom."""
+    if cov_df < rank:
+        raise _too_many_hypotheses(rank)
+    return JointTest(chi2, rank, chi2 / rank * (1 - (rank - 1) / cov_df), cov_df - rank + 1)
 
 
 class Estimates(ABC):
@@ -41,9 +82,13 @@ class Estimates(ABC):
     def se(self) -> Array:
         return np.sqrt(self.variance)
 
-    def joint_cov(self) -> Array:
-        """The covariance for a test of all the estimates at once."""
-        return self.cov()
+    def cov_df(self) -> float:
+        """The degrees of freedom of the whole covariance, the same in any linear restatement."""
+        return float(self.df.min())
+
+    def joint_test(self, null: Array | float = 0.0) -> JointTest:
+        distance = _whitener(self.cov()) @ (self.values - null)
+        return _hotelling(float(distance @ distance), len(distance), self.cov_df())
 
     def linear(self, matrix: Array) -> Estimates:
         return self.mapped(lambda values: (matrix @ values, lambda columns: matrix @ columns))
@@ -78,6 +123,14 @@ class Influenced(Estimates):
 
     def cov(self) -> Array:
         return np.asarray(sum(u @ u.T for _, u in self._stream()))
+
+    def cov_df(self) -> float:
+        """Satterthwaite's rule on the total variance of the entries (Tipton and Pustejovsky)."""
+        if self._satterthwaite_units is None:
+            return self._max_df
+        whitener, rank, n = _whitener(self.cov()), len(self.values), self._satterthwaite_units
+        fourth = sum(np.sum(np.sum((whitener @ u) ** 2, axis=0) ** 2) for _, u in self._stream())
+        return float(min(rank * (rank + 1) / max(fourth - rank / n, 1e-300), n - 1, self._max_df))
 
     def mapped(self, function: Map) -> Influenced:
         values, derivative = function(self.values)
@@ -139,8 +192,7 @@ class Pooled(Estimates):
         # The harmonic mean, as the variance of a variance goes with 1 / df.
         complete = 1 / np.mean([1 / np.minimum(p.df, self._complete_df) for p in self.parts], 0)
         share = self.missing_share
-        observed = np.maximum((complete + 1) / (complete + 3) * complete * (1 - share), 1e-3)
-        return np.asarray(1 / (share**2 / (len(self.parts) - 1) + 1 / observed))
+        return np.asarray(1 / (share**2 / (len(self.parts) - 1) + 1 / _observed(complete, share)))
 
     def _within(self) -> Array:
         return np.asarray(np.mean([part.cov() for part in self.parts], axis=0))
@@ -148,13 +200,51 @@ class Pooled(Estimates):
     def cov(self) -> Array:
         return np.asarray(self._within() + self._deviations.T @ self._deviations)
 
-    def joint_cov(self) -> Array:
-        """That of the D₁ statistic, as a few imputations cannot estimate a whole matrix."""
-        within, between = self._within(), self._deviations.T @ self._deviations
-        return np.asarray(within * (1 + np.trace(np.linalg.pinv(within) @ between) / len(within)))
+    def joint_test(self, null: Array | float = 0.0) -> JointTest:
+        """Li, Raghunathan and Rubin's D₁, as a few imputations cannot estimate a whole matrix."""
+        whitener, rank = _whitener(self._within()), len(self.values)
+        increase = float(np.sum((self._deviations @ whitener.T) ** 2)) / rank
+        distance = whitener @ (self.values - null)
+        inverse_df = float(np.mean([1 / part.cov_df() for part in self.parts]))
+        complete = _hotelling(
+            float(distance @ distance) / (1 + increase), rank, 1 / max(inverse_df, 1e-300)
+        )
+        share, t = increase / (1 + increase), rank * (len(self.parts) - 1)
+        if rank == 1 or t <= 4:
+            inverse_df = 2 * share**2 / (t * (1 + 1 / rank))
+        else:
+            inverse_df = increase**2 / (4 * increase**2 + (t - 4) * (increase + 1 - 2 / t) ** 2)
+        observed = _observed(min(complete.df, self._complete_df), share)
+        return JointTest(complete.chi2, rank, complete.f, float(1 / (inverse_df + 1 / observed)))
 
     def mapped(self, function: Map) -> Pooled:
         return Pooled([part.mapped(function) for part in self.parts], self._complete_df)
+
+
+def _observed(complete_df: Array | float, missing_share: Array | float) -> Array:
+    df = (complete_df + 1) / (complete_df + 3) * complete_df * (1 - missing_share)
+    return np.asarray(np.maximum(df, 1e-3))
+
+
+class Pointwise(Estimates):
+    """Estimates for so many rows that their covariance is never formed."""
+
+    def __init__(self, values: Array, variance: Array, df: float) -> None:
+        self.values, self._variance, self._df = values, variance, df
+
+    @property
+    def variance(self) -> Array:
+        return self._variance
+
+    @property
+    def df(self) -> Array:
+        return np.full(len(self.values), self._df)
+
+    def cov(self) -> Array:
+        raise TypeError("Pointwise estimates have no covariance.")
+
+    def mapped(self, function: Map) -> Estimates:
+        raise TypeError("Pointwise estimates have no covariance.")
 
 
 def array_stream(columns: Array) -> Stream:

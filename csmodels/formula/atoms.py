@@ -122,6 +122,37 @@ class AtomTable:
                 "reads has changed. Pass that as an argument in the formula, and fit again."
             )
 
+    def level_codes(self, numbers: list[int]) -> tuple[Array, int]:
+        """Number the levels of the factor, or the two-valued variable, that these atoms code."""
+        first = self.atoms[numbers[0]]
+        if first.coding is None:
+            values = self.values[numbers[0]]
+            return (values > values.min()) * 1, 2
+        # Any generic mixture of the coding's columns tells the levels apart.
+        mixture = np.sqrt(np.arange(len(numbers)) + np.pi)
+        by_level = sum(
+            m * np.asarray(self.atoms[n].coding) for m, n in zip(mixture, numbers, strict=True)
+        )
+        by_row = sum(m * self.values[n] for m, n in zip(mixture, numbers, strict=True))
+        order = np.argsort(by_level)
+        return order[np.searchsorted(np.asarray(by_level)[order], by_row)], len(order)
+
+    def level_name(self, numbers: list[int], row: int) -> str:
+        first = self.atoms[numbers[0]]
+        if first.coding is None:
+            return f"{first.label} = {self.columns[first.variables[0]].values[row]:g}"
+        return f"{first.label} = {self.levels[first.source][self.level_codes(numbers)[0][row]]!r}"
+
+    def with_values(self, values: Mapping[str, Array]) -> tuple[AtomTable, list[int]]:
+        """Return a copy with error-free atoms that are in no formula, and their numbers."""
+        atoms, standardised = list(self.atoms), dict(self.values)
+        for label, raw in values.items():
+            centre, scale = float(raw.mean()), float(raw.std()) or 1.0
+            standardised[len(atoms)] = (raw - centre) / scale
+            atoms.append(Atom(label, ("",), label, centre=centre, scale=scale))
+        numbers = list(range(len(self.atoms), len(atoms)))
+        return replace(self, atoms=atoms, values=standardised), numbers
+
     def without_rows(self) -> AtomTable:
         empty = np.zeros(0, dtype=int)
         return replace(self, values={}, columns={n: c.take(empty) for n, c in self.columns.items()})

@@ -6,6 +6,7 @@ import datetime
 import decimal
 import numbers
 import re
+import unicodedata
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -65,6 +66,23 @@ def warn_of_blanks(name: str, labels: Collection[Any]) -> None:
                 f"{name!r} holds {blank!r}, as Stata and SAS write a missing value, and it is "
                 "taken as a label like any other. Set it to NaN, or rename it if it is meant."
             )
+
+
+def warn_of_variants(name: str, labels: Collection[Any]) -> None:
+    """Genotypes such as "Aa" and "AA" are meant to differ in case."""
+    first: dict[str, str] = {}
+    for label in labels:
+        if not isinstance(label, str):
+            continue
+        key = " ".join(unicodedata.normalize("NFKC", label).split())
+        key = key if re.fullmatch(r"(?i)(?:([a-z])/?\1)+", key) else key.casefold()
+        if first.setdefault(key, label) != label:
+            warn(
+                f"{name!r} holds both {first[key]!r} and {label!r}, which differ only in case or "
+                "spaces, and are taken as different. If they are one, clean the column with "
+                ".str.strip().str.lower()."
+            )
+            return
 
 
 def series_named(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
@@ -181,6 +199,13 @@ class Column:
             "the column with pandas.to_numeric."
         )
 
+    def as_numbers(self) -> dict[str, Array]:
+        """Return the column itself, or an indicator of each level; one does for two levels."""
+        if not self.is_coded:
+            return {self.name: self.values}
+        levels = list(enumerate(self.levels))[len(self.levels) == 2 :]
+        return {f"{self.name}[{level}]": (self.values == code) * 1.0 for code, level in levels}
+
     def holds_numbers_as_text(self) -> bool:
         if self.kind != "text":
             return False
@@ -190,6 +215,8 @@ class Column:
     def conform(self, new: Column) -> Column:
         """Put new values of this variable into the form that the fit saw."""
         if self.is_numeric:
+            if new.is_coded and not any(isinstance(level, str) for level in new.levels):
+                return replace(self, values=np.array(new.levels, dtype=float)[new.values])
             return replace(self, values=new.numbers("The variable"))
         codes, found = new.factorised()
         levels = self.levels if self.is_coded else (False, True)

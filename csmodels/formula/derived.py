@@ -38,7 +38,8 @@ def warn_of_derived(
                     f"The column {name!r} seems to be computed from {source!r}, but is taken as a "
                     f"separate covariate: it neither follows a dose of {source!r} nor is corrected "
                     f"for its error. Write it in the formula instead, as in I({source}^2) or "
-                    f"{source}:L."
+                    f"{source}:L. If the formula refuses it, drop it, or make it the exposure in "
+                    f"place of {source!r}, with an error of its own."
                 )
 
 

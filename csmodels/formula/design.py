@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import itertools
 import math
+import re
+import warnings
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -17,11 +20,15 @@ from csmodels.core.polynomial import AtomValues, Basis, DependentColumnError, Po
 from csmodels.errors import CSModelsError, listing
 from csmodels.formula import limits
 from csmodels.formula.atoms import Atom, AtomTable, not_rowwise
-from csmodels.formula.builder import AtomBuilder, CategoricalFactor
+from csmodels.formula.builder import AtomBuilder, CategoricalFactor, NumericFactor
 from csmodels.formula.columns import Column
 from csmodels.formula.evaluate import blaming
+from csmodels.formula.functions import has_spline
+from csmodels.formula.scope import Scope
 from csmodels.formula.symbols import bounded_product
 from csmodels.formula.terms import Formula, arrange, term_name
+
+_TRIAL_ROWS = 1_000
 
 
 @dataclass(frozen=True)
@@ -98,13 +105,17 @@ def aliased(formula: str, names: Sequence[str]) -> CSModelsError:
     )
 
 
-def build_design(formula: Formula, builder: AtomBuilder) -> Design:
-    if not formula.terms:
-        raise CSModelsError(f"{formula.text!r} has no terms. Add one, or keep the intercept.")
+def _counted(formula: Formula, builder: AtomBuilder, is_trial: bool = False) -> tuple[Any, int]:
+    """Arrange the terms, and count their columns. A trial skips factors that it cannot read."""
     read, least = {}, 0
     for factor in dict.fromkeys(factor for term in formula.terms for factor in term):
         # Counted as they are read, so that many wide factors are not all computed first.
-        read[factor] = builder.factor(factor)
+        try:
+            read[factor] = builder.factor(factor)
+        except CSModelsError:
+            if not is_trial:
+                raise
+            read[factor] = NumericFactor({"": {}})
         least += read[factor].size - 1
         limits.check_columns(least, repr(formula.text[:200]))
     for term in formula.terms:
@@ -120,6 +131,25 @@ def build_design(formula: Formula, builder: AtomBuilder) -> Design:
         for product in products
     )
     limits.check_columns(size, repr(formula.text[:200]))
+    return arranged, size
+
+
+def count_on_few_rows(formula: Formula, columns: Mapping[str, Column], scope: Scope) -> None:
+    """Refuse too many columns before a wide transform is computed on every row."""
+    n_rows = len(next(iter(columns.values())).values)
+    sources = (factor.source for term in formula.terms for factor in term)
+    if n_rows > 10 * _TRIAL_ROWS and any(has_spline(s) or "poly(" in s for s in sources):
+        rows = np.linspace(0, n_rows - 1, _TRIAL_ROWS).astype(int)
+        few = {name: column.take(rows) for name, column in columns.items()}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            _counted(formula, AtomBuilder(few, scope, ()), is_trial=True)
+
+
+def build_design(formula: Formula, builder: AtomBuilder) -> Design:
+    if not formula.terms:
+        raise CSModelsError(f"{formula.text!r} has no terms. Add one, or keep the intercept.")
+    arranged, size = _counted(formula, builder)
     if size >= builder.evaluator.n_rows:
         raise CSModelsError(
             f"{formula.text!r} has {size:,} parameters, but there are only "
@@ -184,7 +214,7 @@ def _uncorrectable(term: str, atom: Atom, variable: str) -> CSModelsError:
         f"Use powers of {variable}, as in poly({variable}, 3). Your own function can be "
         "corrected if it uses only arithmetic and np.exp."
     )
-    if "log" in atom.source:
+    if re.search(r"(?<![\w'])log(2|10|1p)?\(", atom.source):
         remedy = (
             f"If the error is multiplicative, model it on the log scale: add a column holding "
             f"log({variable}), use that as the exposure, and give its error variance in me_cov."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -152,6 +153,10 @@ def _spline(basis: Callable[..., Any], **defaults: Any) -> Callable[..., Any]:
         return np.column_stack(list(columns.values()))
 
     return spline
+
+
+def has_spline(source: str) -> bool:
+    return re.search(r"(?<![\w.])(bs|cr|cc)\(", source) is not None
 
 
 FUNCTIONS: dict[str, Any] = {

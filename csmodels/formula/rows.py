@@ -12,7 +12,7 @@ import pandas as pd
 from csmodels import arguments
 from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError, listing
-from csmodels.formula.columns import Column, series_named, warn_of_blanks
+from csmodels.formula.columns import Column, series_named, warn_of_blanks, warn_of_variants
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,8 +88,7 @@ def select_rows(
         for argument, value in (("groups", groups), ("strata", strata))
         if value is not None
     }
-    in_subset = _subset_mask(frame, subset)
-    wanted = in_subset
+    wanted = _subset_mask(frame, subset)
     if "weights" in numeric:
         wanted = wanted & (numeric["weights"].numbers("The weights column") != 0)
 
@@ -108,18 +107,21 @@ def select_rows(
     positions, survey = np.flatnonzero(analysed), None
     rows: Array | slice = slice(None) if n_analysed == len(frame) else positions
     if labels:
-        # As in a domain analysis, rows outside the subset still belong to the design.
-        in_design = analysed | ~in_subset
+        # As in a domain analysis, incomplete rows and those outside the subset stay in the design.
+        in_design = np.ones(len(frame), dtype=bool)
         if "weights" in numeric:
-            in_design &= analysed | (numeric["weights"].values > 0)
+            in_design = numeric["weights"].values > 0
         survey = _survey_design(labels, in_design, analysed)
         rows = positions = positions[np.argsort(survey.cluster_of[positions], kind="stable")]
+    columns = {
+        name: require_finite_column(column.take(rows).without_unused_levels())
+        for name, column in columns.items()
+    }
+    for name, column in columns.items():
+        warn_of_variants(name, column.levels)
     return Selection(
         positions,
-        {
-            name: require_finite_column(c.take(rows).without_unused_levels())
-            for name, c in columns.items()
-        },
+        columns,
         {argument: _vector(c.take(rows), argument) for argument, c in numeric.items()},
         survey,
         n_wanted - n_analysed,
@@ -175,6 +177,7 @@ def _codes(series: pd.Series, argument: str) -> tuple[Array, Any]:
         raise CSModelsError(f"{argument} must hold one label in each row.") from None
     if distinct.dtype.kind not in "biufmM":
         warn_of_blanks(argument, distinct)
+        warn_of_variants(argument, distinct.tolist())
     return codes.astype(np.int64), distinct
 
 

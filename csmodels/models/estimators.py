@@ -7,9 +7,11 @@ from collections.abc import Sequence
 from types import SimpleNamespace
 from typing import Any, ClassVar, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from csmodels import arguments
+from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError
 from csmodels.estimation.analysis import Analysis
 from csmodels.estimation.known_weights import KnownWeights
@@ -54,13 +56,10 @@ _PARAMETERS = """
     Examples
     --------
     >>> import csmodels as csm
-    >>> from causaldata import nhefs_complete
-    >>> data = nhefs_complete.load_pandas().data
-    >>> model = csm.{call},
-    ...     data, me_cov={{"smkintensity82_71": 25}},{extra}
-    ... )
+    >>> data = csm.datasets.Study3().sample(2000, rng=0)
+    >>> model = csm.{call}, me_cov={{"A": 0.02}})
     >>> model.fit().nobs
-    1566
+    2000
 """
 _PROPENSITY = """
     propensity : str, list of str or KnownWeights
@@ -129,9 +128,11 @@ class CSModel:
         )
 
     @classmethod
-    def from_formula(cls: type[Model], formula: str, data: Any, **options: Any) -> Model:
+    def from_formula(
+        cls: type[Model], formula: str, data: Any, subset: Any = None, **options: Any
+    ) -> Model:
         """Make the model. The arguments are those of the constructor."""
-        return cls(formula, data, **options)
+        return cls(formula, data, subset=subset, **options)
 
     def fit(
         self,
@@ -147,6 +148,7 @@ class CSModel:
         rng: Any = None,
         n_jobs: int = 1,
         progress: bool = True,
+        disp: Any = False,
         **unknown: Any,
     ) -> CSResults:
         """Solve the estimating equations.
@@ -178,6 +180,8 @@ class CSModel:
             Workers for the bootstrap; -1 for one per core. It does not change the result.
         progress : bool
             Show the bootstrap's progress bar.
+        disp : bool
+            statsmodels' switch for convergence messages, of which there are none here.
 
         Raises
         ------
@@ -186,8 +190,7 @@ class CSModel:
         """
         if unknown:
             arguments.refuse_unknown("fit", unknown, inspect.signature(self.fit).parameters)
-        if not len(self._analysis.sample.positions):
-            raise CSModelsError("remove_data() has removed this model's rows. Make it again.")
+        self._require_rows()
         options = read_options(
             self._analysis.problem.design,
             cov_type=cov_type,
@@ -241,6 +244,27 @@ class CSModel:
         return list(self._analysis.problem.design.names)
 
     @property
+    def endog(self) -> Array:
+        """The outcome in the analysed rows, in the data's order."""
+        return self._in_order(self._analysis.problem.outcome)
+
+    @property
+    def exog(self) -> Array:
+        """The design in those rows, at their measured values."""
+        problem = self._analysis.problem.without_error()
+        rows = slice(0, len(self.endog))
+        working = problem.design.expansion(problem.table, ()).at(problem.measured(rows), rows)
+        return self._in_order(working.T @ problem.design.basis.to_working)
+
+    def _in_order(self, values: Array) -> Array:
+        self._require_rows()
+        return np.asarray(values[np.argsort(self._analysis.sample.positions)])
+
+    def _require_rows(self) -> None:
+        if not len(self._analysis.sample.positions):
+            raise CSModelsError("remove_data() has removed this model's rows. Make it again.")
+
+    @property
     def data(self) -> SimpleNamespace:
         """The names that statsmodels' tables look up here."""
         names = self.exog_names
@@ -266,8 +290,7 @@ class CSGFormula(CSModel):
     confounders. It is consistent if that model is right.""" + _PARAMETERS.format(
         formula='The outcome model, such as ``"Y ~ A + L + A:L"``.',
         propensity="",
-        call='CSGFormula.from_formula(\n    ...     "wt82_71 ~ smkintensity82_71 + age + sex"',
-        extra="",
+        call='CSGFormula("Y ~ A * (L1 + L2)", data',
     )
 
 
@@ -279,8 +302,7 @@ class CSIPW(CSModel):
     and the propensity model are right.""" + _PARAMETERS.format(
         formula='The marginal structural model, such as ``"Y ~ A"``.',
         propensity=_PROPENSITY,
-        call='CSIPW.from_formula(\n    ...     "wt82_71 ~ smkintensity82_71"',
-        extra='\n    ...     propensity="smkintensity82_71 ~ age + sex",',
+        call='CSIPW("Y ~ A", data, propensity="A ~ L1 + L2"',
     )
 
 
@@ -295,6 +317,5 @@ class CSDR(CSModel):
     exposure-by-covariate terms. Other models warn.""" + _PARAMETERS.format(
         formula='The outcome model, such as ``"Y ~ A + L"``.',
         propensity=_PROPENSITY,
-        call='CSDR.from_formula(\n    ...     "wt82_71 ~ smkintensity82_71 + age + sex"',
-        extra='\n    ...     propensity="smkintensity82_71 ~ age + sex",',
+        call='CSDR("Y ~ A * (L1 + L2)", data, propensity="A ~ L1 + L2"',
     )

@@ -87,7 +87,7 @@ def _propensity_formulas(
             raise CSModelsError(
                 f"The left side of the propensity formula {model.text!r} must name exposures, as "
                 "in 'A ~ L'. To model a transformed exposure, add it as a column and use that "
-                "in every formula. A factor needs no C() here."
+                "in every formula. For a factor, write C() only in the outcome's formula."
             )
     return models
 

@@ -7,18 +7,19 @@ from typing import Any
 import numpy as np
 
 from csmodels.core.arrays import Array
-from csmodels.errors import CSModelsError, listing
+from csmodels.errors import CSModelsError, listing, warn
 from csmodels.estimation.analysis import Analysis
 from csmodels.estimation.error_binding import bind_error
 from csmodels.estimation.families import read_family
 from csmodels.estimation.known_weights import KnownWeights, WeightFunction
 from csmodels.estimation.problem import DensityModel, Problem
 from csmodels.estimation.sample import Sample
+from csmodels.estimation.two_phase import two_phase_strata
 from csmodels.formula.atoms import AtomTable, not_rowwise
 from csmodels.formula.builder import AtomBuilder
 from csmodels.formula.columns import as_frame
 from csmodels.formula.derived import warn_of_derived
-from csmodels.formula.design import Design, build_design
+from csmodels.formula.design import Design, build_design, count_on_few_rows
 from csmodels.formula.evaluate import (
     Evaluator,
     blaming,
@@ -82,6 +83,8 @@ def specify(
     tracked = {*roles.exposures, *roles.error.names}
     builder = AtomBuilder(selection.columns, Scope.capture(factors, names, len(frame)), tracked)
     table = builder.table
+    for read in roles.formulas:
+        count_on_few_rows(read, table.columns, table.scope)
 
     (left,) = roles.outcome.left
     outcome, coding = _outcome(left, builder.evaluator)
@@ -102,8 +105,11 @@ def specify(
     offsets = [_offset(factor, builder) for factor in roles.outcome.offsets]
     offsets += [selection.vectors["offset"]] if offset is not None else []
     sampling = _normalised(selection.vectors.get("weights"))
-    error, units, source = bind_error(roles.error, table, sample, sampling)
-    warn_of_derived(table.columns, error.variables, roles.predictors, tracked)
+    bound = bind_error(roles.error, table, sample, sampling, left.label)
+    notes = two_phase_strata(frame, selection, weights, strata, left.label, outcome)
+    for note in (*bound.notes, *notes):
+        warn(note)
+    warn_of_derived(table.columns, bound.error.variables, roles.predictors, tracked)
     problem = Problem(
         table=table,
         design=design,
@@ -115,8 +121,8 @@ def specify(
         exposures=roles.exposures,
         densities=densities,
         known_weights=known,
-        error=error,
-        units=units,
+        error=bound.error,
+        units=bound.units,
         is_stratified=strata is not None,
     )
     return Analysis(
@@ -128,7 +134,11 @@ def specify(
         offsets=roles.outcome.offsets,
         outcome_coding=coding,
         error_names=roles.error.names,
-        error_source=source,
+        error_source=bound.source,
+        offset_column=offset if isinstance(offset, str) else None,
+        notes=notes,
+        error_notes=(*roles.error.notes, *bound.notes),
+        departures=bound.departures,
     ).checked()
 
 

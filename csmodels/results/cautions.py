@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from csmodels.checks.information import scarce_levels
 from csmodels.core.arrays import Array
 from csmodels.errors import listing
 from csmodels.estimation.analysis import Analysis
-from csmodels.estimation.fit import Fit
+from csmodels.estimation.fit import Fit, Options
 from csmodels.estimation.problem import Problem
 from csmodels.estimation.uncertainty import Estimates
 
@@ -22,13 +23,16 @@ def effective_size(weights: Array, n_rows: int) -> float:
     return float(n_rows if len(weights) == 1 else weights.sum() ** 2 / (weights @ weights))
 
 
-def cautions(analysis: Analysis, fit: Fit, coefficients: Estimates) -> list[str]:
+def cautions(analysis: Analysis, options: Options, fit: Fit, coefficients: Estimates) -> list[str]:
     found = [_extreme_weights(analysis.problem, fit), _fixed_weights(analysis.problem, fit)]
+    # The jackknife's degrees of freedom allow for scarce levels, and a bootstrap reports its own.
+    if options.cov_type != "jackknife" and not (fit.replicates and fit.replicates.n_failed):
+        found += scarce_levels(analysis.problem)
     if analysis.outcome_coding != "as given" and analysis.problem.family.link_name == "identity":
         found.append(_no_variation(analysis.problem, coefficients))
     if analysis.estimator == "doubly robust":
         found.append(_not_doubly_robust(analysis.problem))
-    return [*fit.notes, *filter(None, found)]
+    return [*fit.notes, *fit.doubts, *filter(None, found)]
 
 
 def _extreme_weights(problem: Problem, fit: Fit) -> str | None:
@@ -45,7 +49,8 @@ def _extreme_weights(problem: Problem, fit: Fit) -> str | None:
         f"The inverse probability weights are extreme: the effective sample size is {size:.1f} "
         f"of {problem.n_rows:,} rows, one row holds {weights.max() / weights.sum():.0%} of the "
         f"weight, and the mean weight is {mean:.2f}. Positivity is in doubt, so estimates may be "
-        "biased and intervals too narrow. See diagnostics(), or use CSGFormula."
+        "biased and intervals too narrow. Check the propensity model with diagnostics(), or use "
+        "CSGFormula."
     )
 
 
@@ -84,19 +89,27 @@ def _not_doubly_robust(problem: Problem) -> str | None:
         has_interaction |= bool(moving) and len(moving) < len(monomial)
     if family.link_name not in ("identity", "log"):
         reason = f"it has the {family.link_name} link"
+        remedy = (
+            "For a binary outcome, the Poisson family (risk ratios) and the Gaussian (risk "
+            "differences) keep it, and contrast(scale='odds-ratio') still gives odds ratios."
+        )
     elif not _has_main_effects(problem):
-        reason = "it lacks an intercept, or the main effect of an exposure"
+        reason, remedy = "it lacks an intercept, or the main effect of an exposure", "Add that."
     elif not is_linear:
         reason = "it is not linear in the exposures"
+        remedy = "For a curve that bends, compare CSIPW, which needs no outcome model."
     elif family.link_name == "log" and has_interaction:
         reason = "it has exposure-by-covariate terms under the log link"
+        remedy = "The identity link keeps it with those terms."
     elif family.link_name == "log" and family.score != "poisson":
         reason = f"it has the {family.name} score under the log link, and not Poisson's"
+        remedy = "The Poisson family keeps it, for any outcome that is not negative."
     else:
         return None
     return (
         f"Double robustness is not established for this model, because {reason}. The estimate is "
-        "consistent if the outcome model is right, but a right propensity model alone may not do."
+        "consistent if the outcome model is right, but a right propensity model alone may not do. "
+        f"{remedy}"
     )
 
 

@@ -64,7 +64,7 @@ class Comparison(Refits):
             table = contrast_columns(refit.results._coefficients, "difference", alpha)
             return {"term": np.array(refit.results.model.exog_names, dtype=object), **table}
 
-        return self._stacked(coefficients, ["term"])
+        return self._stacked(coefficients, lambda name: name == "term")
 
     def curve_frame(self, alpha: float = 0.05, simultaneous: bool = False) -> pd.DataFrame:
         """Return the curves, with one row per correction and dose."""

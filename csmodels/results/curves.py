@@ -124,6 +124,8 @@ class DoseResponse:
             parts = [name, plotting.settings(dict(zip(others, key, strict=True)))]
             style = (among[0] * len(lines) + number, among[1] * len(lines))
             label, is_discrete = ", ".join(filter(None, parts)), x in about["discrete"]
+            # Several estimates at one dose are set side by side.
+            is_discrete |= labels[x].nunique() == 1 and style[1] > 1
             plotting.draw_estimates(
                 ax, rows[x], values.loc[rows.index], label, style, is_discrete, has_band
             )

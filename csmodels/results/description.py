@@ -72,8 +72,10 @@ def sample_facts(analysis: Analysis, options: Options, fit: Fit) -> dict[str, st
         sizes = problem.units.stratum_sizes
         kind = "clusters" if sample.survey.has_groups else "rows"
         strata = f" in {len(sizes):,} strata" if problem.is_stratified else ""
+        used = f", {problem.units.n_inside:,} analysed" * int(problem.units.n_inside < sizes.sum())
         facts["Design"] = (
-            f"{sizes.sum():,} {kind}{strata}; {problem.units.design_df:,.0f} degrees of freedom"
+            f"{sizes.sum():,} {kind}{strata}{used}; "
+            f"{problem.units.design_df:,.0f} degrees of freedom"
         )
     covariance = options.cov_type
     if fit.replicates is not None:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from csmodels.core.arrays import Array, join, row_blocks
+from csmodels.core.polynomial import monomial_value
 from csmodels.estimation import checks
 from csmodels.estimation.analysis import Analysis
 from csmodels.estimation.discrete import DiscreteDensity
@@ -16,6 +17,7 @@ from csmodels.estimation.normal import NormalDensity
 from csmodels.estimation.outcome import Weighting
 from csmodels.estimation.problem import Problem
 from csmodels.estimation.solve import Solution
+from csmodels.formula.columns import Column
 from csmodels.results.cautions import effective_size
 
 _QUANTILES = {"min": 0, "1%": 0.01, "25%": 0.25, "median": 0.5, "75%": 0.75, "99%": 0.99, "max": 1}
@@ -66,17 +68,23 @@ def positivity(solution: Solution) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index", columns=["measure", "value"])
 
 
-def _columns_of(problem: Problem, name: str) -> Iterator[tuple[str, Array]]:
+def _columns_of(problem: Problem, column: Column) -> Iterator[tuple[str, Array]]:
     """A variable as numbers: itself, or an indicator of each level."""
-    column, table = problem.table.columns[name], problem.table
-    if column.is_coded:
-        skipped = len(column.levels) == 2
-        for code, level in list(enumerate(column.levels))[skipped:]:
-            yield f"{name}[{level}]", (column.values == code) * 1.0
-    elif name in (*problem.error.variables, *problem.replaced):
-        yield name, table.values[table.variable(name)]
+    if column.name in (*problem.error.variables, *problem.replaced):
+        yield column.name, problem.table.values[problem.table.variable(column.name)]
     else:
-        yield name, column.values - column.values.mean()
+        yield from ((name, values - values.mean()) for name, values in column.as_numbers().items())
+
+
+def _numerator_columns(problem: Problem) -> Iterator[tuple[str, str, Array]]:
+    """The weights leave the exposures related to these, so balance is judged given them."""
+    table, noisy = problem.table, problem.error.variables
+    numerators = (model.design for model in problem.densities if model.role == "numerator")
+    for monomial in {m for design in numerators for m in design.basis.monomials if m}:
+        if not table.depending_on(monomial, noisy):
+            yield "", "", monomial_value(monomial, table.values)
+        elif len(monomial) == 1:
+            yield table.atoms[monomial[0]].variables[0], "", table.values[monomial[0]]
 
 
 def _derived_columns(problem: Problem) -> Iterator[tuple[str, Array]]:
@@ -100,25 +108,37 @@ def _derived_columns(problem: Problem) -> Iterator[tuple[str, Array]]:
 
 def balance(analysis: Analysis, solution: Solution) -> pd.DataFrame:
     weighting, problem = solution.outcome.weighting, solution.outcome.problem
-    names = dict.fromkeys([*problem.exposures, *analysis.variables])
-    found = [(name, *column) for name in names for column in _columns_of(problem, name)]
+    known = {} if problem.known_weights is None else problem.known_weights.columns
+    usable = {n: c for n, c in known.items() if len(c.levels) <= 50 and not c.missing.any()}
+    names = dict.fromkeys([*problem.exposures, *analysis.variables, *usable])
+    sources = {**usable, **problem.table.columns}
+    found = [(name, *column) for name in names for column in _columns_of(problem, sources[name])]
     found += [("", *column) for column in _derived_columns(problem)]
-    variables, labels, columns = map(list, zip(*found, strict=True))
-    noisy = {variables.index(name): j for j, name in enumerate(problem.error.variables)}
+    size = len(found)
+    variables, labels, columns = map(list, zip(*found, *_numerator_columns(problem), strict=True))
+    noisy = {
+        i: problem.error.variables.index(v)
+        for i, v in enumerate(variables)
+        if v in problem.error.variables
+    }
+    weightings = {"before": Weighting(problem.unweighted(), [])}
+    if problem.is_weighted:
+        weightings["after"] = weighting
+    matrices = {
+        when: checks.correlations(w, columns, noisy, size) for when, w in weightings.items()
+    }
+    # A term of the numerator has no variation left, and is not meant to be balanced.
+    is_left = ~np.isnan(np.diag(matrices["before"])) | (size == len(columns))
     pairs = [
         (i, j)
-        for i, exposure in enumerate(variables)
-        for j, covariate in enumerate(variables)
-        if exposure in problem.exposures and covariate not in problem.exposures
+        for i, exposure in enumerate(variables[:size])
+        for j, covariate in enumerate(variables[:size])
+        if exposure in problem.exposures and covariate not in problem.exposures and is_left[j]
     ]
     table = pd.DataFrame(
         [(labels[i], labels[j]) for i, j in pairs], columns=["exposure", "covariate"]
     )
-    weightings = {"before": Weighting(problem.unweighted(), [])}
-    if problem.is_weighted:
-        weightings["after"] = weighting
-    for when, own in weightings.items():
-        matrix = checks.correlations(own, columns, noisy)
+    for when, matrix in matrices.items():
         table[when] = np.array([matrix[pair] for pair in pairs], dtype=float)
     return table
 

@@ -11,7 +11,7 @@ import pandas as pd
 from csmodels.core.nodes import MonteCarlo
 from csmodels.estimation import checks
 from csmodels.estimation.fit import solve_with
-from csmodels.results import diagnostic_plots, plotting
+from csmodels.results import diagnostic_plots, plotting, saving
 from csmodels.results import diagnostic_tables as tables
 from csmodels.results.report import Report, Summary
 
@@ -37,6 +37,7 @@ class Diagnostics:
         unexplained. For a discrete one, each level's least fitted probability.
     balance : DataFrame
         The correlation of each true exposure with each covariate, before and after weighting.
+        With a ``numerator``, it is the partial correlation given the numerator's terms.
     propensity_residuals : dict of DataFrame
         For each normal propensity model, the rows' fitted values, standardised residuals and
         leverages. The residuals include the measurement error.
@@ -156,3 +157,9 @@ class Diagnostics:
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return saving.dump(self.__dict__)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(saving.restore(state) if "format" in state else state)

@@ -12,8 +12,15 @@ import pandas as pd
 from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError, listing, suggestion, warn
 from csmodels.estimation.analysis import Analysis
-from csmodels.formula.columns import Column, as_frame, level_positions, series_named
+from csmodels.formula.columns import (
+    Column,
+    as_frame,
+    level_positions,
+    series_named,
+    warn_of_variants,
+)
 from csmodels.formula.derived import warn_of_derived
+from csmodels.formula.functions import has_spline
 
 GRID_POINTS = 50
 MAX_DEFAULT_DOSES = 1_000
@@ -109,23 +116,40 @@ def dose_columns(analysis: Analysis, doses: pd.DataFrame) -> dict[str, Column]:
             if fitted.is_numeric:
                 level_positions(name, column.factorised()[1], analysis.levels[name])
             continue
-        low, high = fitted.values.min(), fitted.values.max()
-        margin = EXTRAPOLATION * (high - low)
-        far = column.values[(column.values < low - margin) | (column.values > high + margin)]
-        if len(far):
-            warn(
-                f"The dose {name} = {far[0]:g} is far outside the observed range, {low:g} to "
-                f"{high:g}. The result there is an extrapolation of the model; check the units."
-            )
+        warn_of_extrapolation(analysis, column, "The dose", EXTRAPOLATION)
     return columns
+
+
+def warn_of_extrapolation(analysis: Analysis, column: Column, role: str, share: float) -> None:
+    """A spline has no data past its outer knots, so it gets no `share` of the range to spare."""
+    problem, name = analysis.problem, column.name
+    fitted, table = problem.table.columns[name].values, problem.table
+    atoms = (table.atoms[n] for n in table.depending_on(problem.design.basis.atoms, [name]))
+    is_spline = any(has_spline(atom.source) for atom in atoms)
+    if not len(fitted) or not column.is_numeric or not (is_spline or np.isfinite(share)):
+        return
+    low, high = fitted.min(), fitted.max()
+    margin = (1e-9 if is_spline else share) * (high - low)
+    far = column.values[(column.values < low - margin) | (column.values > high + margin)]
+    if len(far):
+        place = "past the knots of its spline, and" if is_spline else "far"
+        warn(
+            f"{role} {name} = {far[0]:g} is {place} outside the observed range, {low:g} to "
+            f"{high:g}. The result there is an extrapolation of the model. Check the units, or "
+            "keep within that range."
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Subgroups:
-    """`labels` has one row per subgroup."""
+    """`labels` has one row per subgroup, and `codes` gives each analysed row's."""
 
     labels: pd.DataFrame
-    members: list[Array | None]
+    codes: Array
+
+    @property
+    def members(self) -> list[Array | None]:
+        return [self.codes == group for group in range(len(self.labels))]
 
 
 def subgroups(analysis: Analysis, by: Any) -> Subgroups:
@@ -144,14 +168,15 @@ def subgroups(analysis: Analysis, by: Any) -> Subgroups:
         column.name: [own[code] for code in found]
         for column, own, found in zip(columns, levels, present, strict=True)
     }
-    members = [group_of.ravel() == group for group in range(present.shape[1])]
-    return Subgroups(pd.DataFrame(labels), list(members))
+    return Subgroups(pd.DataFrame(labels), group_of.ravel())
 
 
 def _subgroup_column(analysis: Analysis, by: Any) -> Column:
     problem = analysis.problem
     is_kept = isinstance(by, str) and by in problem.table.columns
     column = problem.table.columns[by] if is_kept else analysis.sample.column(by, "by")
+    if not is_kept:
+        warn_of_variants(column.name, column.without_unused_levels().levels)
     name, modelled = column.name, problem.table.variables(problem.design.basis.atoms)
     if name in (*problem.exposures, *problem.error.variables, problem.outcome_name):
         raise CSModelsError(
@@ -162,7 +187,7 @@ def _subgroup_column(analysis: Analysis, by: Any) -> Column:
         if analysis.estimator == "IPW":
             raise CSModelsError(
                 f"{name!r} is not in the marginal structural model, so every subgroup would get "
-                f"the same curve. Add it and its interactions, with numerator='~ {name}'."
+                "the same curve. Add it there with its interactions, and to any propensity formula."
             )
         warn(
             f"{name!r} is not in the outcome model, so these curves differ only through the "

@@ -106,13 +106,18 @@ class Effects(ABC):
         Returns
         -------
         DataFrame
-            ``estimate``, ``std_err``, ``pvalue``, ``ci_lower`` and ``ci_upper``.
+            ``estimate``, ``std_err``, ``pvalue``, ``ci_lower`` and ``ci_upper``. Any exposure
+            whose dose differs between rows follows: as ``A`` for `a1`, ``A (reference)`` for `a0`.
         """
         if a1 is None or a0 is None:
             raise CSModelsError("contrast needs two doses, as in contrast({'A': 1}, {'A': 0}).")
         first, second = self._doses(a1, "a1"), self._doses(a0, "a0")
         groups, estimates = self._contrasts(first, second, by, scale)
         table = pd.DataFrame(contrast_columns(estimates, scale, alpha))
+        for doses, suffix in ((first, ""), (second, " (reference)")):
+            for name in doses.columns[doses.nunique() > 1]:
+                label = name + (suffix or " (dose)" * (name in table))
+                table[label] = np.tile(doses[name].to_numpy(), len(table) // len(doses))
         if groups is not None:
             repeated = groups.loc[groups.index.repeat(len(table) // len(groups))]
             table.index = repeated.set_index(list(groups.columns)).index

@@ -7,24 +7,29 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from csmodels import arguments
+from csmodels.checks.assumptions import refuted
+from csmodels.checks.information import scarcity
 from csmodels.core.arrays import Array
+from csmodels.core.links import IDENTITY, Link
 from csmodels.core.scores import LOGIT_LIMIT
-from csmodels.errors import CSModelsError, warn
+from csmodels.errors import CSModelsError, NoSolutionError, warn
 from csmodels.estimation.analysis import Analysis
 from csmodels.estimation.fit import COV_TYPES, Fit, Options, as_analysed, fit
 from csmodels.estimation.standardise import Standardisation
-from csmodels.estimation.uncertainty import Estimates, Influenced
+from csmodels.estimation.uncertainty import Estimates, Influenced, Pointwise
 from csmodels.results import description, saving
 from csmodels.results.cautions import cautions
 from csmodels.results.comparison import Comparison
 from csmodels.results.diagnostics import Diagnostics
-from csmodels.results.doses import dose_frame, subgroups
+from csmodels.results.doses import Subgroups, dose_frame, subgroups
 from csmodels.results.grid import Grid
 from csmodels.results.inference import Inference
-from csmodels.results.prediction import fitted_predictor, new_predictor
+from csmodels.results.plotting import settings
+from csmodels.results.prediction import Prediction, linear_predictor
 from csmodels.results.report import Report
 from csmodels.results.sensitivity import FRACTIONS, Sensitivity
 from csmodels.results.stripping import without_rows
@@ -51,20 +56,29 @@ class CSResults(Inference):
         self.model, self._options, self._fit, self._remembered = model, options, fitted, remembered
 
     @classmethod
-    def _fitted(cls, model: Any, options: Options, quietly: bool = False) -> CSResults:
-        results = cls(model, options, fit(model._analysis.problem, options))
-        for message in () if quietly else results._cautions():
+    def _fitted(cls, model: Any, options: Options) -> CSResults:
+        analysis = model._analysis
+        fitted, solution = fit(analysis.problem, options)
+        results = cls(model, options, fitted)
+        doubts, remarks = refuted(analysis, options, solution, results._coefficients.se)
+        results._fit = replace(fitted, doubts=tuple(doubts), remarks=tuple(remarks))
+        # The analysis gave its own warnings when it was made.
+        for message in cautions(analysis, options, results._fit, results._coefficients):
             warn(message)
         return results
 
     def _refit(self, analysis: Analysis | None = None, **changes: Any) -> CSResults:
-        """Fit again, leaving any warnings to the caller."""
+        """Fit again, leaving any warnings to the caller. The same data raise the same doubts."""
         self._require_data("Refitting")
         model = self.model if analysis is None else self.model._with(analysis)
-        return self._fitted(model, replace(self._options, **changes), quietly=True)
+        options, own = replace(self._options, **changes), self._fit
+        fitted = fit(model._analysis.problem, options)[0]
+        return type(self)(model, options, replace(fitted, doubts=own.doubts, remarks=own.remarks))
 
     def _cautions(self) -> list[str]:
-        return cautions(self._analysis, self._fit, self._coefficients)
+        analysis = self._analysis
+        found = cautions(analysis, self._options, self._fit, self._coefficients)
+        return [*analysis.notes, *analysis.error_notes, *found, *self._fit.remarks]
 
     def _require_data(self, action: str) -> None:
         if self._remembered is not None:
@@ -87,6 +101,8 @@ class CSResults(Inference):
 
     def _means(self, grid: Grid, by: Any) -> tuple[pd.DataFrame | None, Estimates]:
         groups = None if by is None else subgroups(self._analysis, by)
+        if groups is not None:
+            self._check_subgroups(groups)
         standardisation = self._standardisation(grid, [None] if groups is None else groups.members)
         estimates = standardisation.estimates(self.cov_type)
         spread = standardisation.predictor_sd
@@ -97,6 +113,18 @@ class CSResults(Inference):
                 "The coefficients are not affected. For the curve, use the probit or log link."
             )
         return None if groups is None else groups.labels, estimates
+
+    def _check_subgroups(self, groups: Subgroups) -> None:
+        units, is_jackknife = self._analysis.problem.units, self.cov_type == "jackknife"
+        for code, count, sentence in scarcity(units, groups.codes):
+            name = f"The subgroup {settings(groups.labels.to_dict('records')[code], False)}"
+            if is_jackknife and count == 1:
+                raise NoSolutionError(
+                    f"{name} is a single row or cluster, so it has no jackknife standard error. "
+                    "Merge it with another."
+                )
+            if not is_jackknife:
+                warn(f"{name} {sentence}")
 
     def _doses(self, at: Any, argument: str = "at") -> pd.DataFrame:
         self._require_data("A curve or a contrast")
@@ -130,11 +158,16 @@ class CSResults(Inference):
         return 0 if self._fit.replicates is None else self._fit.replicates.n_failed
 
     @property
-    def fittedvalues(self) -> pd.Series:
-        """The model's mean in each analysed row, at its measured values."""
-        return self.predict()
+    def resid(self) -> pd.Series:
+        """The outcome less `fittedvalues`. These residuals include the effect of the error."""
+        fitted = self.predict()
+        return self._analysis.sample.labelled(self._analysis.problem.outcome) - fitted
 
-    def predict(self, exog: Any = None, *, offset: Any = None, which: str = "mean") -> pd.Series:
+    resid_response = resid
+
+    def predict(
+        self, exog: Any = None, transform: bool = True, *, offset: Any = None, which: str = "mean"
+    ) -> pd.Series:
         """Return the model's mean for each row of `exog`, whose values are taken as true.
 
         This is a conditional mean. For causal means, use `dose_response`.
@@ -143,21 +176,36 @@ class CSResults(Inference):
         ----------
         exog : DataFrame or mapping, optional
             By default, the analysed rows with their offset.
+        transform : bool
+            statsmodels' argument. It must stay True: `exog` holds variables, not design columns.
         offset : number, column name, Series or array, optional
-            Added to the linear predictor of `exog`, beside any ``offset()`` in the formula.
+            Added to the linear predictor of `exog`, beside any ``offset()`` in the formula. By
+            default, the column that the model's ``offset`` names.
         which : {"mean", "linear"}
             ``"linear"`` gives the linear predictor.
         """
+        link, found = self._predicted(exog, transform, offset, which, None)
+        return pd.Series(link.mean(found["eta"].to_numpy()), found.index)
+
+    def get_prediction(
+        self, exog: Any = None, transform: bool = True, *, offset: Any = None, which: str = "mean"
+    ) -> Prediction:
+        """As `predict`, with standard errors and intervals."""
+        link, found = self._predicted(exog, transform, offset, which, self._estimates.cov())
+        mean, slope = link.derivatives(found["eta"].to_numpy(), 1)
+        variance = np.maximum(found["variance"].to_numpy(), 0) * slope**2
+        return Prediction(Pointwise(mean, variance, self._coefficients.df.min()), found.index, link)
+
+    def _predicted(
+        self, exog: Any, transform: Any, offset: Any, which: Any, cov: Array | None
+    ) -> tuple[Link, pd.DataFrame]:
         arguments.choice("which", which, ("mean", "linear"))
-        if exog is not None:
-            eta = new_predictor(self._analysis, self._fit.coefficients, exog, offset)
-        elif offset is not None:
-            raise CSModelsError("offset applies to the rows of exog. Pass those too.")
-        else:
-            self._require_data("predict() without exog")
-            eta = fitted_predictor(self._analysis, self._fit.coefficients)
-        link = self._analysis.problem.family.link
-        return eta if which == "linear" else pd.Series(link.mean(eta.to_numpy()), eta.index)
+        if not arguments.flag("transform", transform):
+            raise CSModelsError("transform=False is not supported. Pass the variables themselves.")
+        if exog is None:
+            self._require_data("Predicting without exog")
+        link = self._analysis.problem.family.link if which == "mean" else IDENTITY
+        return link, linear_predictor(self._analysis, self._fit.coefficients, cov, exog, offset)
 
     def get_robustcov_results(
         self,
@@ -180,8 +228,9 @@ class CSResults(Inference):
             n_jobs=arguments.workers(n_jobs),
             progress=arguments.flag("progress", progress),
         )
-        for message in refit._fit.notes:
-            if message not in self._fit.notes:
+        known = self._cautions()
+        for message in refit._cautions():
+            if message not in known:
                 warn(message)
         return refit
 
@@ -246,17 +295,13 @@ class CSResults(Inference):
             least = min(
                 df[t.start : t.stop].min() for t in problem.design.terms if t.name in moving
             )
-            if least < FEW_DEGREES_OF_FREEDOM:
+            # The jackknife is undefined if a level is in a single unit, which has its own note.
+            if least < FEW_DEGREES_OF_FREEDOM and not any("in only 1 of" in n for n in notes):
                 notes.append(
                     f"An exposure coefficient has only about {least:.0f} effective degrees of "
                     "freedom, so sandwich intervals may be too narrow. cov_type='jackknife' is "
                     "recommended."
                 )
-        if self._options.correction == "simex" and self.cov_type != "bootstrap":
-            notes.append(
-                "SIMEX's standard errors are extrapolated too, and can be too small. "
-                "cov_type='bootstrap' checks them."
-            )
         return {
             "notes": notes,
             "effective size": description.effective_sample_size(analysis, self._fit),

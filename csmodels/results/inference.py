@@ -4,22 +4,27 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
+from itertools import combinations
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy
-from scipy import linalg
 from statsmodels.base.model import LikelihoodModelResults
-from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+from statsmodels.stats.contrast import (
+    ContrastResults,
+    MultiCompResult,
+    WaldTestResults,
+    t_test_multi,
+)
 
 from csmodels import arguments
 from csmodels.core.arrays import Array
-from csmodels.errors import CSModelsError, listing
-from csmodels.estimation.uncertainty import Estimates
+from csmodels.errors import CSModelsError, listing, warn
+from csmodels.estimation.uncertainty import Estimates, Tabulated
 from csmodels.results.effects import Effects
+from csmodels.results.hypotheses import in_order, orthonormal, read_hypothesis
 from csmodels.results.intervals import (
     limits,
     p_values,
@@ -109,42 +114,83 @@ class Inference(Effects, LikelihoodModelResults):  # type: ignore[misc]
     def normalized_cov_params(self) -> pd.DataFrame:
         return self.cov_params()
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the lower and upper limit of each coefficient, in columns 0 and 1."""
-        return pd.DataFrame(np.column_stack(limits(self._coefficients, alpha)), self.params.index)
+    @property
+    def _results(self) -> SimpleNamespace:
+        """What statsmodels' wrappers hold, where ``sm.MICE`` looks for unlabelled arrays."""
+        estimates = self._coefficients
+        return SimpleNamespace(params=estimates.values.copy(), cov_params=estimates.cov, scale=1.0)
 
-    def cov_params(self, r_matrix: Any = None, column: Any = None) -> Any:
-        """Return the covariance of the coefficients, of some `column` of them, or of Rβ."""
-        if r_matrix is not None:
-            return self._constrained(r_matrix)[0].cov()
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The model's mean in each analysed row, at its measured values."""
+        return self.predict()
+
+    def conf_int(self, alpha: float = 0.05, cols: Any = None) -> pd.DataFrame:
+        """Return the two limits of each coefficient, or of `cols`, in columns 0 and 1."""
+        table = pd.DataFrame(np.column_stack(limits(self._coefficients, alpha)), self.params.index)
+        return table if cols is None else table.iloc[self._positions(np.atleast_1d(cols))]
+
+    def _positions(self, keys: Any) -> Any:
         names = self.model.exog_names
-        cov = pd.DataFrame(self._coefficients.cov(), names, names, copy=True)
-        if column is None:
-            return cov
-        by_name = all(isinstance(key, str) for key in np.atleast_1d(column).tolist())
-        return (cov.loc if by_name else cov.iloc)[column, column]
-
-    def _constrained(self, r_matrix: Any) -> tuple[Estimates, Array, Array]:
-        """Return Rβ, R and q, for the hypothesis Rβ = q."""
-        names, (estimates, to_user) = self.model.exog_names, self._working
+        positions = pd.Series(range(len(names)), names)
+        by_name = all(isinstance(key, str) for key in np.atleast_1d(keys).tolist())
         try:
-            constraint = patsy.DesignInfo(names).linear_constraint(r_matrix)
-        except (patsy.PatsyError, ValueError, TypeError) as error:
+            return np.asarray((positions.loc if by_name else positions.iloc)[keys])[()]
+        except (KeyError, IndexError, TypeError, ValueError):
             raise CSModelsError(
-                f"The hypothesis {r_matrix!r} cannot be read ({str(error).splitlines()[0]}). "
-                f"Write it in the coefficients {listing(names, 12)}."
+                f"{keys!r} are not the names or positions of coefficients. Choose from "
+                f"{listing(names, 12)}."
             ) from None
-        if not (np.isfinite(constraint.coefs).all() and constraint.coefs.any(axis=1).all()):
-            raise CSModelsError("Each hypothesis needs finite numbers that are not all 0.")
-        return (
-            estimates.linear(constraint.coefs @ to_user),
-            constraint.coefs,
-            constraint.constants[:, 0],
-        )
 
-    def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> ContrastResults:
-        """Test each of some linear hypotheses, such as ``"A + A:L = 0"``, as statsmodels does."""
-        effect, _, null = self._constrained(r_matrix)
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """Return the covariance of the coefficients, of some `column` of them, or of Rβ.
+
+        As in statsmodels, `scale` multiplies it, `cov_p` replaces it, and `other` is a second R.
+        """
+        if (r_matrix is not None and column is not None) or (
+            r_matrix is None and other is not None
+        ):
+            raise CSModelsError("Pass either column, or r_matrix with or without other.")
+        names, (estimates, to_user) = self.model.exog_names, self._with_covariance(cov_p)
+        scale = 1.0 if scale is None or cov_p is not None else scale
+        if r_matrix is not None:
+            first, second = (
+                read_hypothesis(r, names)[0]
+                for r in (r_matrix, r_matrix if other is None else other)
+            )
+            cov = estimates.linear(np.vstack([first, second]) @ to_user).cov()
+            return scale * cov[: len(first), len(first) :]
+        cov = pd.DataFrame(scale * estimates.linear(to_user).cov(), names, names)
+        return cov if column is None else cov.iloc[(self._positions(column),) * 2]
+
+    def _with_covariance(self, cov_p: Any) -> tuple[Estimates, Array]:
+        if cov_p is None:
+            return self._working
+        names, own = self.model.exog_names, self._coefficients
+        if isinstance(cov_p, pd.DataFrame) and not pd.api.types.is_integer_dtype(cov_p.columns):
+            cov_p = in_order(in_order(cov_p, names, "cov_p").T, names, "cov_p").T
+        cov = np.asarray(cov_p, dtype=float)
+        if cov.shape != (len(names),) * 2 or not np.isfinite(cov).all():
+            raise CSModelsError(f"cov_p must be a finite matrix for all {len(names)} coefficients.")
+        return Tabulated(own.values, cov, own.df), np.eye(len(names))
+
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """Test each of some linear hypotheses, such as ``"A + A:L = 0"``, as statsmodels does.
+
+        A Series or a DataFrame of multipliers is read by its labels.
+        """
+        coefs, null = read_hypothesis(r_matrix, self.model.exog_names)
+        estimates, to_user = self._with_covariance(cov_p)
+        effect = estimates.linear(coefs @ to_user)
         t = (effect.values - null) / effect.se
         if not (self.use_t if use_t is None else use_t):
             return ContrastResults(
@@ -156,58 +202,60 @@ class Inference(Effects, LikelihoodModelResults):  # type: ignore[misc]
         )
 
     def wald_test(
-        self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: None = None,
+        use_f: bool | None = None,
+        df_constraints: None = None,
+        scalar: bool = True,
     ) -> ContrastResults:
         """Test linear hypotheses jointly.
 
-        With t intervals it is an F test, on the smallest degrees of freedom of any hypothesis.
+        With t intervals it is Hotelling's F test, which allows for the few degrees of freedom of
+        the covariance. `invcov` and `df_constraints` are statsmodels', and must stay None.
         """
-        effect, coefs, null = self._constrained(r_matrix)
-        estimates, to_user = self._working
-        matrix, null = _orthonormal(coefs, to_user, null)
-        tested, rank = estimates.linear(matrix), len(matrix)
-        distance = tested.values - null
-        cov = tested.joint_cov()
-        if np.linalg.matrix_rank(cov, hermitian=True) < rank:
+        if invcov is not None or df_constraints is not None:
             raise CSModelsError(
-                f"These {rank} hypotheses have a singular covariance, as they do when they "
-                "outnumber the clusters. Test fewer at once."
+                "invcov and df_constraints are not supported. Pass cov_p; redundant hypotheses "
+                "are counted for you."
             )
-        chi2 = float(distance @ np.linalg.solve(cov, distance))
-        statistic: Any = chi2 if scalar else np.array([[chi2]])
+        coefs, null = read_hypothesis(r_matrix, self.model.exog_names)
+        estimates, to_user = self._with_covariance(cov_p)
+        matrix, null = orthonormal(coefs, to_user, null)
+        test = estimates.linear(matrix).joint_test(null)
+        shape: Any = 1.0 if scalar else np.ones((1, 1))
         if not (self.use_t if use_f is None else use_f):
             return ContrastResults(
-                chi2=statistic,
-                df_denom=rank,
-                statistic=statistic,
+                chi2=shape * test.chi2,
+                df_denom=test.rank,
+                statistic=shape * test.chi2,
                 distribution="chi2",
-                dist_args=(rank,),
+                dist_args=(test.rank,),
             )
-        df = float(effect.df.min()) if self.use_t else self.df_resid
-        return ContrastResults(F=statistic / rank, df_denom=df, df_num=rank)
+        df = test.df if self.use_t else self.df_resid
+        return ContrastResults(F=shape * test.f, df_denom=df, df_num=test.rank)
 
-    def f_test(self, r_matrix: Any) -> ContrastResults:
+    def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: None = None) -> ContrastResults:
         """`wald_test` as an F test."""
-        return self.wald_test(r_matrix, use_f=True)
+        return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
 
     def wald_test_terms(
         self,
         skip_single: bool = False,
         extra_constraints: Sequence[tuple[str, Any]] | None = None,
-        combine_terms: Sequence[str] | None = None,
+        combine_terms: str | Sequence[str] | None = None,
         scalar: bool = True,
     ) -> WaldTestResults:
-        """Test each term of the formula, over all its columns, as statsmodels does."""
+        """Test each term of the formula, over all its columns, as statsmodels does.
+
+        Each of `combine_terms` adds a test of all the terms whose names contain it.
+        """
         terms, each = self._analysis.problem.design.terms, np.eye(len(self.model.exog_names))
         rows = {term.name: each[term.start : term.stop] for term in terms}
         constraints = [(name, r) for name, r in rows.items() if len(r) > 1 or not skip_single]
-        for part in combine_terms or ():
-            found = [matrix for name, matrix in rows.items() if part in name]
-            if not found:
-                raise CSModelsError(
-                    f"No term contains {part!r}. The terms are {listing(rows, 12)}."
-                )
-            constraints.append((part, np.vstack(found)))
+        for part in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
+            constraints.append((part, np.vstack([rows[name] for name in self._terms_with(part)])))
         constraints += extra_constraints or []
         columns = ["statistic", "pvalue", "df_constraint", *(["df_denom"] if self.use_t else [])]
         found_rows = []
@@ -218,8 +266,48 @@ class Inference(Effects, LikelihoodModelResults):  # type: ignore[misc]
         table = pd.DataFrame(found_rows, [name for name, _ in constraints], columns)
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
 
-    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
-        raise CSModelsError("t_test_pairwise is not supported. Use contrast() or t_test().")
+    def _terms_with(self, part: str) -> list[str]:
+        problem = self._analysis.problem
+        names = [term.name for term in problem.design.terms]
+        found = [name for name in names if part in name]
+        if not found:
+            raise CSModelsError(f"No term contains {part!r}. The terms are {listing(names, 12)}.")
+        own = problem.design.terms_involving(problem.table, [part])
+        if own and (strays := [name for name in found if name not in own]):
+            warn(
+                f"combine_terms matches names as text, so the test of {part!r} also includes "
+                f"{listing(strays)}. For that variable alone, pass its terms to wald_test."
+            )
+        return found
+
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | list[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[Any] | None = None,
+    ) -> MultiCompResult:
+        """Compare each pair of a factor's levels, with adjusted p-values, as statsmodels does."""
+        design, table = self._analysis.problem.design, self._analysis.problem.table
+        factors = {
+            term.name: term
+            for term in design.terms
+            if len({table.atoms[n].source for n in term.atoms}) == 1
+            and all(table.atoms[n].coding is not None for n in term.atoms)
+        }
+        term = factors[arguments.choice("term_name", term_name, factors)]
+        levels = table.levels[table.atoms[term.atoms[0]].source]
+        if factor_labels is not None and len(factor_labels) != len(levels):
+            raise CSModelsError(f"factor_labels needs one label for each of {listing(levels)}.")
+        labels = levels if factor_labels is None else factor_labels
+        codings: dict[tuple[int, ...], Any] = {(n,): table.atoms[n].coding for n in term.atoms}
+        by_monomial = [codings.get(m, np.zeros(len(levels))) for m in design.basis.monomials]
+        by_level = design.basis.reduce(np.array(by_monomial)).T @ design.basis.to_working
+        pairs = list(combinations(range(len(levels)), 2))
+        contrasts = np.array([by_level[j] - by_level[i] for i, j in pairs])
+        names = [f"{labels[j]}-{labels[i]}" for i, j in pairs]
+        frame = t_test_multi(self, contrasts, method, alpha, contrast_names=names)
+        return MultiCompResult(result_frame=frame, contrasts=contrasts, contrast_labels=names)
 
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
         letter, interval = "t" if self.use_t else "z", self.conf_int(alpha)
@@ -231,31 +319,39 @@ class Inference(Effects, LikelihoodModelResults):  # type: ignore[misc]
             {**table, f"[{alpha / 2:g}": interval[0], f"{1 - alpha / 2:g}]": interval[1]}
         )
 
-    def _titled(self, alpha: float, title: str | None) -> Report:
+    def _relabelled(self, yname: Any, xname: Any, title: Any, alpha: float) -> Report:
         report = self._report(arguments.proportion("alpha", alpha))
-        return report if title is None else replace(report, title=title)
+        facts, tables = dict(report.facts), dict(report.tables)
+        if yname is not None:
+            facts["Outcome"] = str(yname)
+        if xname is not None:
+            if isinstance(xname, str) or len(xname) != len(self.params):
+                raise CSModelsError(
+                    f"xname must list {len(self.params)} names, one per coefficient."
+                )
+            tables["Coefficients"] = tables["Coefficients"].set_axis(list(xname))
+        return Report(report.title if title is None else title, facts, tables, report.notes)
 
-    def summary(self, *, alpha: float = 0.05, title: str | None = None) -> Summary:
-        """Describe the model, the error and the coefficients, as text, HTML or LaTeX."""
-        return Summary(self._titled(alpha, title))
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Summary:
+        """Describe the model, the error and the coefficients, as text, HTML or LaTeX.
 
-    def summary2(self, *, alpha: float = 0.05, title: str | None = None) -> Summary2:
+        `yname` and `xname` rename the outcome and the coefficients.
+        """
+        return Summary(self._relabelled(yname, xname, title, alpha))
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str | None = None,
+    ) -> Summary2:
         """As `summary`, with ``.tables`` as DataFrames of numbers."""
-        return Summary2(self._titled(alpha, title))
-
-
-def _orthonormal(coefs: Array, to_user: Array, null: Array) -> tuple[Array, Array]:
-    """Restate a hypothesis in the working basis, with a well-conditioned covariance.
-
-    Gram–Schmidt from the sparsest row up keeps the exact zeros of a triangular basis. An SVD would
-    fill them, and lose every digit for a polynomial far from the origin.
-    """
-    scaled = coefs / np.linalg.norm(coefs, axis=1, keepdims=True)
-    order = linalg.qr(scaled.T, mode="r", pivoting=True)[1]
-    rows = np.column_stack([coefs @ to_user, null])[order[: np.linalg.matrix_rank(scaled)]]
-    rows = rows[np.argsort(np.count_nonzero(rows[:, :-1], axis=1), kind="stable")]
-    for position, row in enumerate(rows):
-        for earlier in (*rows[:position], *rows[:position]):
-            row -= (row[:-1] @ earlier[:-1]) * earlier
-        row /= np.linalg.norm(row[:-1])
-    return rows[:, :-1], rows[:, -1]
+        return Summary2(self._relabelled(yname, xname, title, alpha), float_format)

@@ -16,6 +16,7 @@ from csmodels.results.tables import Columns
 
 # A contrast is a difference on the scale of this link.
 SCALES = {"difference": IDENTITY, "ratio": LOG, "odds-ratio": LOGIT}
+CONTRAST_COLUMNS = ("estimate", "std_err", "pvalue", "ci_lower", "ci_upper")
 _SUP_DRAWS = 2**14
 
 
@@ -104,10 +105,6 @@ def contrast_columns(estimates: Estimates, scale: str, alpha: float) -> Columns:
     with np.errstate(over="ignore"):
         value, slope = back.derivatives(estimates.values, 1)
         lower, upper = map(back.mean, limits(estimates, alpha))
-    return {
-        "estimate": value,
-        "std_err": slope * estimates.se,
-        "pvalue": p_values(t_statistics(estimates), estimates.df),
-        "ci_lower": lower,
-        "ci_upper": upper,
-    }
+    pvalues = p_values(t_statistics(estimates), estimates.df)
+    columns = value, slope * estimates.se, pvalues, lower, upper
+    return dict(zip(CONTRAST_COLUMNS, columns, strict=True))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 _COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#666666")
 _DASHES = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)))
 _MARKERS = ("o", "s", "^", "D", "v", "P", "X")
+_LEVELS: WeakKeyDictionary[Axes, list[Any]] = WeakKeyDictionary()
 
 
 def _shown(value: Any) -> str:
@@ -79,6 +81,17 @@ def label_log_axis(axis: Axis) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
+def level_places(ax: Axes, x: pd.Series) -> Any:
+    """Return each level's place on the horizontal axis, which earlier lines may have set."""
+    levels = _LEVELS.setdefault(ax, [])
+    if not ax.lines:
+        levels.clear()
+    levels += [level for level in dict.fromkeys(x.tolist()) if level not in levels]
+    ax.set_xticks(range(len(levels)), list(map(plain, levels)))
+    ax.set_xlim(-0.5, len(levels) - 0.5)
+    return np.array([levels.index(level) for level in x.tolist()])
+
+
 def draw_estimates(
     ax: Axes,
     x: pd.Series,
@@ -94,14 +107,12 @@ def draw_estimates(
     named: dict[str, Any] = {"label": label, "gid": "labelled"} if label else {}
     if is_discrete or len(x) == 1:
         middle, lower, upper = values.to_numpy().T
-        codes, levels = pd.factorize(x)
-        places = codes + 0.4 * ((number + 0.5) / total - 0.5)
+        dodge = 0.4 * ((number + 0.5) / total - 0.5)
+        places = level_places(ax, x) + dodge if is_discrete else x.to_numpy(float)
         # As lines, not a collection, so that the legend keeps clear of them.
         ax.plot([places, places], [lower, upper], color=colour)
         ax.margins(y=0.05 + 0.06 * (total - 1))
         ax.plot(places, middle, marker, color=colour, **named)
-        ax.set_xticks(range(len(levels)), [plain(level) for level in levels.tolist()])
-        ax.set_xlim(-0.5, len(levels) - 0.5)
         return
     order, dash = np.argsort(x.to_numpy()), _DASHES[number % len(_DASHES)]
     places, (middle, lower, upper) = x.to_numpy(float)[order], values.to_numpy()[order].T

@@ -11,11 +11,12 @@ import pandas as pd
 
 from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError, warn
-from csmodels.estimation.uncertainty import Estimates, Pooled
+from csmodels.estimation.uncertainty import Estimates, Pointwise, Pooled
 from csmodels.results import description, saving
 from csmodels.results.fitted import CSResults
 from csmodels.results.grid import Grid
 from csmodels.results.inference import Inference
+from csmodels.results.prediction import Prediction
 from csmodels.results.report import Report
 
 
@@ -64,9 +65,28 @@ class PooledResults(Inference):
         share, df = self._pooled.missing_share, self._pooled.df
         return self._named(share + (1 - share) * 2 / (df + 3))
 
-    def predict(self, exog: Any = None, **options: Any) -> pd.Series:
+    def predict(self, exog: Any = None, transform: bool = True, **options: Any) -> pd.Series:
         """Average the fits' predictions. The arguments are those of `CSResults.predict`."""
-        return sum(result.predict(exog, **options) for result in self.results) / len(self.results)
+        return _average([result.predict(exog, transform, **options) for result in self.results])
+
+    def get_prediction(
+        self, exog: Any = None, transform: bool = True, **options: Any
+    ) -> Prediction:
+        """As `predict`, with standard errors and intervals."""
+        each = [result.get_prediction(exog, transform, **options) for result in self.results]
+        orders = _same_rows([found.row_labels for found in each])
+        parts: list[Estimates] = [
+            Pointwise(found.predicted_mean[rows], found.se_mean[rows] ** 2, fit.df_inference.min())
+            for found, rows, fit in zip(each, orders, self.results, strict=True)
+        ]
+        return Prediction(self._pool(parts), each[0].row_labels, each[0]._link)
+
+    @property
+    def resid(self) -> pd.Series:
+        """The average of the fits' residuals."""
+        return _average([result.resid for result in self.results])
+
+    resid_response = resid
 
     def remove_data(self) -> None:
         """Drop the rows of every fit."""
@@ -104,6 +124,27 @@ class PooledResults(Inference):
         self.model = self.results[0].model
 
 
+def _same_rows(indexes: list[pd.Index]) -> list[Array]:
+    """Return where each imputation has the first one's rows."""
+    first = indexes[0]
+    if all(index.equals(first) for index in indexes):
+        return [np.arange(len(first))] * len(indexes)
+    if all(index.is_unique and len(index) == len(first) for index in indexes):
+        orders = [index.get_indexer(first) for index in indexes]
+        if all(order.min() >= 0 for order in orders):
+            return orders
+    raise CSModelsError(
+        "The imputed data sets analyse rows with different index labels, so their predictions "
+        "cannot be matched. Pass exog, or give each person the same label in every data set."
+    )
+
+
+def _average(each: list[pd.Series]) -> pd.Series:
+    orders = _same_rows([values.index for values in each])
+    aligned = [values.to_numpy()[rows] for values, rows in zip(each, orders, strict=True)]
+    return pd.Series(np.mean(aligned, axis=0), each[0].index)
+
+
 def pool(results: Iterable[CSResults]) -> PooledResults:
     """Combine the fits of one model to multiply imputed data sets, by Rubin's rules.
 
@@ -128,11 +169,20 @@ def pool(results: Iterable[CSResults]) -> PooledResults:
     first = _identity(fits[0])
     for fit in fits[1:]:
         for what, value in _identity(fit).items():
-            if value != first[what]:
+            if None not in (value, first[what]) and value != first[what]:
                 raise CSModelsError(
                     f"The results to pool differ in their {what}: {first[what]} and {value}. Fit "
                     "the same model, with the same factor levels, to each imputed data set."
                 )
+    for name in fits[0]._analysis.error_names:
+        known = [fit._analysis for fit in fits if fit._analysis.error_source.startswith("known")]
+        variances = [analysis.error_variances().get(name, 0.0) for analysis in known]
+        # A variance that is computed from each imputed data set differs a little.
+        if known and np.ptp(variances) > 0.2 * max(variances):
+            warn(
+                f"The results to pool give {name!r} error variances from {min(variances):.3g} to "
+                f"{max(variances):.3g}. Unless that is meant, give each the same me_cov."
+            )
     states = {repr(saving.dump(fit._analysis.problem.table.state)) for fit in fits}
     if len(states) > 1:
         warn(
@@ -152,5 +202,19 @@ def _identity(fit: CSResults) -> dict[str, Any]:
         "exposures": sorted(problem.exposures),
         "exposure levels": fit._analysis.levels,
         "link": problem.family.link_name,
+        "family": problem.family.name,
         "correction": fit._options.correction,
+        "variables in me_cov": sorted(fit._analysis.error_names),
+        "propensity and numerator": sorted(
+            (
+                m.role,
+                *sorted(m.responses),
+                "~",
+                *sorted(":".join(sorted(t.name.split(":"))) for t in m.design.terms),
+            )
+            for m in problem.densities
+        ),
+        "use of an offset": problem.offset is not None,
+        "use of weights": None if fit._remembered else len(problem.weights) > 1,
+        "use of groups or strata": (fit._analysis.sample.survey is not None, problem.is_stratified),
     }

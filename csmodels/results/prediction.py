@@ -2,51 +2,117 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from csmodels import arguments
-from csmodels.core.arrays import Array, join, row_blocks
+from csmodels.core.arrays import Array, row_blocks
+from csmodels.core.links import Link
+from csmodels.errors import CSModelsError, warn
 from csmodels.estimation.analysis import Analysis
+from csmodels.estimation.uncertainty import Estimates
 from csmodels.formula.columns import Column, as_frame, series_named
 from csmodels.formula.evaluate import single_column
 from csmodels.formula.rows import require_finite_column, row_vector
 from csmodels.formula.terms import variables_of
+from csmodels.results.doses import warn_of_extrapolation
+from csmodels.results.intervals import limits
 
 
-def fitted_predictor(analysis: Analysis, coefficients: Array) -> pd.Series:
+class Prediction:
+    """The model's mean in each row, with its uncertainty. ``results.get_prediction()`` makes it."""
+
+    def __init__(self, estimates: Estimates, row_labels: pd.Index, link: Link) -> None:
+        self._estimates, self.row_labels, self._link = estimates, row_labels, link
+
+    @property
+    def predicted_mean(self) -> Array:
+        """The mean in each row."""
+        return self._estimates.values
+
+    @property
+    def se_mean(self) -> Array:
+        """Its standard error."""
+        return self._estimates.se
+
+    predicted, se = predicted_mean, se_mean
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Return each row's lower and upper limit."""
+        return np.column_stack(limits(self._estimates, alpha, self._link))
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper`` for each row."""
+        values = np.column_stack([self.predicted_mean, self.se_mean, self.conf_int(alpha)])
+        columns = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
+        return pd.DataFrame(values, self.row_labels, columns)
+
+
+def linear_predictor(
+    analysis: Analysis, coefficients: Array, cov: Array | None, exog: Any, offset: Any
+) -> pd.DataFrame:
+    """Return ``eta`` for each row and, given the coefficients' covariance, its ``variance``.
+
+    Rows with a missing value give NaN, as in statsmodels.
+    """
+    if exog is None:
+        if offset is not None:
+            raise CSModelsError("offset applies to the rows of exog. Pass those too.")
+        size, blocks = analysis.problem.n_rows, _fitted_rows(analysis)
+    else:
+        is_labelled = isinstance(exog, Mapping | pd.Series)
+        if is_labelled and not any(pd.api.types.is_list_like(value) for _, value in exog.items()):
+            exog = {name: [value] for name, value in exog.items()}
+        frame = as_frame(exog, "exog")
+        size, blocks = len(frame), _new_rows(analysis, frame, _offset(analysis, frame, offset))
+    found = {name: np.full(size, np.nan) for name in ("eta", "variance")[: 1 + (cov is not None)]}
+    for rows, design, shift in blocks:
+        found["eta"][rows] = coefficients @ design + shift
+        if cov is not None:
+            found["variance"][rows] = np.einsum("in,in->n", cov @ design, design) + 0 * shift
+    return (
+        analysis.sample.labelled_frame(found) if exog is None else pd.DataFrame(found, frame.index)
+    )
+
+
+def _fitted_rows(analysis: Analysis) -> Iterator[tuple[Array | slice, Array, Array]]:
     problem = analysis.problem.without_error()
     design = problem.expansion(problem.design)
-    blocks = row_blocks(problem.n_rows, design.width)
-    eta = join([coefficients @ design.at(problem.measured(rows), rows) for rows in blocks])
-    return analysis.sample.labelled(eta if problem.offset is None else eta + problem.offset)
+    for rows in row_blocks(problem.n_rows, design.width):
+        offset = np.zeros(1) if problem.offset is None else problem.offset[rows]
+        yield rows, design.at(problem.measured(rows), rows), offset
 
 
-def new_predictor(analysis: Analysis, coefficients: Array, exog: Any, offset: Any) -> pd.Series:
-    """Rows with a missing value give NaN, as in statsmodels."""
-    is_labelled = isinstance(exog, Mapping | pd.Series)
-    if is_labelled and not any(pd.api.types.is_list_like(value) for _, value in exog.items()):
-        exog = {name: [value] for name, value in exog.items()}
-    frame, table, design = as_frame(exog, "exog"), analysis.problem.table, analysis.problem.design
+def _new_rows(
+    analysis: Analysis, frame: pd.DataFrame, offset: Array
+) -> Iterator[tuple[Array | slice, Array, Array]]:
+    table, design = analysis.problem.table, analysis.problem.design
     names = [*table.variables(design.basis.atoms), *variables_of(analysis.offsets)]
     read = {name: Column.read(name, series_named(frame, name, "The formula")) for name in names}
     complete = np.flatnonzero(~np.any([column.missing for column in read.values()], axis=0))
-    eta = np.full(len(frame), np.nan)
+    for name, column in read.items():
+        read[name] = table.columns[name].conform(require_finite_column(column.take(complete)))
+        warn_of_extrapolation(analysis, read[name], "In exog,", np.inf)
     for block in row_blocks(len(complete), design.basis.size):
-        rows = complete[block]
-        columns = {
-            name: table.columns[name].conform(require_finite_column(column.take(rows)))
-            for name, column in read.items()
-        }
-        eta[rows] = coefficients @ design.matrix(table, columns, len(rows))
-        for factor in analysis.offsets:
-            eta[rows] += single_column(factor, table.evaluator(columns))
-    if offset is not None:
-        offset = np.full(len(frame), offset) if arguments.is_number(offset) else offset
-        given = Column.read("offset", row_vector(frame, offset, "offset"))
-        require_finite_column(given.take(~given.missing))
-        eta += given.numbers("The column")
-    return pd.Series(eta, frame.index)
+        rows, columns = complete[block], {name: c.take(block) for name, c in read.items()}
+        own = (single_column(factor, table.evaluator(columns)) for factor in analysis.offsets)
+        yield rows, design.matrix(table, columns, len(rows)), sum(own, offset[rows])
+
+
+def _offset(analysis: Analysis, frame: pd.DataFrame, offset: Any) -> Array:
+    if offset is None and analysis.offset_column is not None:
+        offset = analysis.offset_column
+        if offset not in frame.columns:
+            offset = 0
+            warn(
+                f"exog lacks the offset {analysis.offset_column!r}, so these predictions are at an "
+                "offset of 0. Add that column, or pass offset=, which may be 0."
+            )
+    if offset is None or arguments.is_number(offset):
+        offset = np.full(len(frame), offset or 0.0)
+    given = Column.read("offset", row_vector(frame, offset, "offset"))
+    require_finite_column(given.take(~given.missing))
+    return given.numbers("The column")

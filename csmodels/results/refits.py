@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,7 @@ from csmodels.errors import NoSolutionError, warn
 from csmodels.results import saving
 from csmodels.results.curves import DoseResponse
 from csmodels.results.grid import Grid
+from csmodels.results.intervals import CONTRAST_COLUMNS
 from csmodels.results.tables import Columns, columns_of, side_by_side
 
 if TYPE_CHECKING:
@@ -65,13 +66,15 @@ class Refits:
             warn(note)
 
     def _stacked(
-        self, table: Callable[[Refit], Columns | None], keys: Collection[str]
+        self, table: Callable[[Refit], Columns | None], is_label: Callable[[str], bool]
     ) -> pd.DataFrame:
-        """Stack one table per fit. A fit with no solution keeps only the columns `keys`."""
+        """Stack one table per fit. A fit with no solution keeps only its labels."""
         tables = [table(refit) for refit in self._refits]
         example = next(found for found in tables if found is not None)
         size = len(next(iter(example.values())))
-        blank = {n: values if n in keys else np.full(size, np.nan) for n, values in example.items()}
+        blank = {
+            n: values if is_label(n) else np.full(size, np.nan) for n, values in example.items()
+        }
         body = {name: np.concatenate([(t or blank)[name] for t in tables]) for name in example}
         labels = {
             name: np.repeat([refit.labels[name] for refit in self._refits], size)
@@ -84,7 +87,7 @@ class Refits:
         def curve(refit: Refit) -> Columns | None:
             return None if refit.curve is None else refit.curve._columns(alpha, simultaneous)
 
-        return self._stacked(curve, self._doses)
+        return self._stacked(curve, self._doses.__contains__)
 
     def contrast(
         self, a1: Any, a0: Any, scale: str = "difference", *, alpha: float = 0.05
@@ -96,7 +99,7 @@ class Refits:
                 return None
             return columns_of(refit.results.contrast(a1, a0, scale, alpha=alpha))
 
-        return self._stacked(contrast, ())
+        return self._stacked(contrast, lambda name: name not in CONTRAST_COLUMNS)
 
     def __getstate__(self) -> dict[str, Any]:
         refits = [(r.name, r.labels, r.results, r.curve, r.failure) for r in self._refits]

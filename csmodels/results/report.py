@@ -8,6 +8,7 @@ from __future__ import annotations
 import html
 import re
 import textwrap
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -57,8 +58,10 @@ def _column(name: str, values: list[Any], decimals: int) -> list[str]:
     return list(map(cell, values))
 
 
-def _cells(table: pd.DataFrame) -> list[list[str]]:
+def _cells(table: pd.DataFrame, float_format: str | None = None) -> list[list[str]]:
     """All columns share one number of decimals, so that the points line up."""
+    if float_format is not None:
+        table = table.map(lambda value: float_format % value if isinstance(value, float) else value)
     sizes = (
         table.drop(columns=[*_P_VALUES, *_STATISTICS], errors="ignore").select_dtypes(float).abs()
     )
@@ -78,19 +81,25 @@ class Report:
     tables: Mapping[str, pd.DataFrame]
     notes: list[str]
 
+
+@dataclass(frozen=True)
+class _Page:
+    """Cells of text. Each of `tables` has a title, and rows of which the first is its header."""
+
+    title: str
+    facts: list[list[str]]
+    tables: list[tuple[str, list[list[str]]]]
+    notes: list[str]
+
     def text(self) -> str:
-        blocks = {title: _aligned(_cells(table)) for title, table in self.tables.items()}
-        width = max([_WIDTH, *(len(lines[0]) for lines in blocks.values())])
-        indent = max(map(len, self.facts), default=0) + 3
+        blocks = [(title, _aligned(rows)) for title, rows in self.tables]
+        width = max([_WIDTH, *(len(lines[0]) for _, lines in blocks)])
+        indent = max((len(label) for label, _ in self.facts), default=0) + 3
         lines = [self.title.center(width).rstrip(), "=" * width]
-        for label, value in self.facts.items():
+        for label, value in self.facts:
             lines += _wrap(value, width, f"{label}:".ljust(indent))
-        for title, (header, *rows) in blocks.items():
-            lines += (
-                ["", title, "-" * width, header, *rows]
-                if len(lines) > 2
-                else [title, header, *rows]
-            )
+        for title, rows in blocks:
+            lines += ["", title, "-" * width, *rows] if len(lines) > 2 else [title, *rows]
         lines.append("=" * width)
         for position, note in enumerate(self.notes, start=1):
             lines += _wrap(note, width, f"[{position}] ")
@@ -108,9 +117,8 @@ class Report:
             style = "border-collapse:separate;border-spacing:0.9em 0.1em;margin:0 0 1em"
             return f'<table style="{style}">{caption}{"".join(rows)}</table>'
 
-        parts = [table(self.title, [row(list(fact), "td", "left") for fact in self.facts.items()])]
-        for title, frame in self.tables.items():
-            header, *body = _cells(frame)
+        parts = [table(self.title, [row(fact, "td", "left") for fact in self.facts])]
+        for title, (header, *body) in self.tables:
             parts.append(
                 table(title, [row(header, "th", "right"), *(row(r, "td", "right") for r in body)])
             )
@@ -133,13 +141,10 @@ class Report:
             r"% Needs \usepackage{booktabs}",
             r"\begin{center}\small\setlength{\tabcolsep}{4pt}",
         ]
-        lines += tabular(
-            self.title, r"lp{0.62\linewidth}", [row(list(f)) for f in self.facts.items()]
-        )
-        for title, frame in self.tables.items():
-            header, *body = _cells(frame)
+        lines += tabular(self.title, r"lp{0.62\linewidth}", list(map(row, self.facts)))
+        for title, (header, *body) in self.tables:
             lines += tabular(
-                title, "l" + "r" * len(frame.columns), [row(header), r"\midrule", *map(row, body)]
+                title, "l" + "r" * (len(header) - 1), [row(header), r"\midrule", *map(row, body)]
             )
         lines.append(r"\end{center}")
         lines += [rf"\noindent{{\footnotesize {_latex(note)}}}\par" for note in self.notes]
@@ -170,20 +175,42 @@ def _aligned(rows: list[list[str]]) -> list[str]:
     ]
 
 
-class _Rendered:
-    _report: Report
+class _Rendered(ABC):
+    """Pages are made from `tables` and `extra_txt` when asked for, so that edits to those show."""
+
+    def _keep(self, report: Report, tables: list[Any]) -> None:
+        self.tables, self._notes = tables, list(report.notes)
+        self._own = list(zip(tables, [None, *report.tables], strict=True))
+
+    @abstractmethod
+    def _read(self, position: int) -> tuple[str | None, list[list[str]]]:
+        """Return a table's own title and its cells."""
+
+    def _page(self) -> _Page:
+        title, facts, tables = getattr(self, "title", None), [], []
+        for position, table in enumerate(self.tables):
+            given, rows = self._read(position)
+            usual = next((name for own, name in self._own if own is table), "")
+            if usual is None and all(len(row) == 2 for row in rows):
+                title, facts = given or title, rows
+            elif rows:
+                size = max(map(len, rows))
+                tables.append((given or usual or "", [r + [""] * (size - len(r)) for r in rows]))
+        extra = getattr(self, "extra_txt", None) or []
+        extra = extra.splitlines() if isinstance(extra, str) else extra
+        return _Page(title or "", facts, tables, [*self._notes, *extra])
 
     def as_text(self) -> str:
-        return self._report.text()
+        return self._page().text()
 
     def as_html(self) -> str:
-        return self._report.html()
+        return self._page().html()
 
     def as_latex(self, label: str = "") -> str:
-        return self._report.latex()
+        return self._page().latex()
 
-    def add_extra_txt(self, etext: list[str]) -> None:
-        self._report.notes.extend(etext)
+    def add_extra_txt(self, etext: str | list[str]) -> None:
+        self._notes += [etext] if isinstance(etext, str) else etext
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -194,19 +221,34 @@ class Summary(_Rendered, summary.Summary):  # type: ignore[misc]
 
     def __init__(self, report: Report) -> None:
         super().__init__()
-        self._report = report
-        self.tables = [
-            SimpleTable([list(fact) for fact in report.facts.items()], title=report.title)
-        ]
+        tables = [SimpleTable([list(fact) for fact in report.facts.items()], title=report.title)]
         for table in report.tables.values():
             header, *body = _cells(table)
-            self.tables.append(SimpleTable([r[1:] for r in body], header[1:], [r[0] for r in body]))
+            tables.append(SimpleTable([r[1:] for r in body], header[1:], [r[0] for r in body]))
+            tables[-1][0][0].data = header[0]
+        self._keep(report, tables)
+
+    def _read(self, position: int) -> tuple[str | None, list[list[str]]]:
+        table = self.tables[position]
+        return table.title, [[number(cell.data) for cell in row] for row in table]
 
 
 class Summary2(_Rendered, summary2.Summary):  # type: ignore[misc]
     """`tables` holds the facts and then each table, as DataFrames of numbers."""
 
-    def __init__(self, report: Report) -> None:
+    def __init__(self, report: Report, float_format: str | None = None) -> None:
         super().__init__()
-        self._report, self.title = report, report.title
-        self.tables = [pd.DataFrame(list(report.facts.items())), *report.tables.values()]
+        self.title, self._float_format = report.title, float_format
+        self._keep(report, [pd.DataFrame(list(report.facts.items())), *report.tables.values()])
+        self._titles = list(report.tables)
+
+    def _read(self, position: int) -> tuple[str | None, list[list[str]]]:
+        table = self.tables[position]
+        header, *body = _cells(table, self._float_format)
+        if isinstance(table.columns, pd.RangeIndex) and isinstance(table.index, pd.RangeIndex):
+            return None, [row[1:] for row in body]
+        # pandas' methods return copies, so an edited table is known by its place.
+        title = (
+            self._titles[position - 1 : position] if len(self.tables) > len(self._titles) else []
+        )
+        return "".join(title), [header, *body]

@@ -6,6 +6,7 @@ Field names of the classes in `_RECORDS` are part of the format. To change one, 
 
 from __future__ import annotations
 
+import copyreg
 import dataclasses
 from typing import Any
 
@@ -18,11 +19,14 @@ from csmodels.core.units import Units
 from csmodels.errors import CSModelsError
 from csmodels.estimation.analysis import Analysis
 from csmodels.estimation.bootstrap import Replicates
+from csmodels.estimation.dependence import Departure
+from csmodels.estimation.error_covariance import ErrorCovariance, StatedError
 from csmodels.estimation.error_model import ErrorEquations, ErrorModel
 from csmodels.estimation.families import Family
 from csmodels.estimation.fit import Fit, Options
 from csmodels.estimation.known_weights import WeightFunction
 from csmodels.estimation.problem import DensityModel, Problem
+from csmodels.estimation.readings import Readings
 from csmodels.estimation.sample import Sample
 from csmodels.formula.atoms import Atom, AtomTable
 from csmodels.formula.columns import Column
@@ -38,7 +42,7 @@ _RECORDS = {
     for record in (
         *(Analysis, Atom, AtomTable, Basis, Column, DensityModel, Design, DesignTerm, EntireAtom),
         *(ErrorEquations, ErrorModel, Factor, Family, Fit, Options, Problem, Replicates, Sample),
-        *(Scope, SurveyDesign, Units, WeightFunction),
+        *(Scope, SurveyDesign, Units, WeightFunction, Departure, Readings, StatedError),
     )
 }
 
@@ -56,12 +60,24 @@ def restore(state: dict[str, Any]) -> Any:
     return _decode(state["value"])
 
 
+def _error_covariance(state: dict[str, Any]) -> ErrorCovariance:
+    return ErrorCovariance._of(restore(state))
+
+
+# Registered from here, as the class lies in a lower layer than the format.
+copyreg.pickle(ErrorCovariance, lambda error: (_error_covariance, (dump(error._stated),)))
+
+
 def _encode(value: Any) -> Any:
     """Containers and records become a pair: their kind, and their contents.
 
     Scalars and arrays stay as they are, and so do models and results, which save themselves.
     """
     kind = type(value).__name__
+    if isinstance(value, Sample):
+        value = dataclasses.replace(value, frame=pd.DataFrame(index=value.frame.index))
+    if isinstance(value, Readings):
+        value = dataclasses.replace(value, frame=None)
     if _RECORDS.get(kind) is type(value):
         return kind, {f.name: _encode(getattr(value, f.name)) for f in dataclasses.fields(value)}
     if isinstance(value, dict):
@@ -71,7 +87,8 @@ def _encode(value: Any) -> Any:
     if isinstance(value, UserObject):
         return "user", (value.name, value.saved())
     if isinstance(value, pd.DataFrame):
-        return "rows", _encode(value.index)
+        columns = [(name, series.to_numpy()) for name, series in value.items()]
+        return "frame", (columns, _encode(value.index))
     if isinstance(value, pd.Series):
         return "series", (value.to_numpy(), _encode(value.index))
     if isinstance(value, pd.RangeIndex):
@@ -114,6 +131,8 @@ def _decode(value: Any) -> Any:
             return UserObject(contents[0], saved=contents[1])
         case "rows":
             return pd.DataFrame(index=_decode(contents))
+        case "frame":
+            return pd.DataFrame(dict(contents[0]), _decode(contents[1]))
         case "series":
             return pd.Series(contents[0], _decode(contents[1]))
         case "range":

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import optimize
 
 from csmodels import arguments
 from csmodels.errors import CSModelsError, NoSolutionError
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
     from csmodels.results.fitted import CSResults
 
 FRACTIONS = (0.0, 1 / 8, 3 / 16, 1 / 4)
-_BISECTIONS = 14
 
 
 class Sensitivity(Refits):
@@ -132,18 +132,34 @@ class Sensitivity(Refits):
             return None
         position = int(np.argmax(found != found[0]))
         low, high = levels[position - 1], levels[position]
-        options = self._original._options
-        if not self._varied or options.cov_type == "bootstrap" or options.correction == "simex":
+        if not self._varied:
             return float(high)
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            analysis = self._original._analysis.with_error_fraction(self._varied, middle)
+        # The limit that crosses is the lower one if either level has it above the null.
+        limit = "ci_lower" if 1 in (found[0], found[position]) and found[0] != -1 else "ci_upper"
+        known = dict(zip(levels, table[limit] - null, strict=True))
+
+        def distance(fraction: float) -> float:
+            if fraction not in known:
+                analysis = self._original._analysis.with_error_fraction(self._varied, fraction)
+                refit = _corrected(self._original, analysis)
+                known[fraction] = refit.contrast(*pair, scale, alpha=alpha)[limit].iloc[0] - null
+            return float(np.arctan(known[fraction] / unit))
+
+        # Refits keep the seed, so that a bootstrap or SIMEX moves smoothly with the error too.
+        options, unit = self._original._options, table["std_err"].iloc[position - 1] or 1.0
+        is_slow = options.cov_type == "bootstrap" or options.correction == "simex"
+        key = repr((pair, scale, alpha))
+        if key not in self._crossings:
             try:
-                between = _corrected(self._original, analysis).contrast(*pair, scale, alpha=alpha)
+                crossing = optimize.brentq(distance, low, high, xtol=1e-3 if is_slow else 1e-6)
             except NoSolutionError:
-                break
-            low, high = (middle, high) if sides(between)[0] == found[0] else (low, middle)
-        return float(high)
+                crossing = min(f for f, d in known.items() if f > low and d * known[low] <= 0)
+            self._crossings[key] = float(crossing)
+        return self._crossings[key]
+
+    @cached_property
+    def _crossings(self) -> dict[str, float]:
+        return {}
 
     def summary(
         self, a1: Any = None, a0: Any = None, scale: str = "difference", *, alpha: float = 0.05

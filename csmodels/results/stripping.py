@@ -24,7 +24,8 @@ def without_rows(analysis: Analysis, fit: Fit, cov_type: str) -> tuple[Analysis,
         offset=None if problem.offset is None else nothing,
         weights=np.ones(1),
         densities=tuple(replace(model, codes=None) for model in problem.densities),
-        known_weights=problem.known_weights and replace(problem.known_weights, columns={}),
+        known_weights=problem.known_weights
+        and replace(problem.known_weights, columns={}, probe=None),
         error=ErrorModel(error.variables, average, np.ones((*average.shape, 1))),
     )
     survey = sample.survey and replace(sample.survey, cluster_of=nothing, stratum_of=nothing)
@@ -32,4 +33,5 @@ def without_rows(analysis: Analysis, fit: Fit, cov_type: str) -> tuple[Analysis,
     if fit.influence is not None and cov_type != "jackknife":
         cov = fit.estimates(problem, cov_type).cov()
         fit = replace(fit, influence=None, cov=cov)
-    return replace(analysis, problem=stripped, sample=sample), replace(fit, ip_weights=None)
+    analysis = replace(analysis, problem=stripped, sample=sample, departures=())
+    return analysis, replace(fit, ip_weights=None)

@@ -1,0 +1,1 @@
+"""The assumptions that a fit's own data can refute."""

@@ -1,0 +1,70 @@
+"""The rows on which a fit's assumptions are checked."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from csmodels.core.arrays import Array, join, length, row_blocks
+from csmodels.core.evidence import is_clear
+from csmodels.core.nodes import uniforms
+from csmodels.core.polynomial import Monomial, monomial_value
+from csmodels.estimation.problem import Problem
+
+# Any departure that is large enough to matter is clear in this many rows.
+MOST_ROWS = 20_000
+
+
+class CheckedRows:
+    """All the analysed rows, or a fixed random sample of them."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, n, starts = problem, problem.n_rows, problem.units.starts
+        self.positions = np.arange(n)
+        if n > MOST_ROWS:
+            edges = np.linspace(0, n, MOST_ROWS + 1).astype(int)
+            self.positions = edges[:-1] + (uniforms([0], MOST_ROWS) * np.diff(edges)).astype(int)
+        self.size = len(self.positions)
+        self.starts = None
+        if starts is not None:
+            clusters = np.searchsorted(starts, self.positions, side="right")
+            self.starts = np.unique(clusters, return_index=True)[1]
+        weights = self.of(problem.weights)
+        self.weights = weights / weights.sum()
+
+    def of(self, values: Array) -> Array:
+        return np.broadcast_to(values, self._problem.n_rows)[self.positions]
+
+    def computed(self, function: Callable[[slice], Sequence[Array]], width: int) -> list[Array]:
+        """Gather these rows' part of each array that `function` gives for a block of rows."""
+        blocks = []
+        for rows in row_blocks(self._problem.n_rows, width):
+            first, stop = np.searchsorted(self.positions, [rows.start, rows.stop])
+            own = self.positions[first:stop] - rows.start
+            found = (np.broadcast_to(a, (*a.shape[:-1], length(rows))) for a in function(rows))
+            blocks.append([array[..., own] for array in found])
+        return [join(list(parts)) for parts in zip(*blocks, strict=True)]
+
+    def monomials(self, monomials: Iterable[Monomial], moved: int = -1, step: float = 0) -> Array:
+        """Return their values, with the atom `moved` raised by `step`."""
+        listed, values = list(monomials), self._problem.table.values
+        numbers = {atom for monomial in listed for atom in monomial}
+        atoms = {n: values[n][self.positions] for n in numbers}
+        if moved in atoms:
+            atoms[moved] = atoms[moved] + step
+        found = np.empty((len(listed), self.size))
+        for position, monomial in enumerate(listed):
+            found[position] = monomial_value(monomial, atoms)
+        return found
+
+    def are_clear(self, terms: Array, variances: Array | None = None) -> Array:
+        """Test weighted means of 0. `variances` are the terms' own, if the assumption holds."""
+        least = 0.0 if variances is None else variances @ self.weights**2
+        return is_clear(terms * self.weights, self.starts, least)
+
+
+def projection(values: Array, given: Array, weights: Array) -> Array:
+    """Return the coefficients of each row of `values` on those of `given`."""
+    weighted = given * weights
+    return np.asarray(np.linalg.lstsq(weighted @ given.T, weighted @ values.T, rcond=1e-12)[0].T)
