@@ -3,6 +3,11 @@
 import numpy as np
 import pandas as pd
 
+import csmodels as csm
+
+ESTIMATORS = (csm.CSGFormula, csm.CSIPW, csm.CSDR)
+READINGS = ["r1", "r2", "r3"]
+
 
 def confounded(n=300, seed=0, error=0.2):
     """A has error variance `error`; Y, count and event all rise with the true A and with L."""
@@ -19,3 +24,20 @@ def confounded(n=300, seed=0, error=0.2):
     data["g"] = rng.choice(list("abc"), n)
     data["cluster"] = rng.integers(n // 6, size=n)
     return data
+
+
+def with_readings(n=4000, seed=0, sd=0.7):
+    """`confounded`, with three more readings of A_true, which is known for the first quarter."""
+    data, rng = confounded(n, seed), np.random.default_rng([seed, 1])
+    for name in READINGS:
+        data[name] = rng.normal(data.A_true, sd)
+    return data.assign(A=data.r1, gold=data.A_true.where(data.index < n / 4))
+
+
+def fit(estimator, data, me_cov, terms="A", **options):
+    """Fit Y on `terms`, adjusted for L and V in the way that this estimator does it."""
+    fitting = {k: options.pop(k) for k in ("cov_type", "correction") if k in options}
+    if estimator is not csm.CSGFormula:
+        options.setdefault("propensity", "A ~ L + V")
+    formula = f"Y ~ {terms}" + ("" if estimator is csm.CSIPW else " + L + V")
+    return estimator(formula, data, me_cov=me_cov, **options).fit(**fitting)

@@ -92,3 +92,20 @@ def test_a_categorical_exposure(correction):
     assert list(found.positivity.index) == ["g = a", "g = b", "g = c", "A"]
     assert found.balance["exposure"].tolist() == ["g[a]", "g[b]", "g[c]", "A"]
     assert ("take the" in str(found)) == (correction != "corrected-score")
+
+
+def test_balance_is_judged_given_the_numerator():
+    data = confounded(20_000).assign(V=lambda d: (d.L + d.V > 0.5) * 1)
+    model = csm.CSIPW("Y ~ A + V", data, propensity="A ~ L * V", numerator="~ V", me_cov={"A": 0.2})
+    balance = model.fit().diagnostics().balance.set_index("covariate")
+    assert "V" not in balance.index
+    assert balance.loc["L", "before"] > 0.15 and abs(balance.loc["L", "after"]) < 0.02
+
+
+def test_balance_under_known_weights():
+    def weights(rows):
+        return np.exp((rows.A - 0.4 * rows.L - 0.2 * rows.V) ** 2 / 2 - rows.A**2 / 2)
+
+    model = csm.CSIPW("Y ~ A", confounded(20_000), propensity=csm.KnownWeights(weights), me_cov=0.2)
+    balance = model.fit().diagnostics().balance.set_index("covariate")
+    assert_allclose(balance.loc["L", ["before", "after"]].tolist(), [0.4 / 1.17**0.5, 0], atol=0.03)

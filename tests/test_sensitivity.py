@@ -86,3 +86,12 @@ def test_the_papers_application(reference):
         )
         assert model.fit(cov_type="bias-corrected").sensitivity().plot(axes) is figure
     assert all(len(ax.lines) == 1 for ax in rows.flat)
+
+
+def test_a_bootstrap_interval_touches_the_null_at_its_crossing():
+    model = csm.CSGFormula("Y ~ A + L", confounded(200), me_cov={"A": 0, "L": 0}, exposures="L")
+    results = model.fit(cov_type="bootstrap", n_boot=50, rng=0, progress=False)
+    pair = {"L": 1}, {"L": 0}
+    crossing = results.sensitivity([0, 0.3, 0.6], variables="A").null_crossing(*pair)
+    at_crossing = results.sensitivity([crossing], variables="A").contrast(*pair)
+    assert abs(at_crossing["ci_lower"].iloc[0]) < 0.05 * at_crossing["std_err"].iloc[0]

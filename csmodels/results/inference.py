@@ -307,7 +307,13 @@ class Inference(Effects, LikelihoodModelResults):  # type: ignore[misc]
         contrasts = np.array([by_level[j] - by_level[i] for i, j in pairs])
         names = [f"{labels[j]}-{labels[i]}" for i, j in pairs]
         frame = t_test_multi(self, contrasts, method, alpha, contrast_names=names)
-        return MultiCompResult(result_frame=frame, contrasts=contrasts, contrast_labels=names)
+        return MultiCompResult(
+            result_frame=frame,
+            contrasts=contrasts,
+            term=term_name,
+            contrast_labels=names,
+            term_encoding_matrix=by_level[:, term.start : term.stop],
+        )
 
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
         letter, interval = "t" if self.use_t else "z", self.conf_int(alpha)
