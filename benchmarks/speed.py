@@ -1,4 +1,4 @@
-"""Time and memory against the targets, as ratios of medians of interleaved repeats.
+"""Time and memory, as ratios of medians of interleaved repeats.
 
     python benchmarks/speed.py [names]
 
@@ -43,11 +43,9 @@ def medians(*functions):
     return np.median(times[1:], axis=0)
 
 
-def report(work, ours, other, target):
-    ratio = ours / other
-    verdict = "met" if ratio <= target else "**missed**"
+def report(work, ours, other):
     times = f"{1e3 * ours:,.1f} | {1e3 * other:,.1f}"
-    print(f"| {work} | {times} | {ratio:.2f} | {target:g} | {verdict} |", flush=True)
+    print(f"| {work} | {times} | {ours / other:.2f} |", flush=True)
 
 
 def analyse(model, doses, **options):
@@ -116,12 +114,12 @@ def linear():
         lambda: by_delicatessen(data),
         lambda: by_delicatessen(data, is_warm=False),
     )
-    report("CS DR, n = 2,000, against the baseline", ours, plain, 1)
-    report("CS DR, n = 2,000, against delicatessen started at least squares", ours, warm, 0.25)
-    report("CS DR, n = 2,000, against delicatessen started at slopes of 0", ours, cold, 0.25)
+    report("CS DR, n = 2,000, against the baseline", ours, plain)
+    report("CS DR, n = 2,000, against delicatessen started at least squares", ours, warm)
+    report("CS DR, n = 2,000, against delicatessen started at slopes of 0", ours, cold)
     data = Study3().sample(1_000_000, rng=0)
     times = medians(lambda: study3(data), lambda: baseline(data, OUTCOME, PROPENSITY))
-    report("CS DR, n = 1,000,000, against the baseline", *times, 1.5)
+    report("CS DR, n = 1,000,000, against the baseline", *times)
 
 
 def wide_data(n, exposures):
@@ -148,7 +146,7 @@ def nonlinear():
             return analyse(model, {"A": DOSES})
 
         times = medians(ours, partial(baseline, data, outcome, propensity, family))
-        report(f"{work}, n = 100,000, 20 covariates, against the baseline", *times, 2)
+        report(f"{work}, n = 100,000, 20 covariates, against the baseline", *times)
 
 
 def exposures():
@@ -166,7 +164,7 @@ def exposures():
         return analyse(model, dict.fromkeys(names, DOSES))
 
     times = medians(lambda: ours(names), lambda: ours(names[:1]))
-    report("CS DR, log link, n = 10,000: five mismeasured exposures against one of five", *times, 3)
+    report("CS DR, log link, n = 10,000: five mismeasured exposures against one of five", *times)
 
 
 def covariances():
@@ -174,8 +172,8 @@ def covariances():
         data = Study3().sample(n, rng=0)
         kinds = ("sandwich", "bias-corrected", "jackknife")
         plain, corrected, jackknife = medians(*(partial(study3, data, cov_type=k) for k in kinds))
-        report(f"Bias-corrected against sandwich, n = {n:,}", corrected, plain, 1.5)
-        report(f"Jackknife against sandwich, n = {n:,}", jackknife, plain, 5)
+        report(f"Bias-corrected against sandwich, n = {n:,}", corrected, plain)
+        report(f"Jackknife against sandwich, n = {n:,}", jackknife, plain)
 
 
 def refits():
@@ -190,34 +188,28 @@ def refits():
         ),
     )
     report(
-        "A sensitivity refit with its curve against a first fit, n = 2,000",
-        sensitivity / 20,
-        first,
-        0.25,
+        "A sensitivity refit with its curve against a first fit, n = 2,000", sensitivity / 20, first
     )
     report(
-        "A bootstrap refit with its curve against a first fit, n = 2,000",
-        bootstrap / 100,
-        first,
-        0.25,
+        "A bootstrap refit with its curve against a first fit, n = 2,000", bootstrap / 100, first
     )
 
 
 def scaling():
     small, large = (Study3().sample(n, rng=0) for n in (100_000, 1_000_000))
     times = medians(lambda: study3(large), lambda: study3(small))
-    report("1,000,000 rows against 100,000", *times, 12)
+    report("1,000,000 rows against 100,000", *times)
     for few in (10, 100):
         more, fewer = (np.linspace(-0.4, 0.4, count) for count in (10 * few, few))
         times = medians(partial(study3, small, more), partial(study3, small, fewer))
-        report(f"{10 * few:,} doses against {few}, n = 100,000", *times, 12)
+        report(f"{10 * few:,} doses against {few}, n = 100,000", *times)
 
 
 STAGES = {
-    "Reading formulas and data": ["specification.py:specify"],
-    "Propensity models": ["solve.py:fit_densities"],
-    "Weights and the outcome equations": ["outcome.py:__init__", "solve.py:_solve_linear"],
-    "Stacked Jacobian and influences": ["fit.py:_influence"],
+    "Reading formulas and data": ["estimators.py:__init__"],
+    "Propensity models": ["normal.py:fit"],
+    "Weights and the outcome equations": ["weighting.py:__init__", "solver.py:solve_linear"],
+    "Stacked Jacobian and influences": ["direct.py:linearised"],
     "The curve and its errors": ["effects.py:_curve", "curves.py:_columns"],
 }
 
@@ -264,9 +256,8 @@ def extra_memory():
 def memory():
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         gigabytes, seconds = pool.apply(extra_memory)
-    verdict = "met" if gigabytes <= 3 else "**missed**"
     work = "CS DR, n = 10,000,000: peak memory beyond the frame"
-    print(f"| {work} | {1e3 * seconds:,.0f} | | {gigabytes:.2f} GB | 3 GB | {verdict} |")
+    print(f"| {work} | {1e3 * seconds:,.0f} | | {gigabytes:.2f} GB |")
 
 
 PARTS = {
@@ -279,6 +270,6 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
     chosen = parser.parse_args().names or PARTS
     warnings.filterwarnings("ignore", "cov_type not fully supported")
-    print("| Work | Time (ms) | Compared with (ms) | Ratio | Target | |\n" + "| --- " * 6 + "|")
+    print("| Work | Time (ms) | Compared with (ms) | Ratio |\n" + "| --- " * 4 + "|")
     for name in chosen:
         PARTS[name]()

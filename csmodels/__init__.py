@@ -1,14 +1,17 @@
 """Causal dose-response curves for exposures that are confounded and measured with error."""
 
-__version__ = "0.1.0"
+import importlib
+from types import ModuleType
 
-from csmodels import datasets, simulation
+from csmodels import datasets, storage  # noqa: F401
+from csmodels.data.two_phase import two_phase_weights
 from csmodels.errors import CSModelsError, CSModelsWarning
-from csmodels.estimation.error_covariance import ErrorCovariance
-from csmodels.estimation.known_weights import KnownWeights
-from csmodels.estimation.two_phase import two_phase_weights
+from csmodels.measurement.error_covariance import ErrorCovariance
 from csmodels.models.estimators import CSDR, CSIPW, CSGFormula
 from csmodels.results.pooling import pool
+from csmodels.weights.known import KnownWeights
+
+__version__ = "0.1.0"
 
 __all__ = [
     "CSDR",
@@ -23,3 +26,10 @@ __all__ = [
     "simulation",
     "two_phase_weights",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """The simulation runner is loaded when it is first used."""
+    if name != "simulation":
+        raise AttributeError(f"module 'csmodels' has no attribute {name!r}")
+    return importlib.import_module("csmodels.simulation")

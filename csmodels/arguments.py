@@ -1,7 +1,5 @@
 """Checks of simple arguments, shared by every public function."""
 
-from __future__ import annotations
-
 import numbers
 from collections.abc import Collection, Mapping
 from typing import Any

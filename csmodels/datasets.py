@@ -4,8 +4,6 @@ Three figures that the paper prints as variances were standard deviations in the
 tables, and are so here: 0.16 for Y in study 1, 0.36 for L in study 2 and 0.16 for L2 in study 3.
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,16 +11,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from scipy.special import ndtr
 
 from csmodels.arguments import choice, count, is_number, seed
+from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError, listing
 
 __all__ = ["Study1", "Study2", "Study3"]
 
-_Array = NDArray[np.float64]
-_Columns = dict[str, NDArray[Any]]
+_Columns = dict[str, Array]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,7 +51,7 @@ class _Study(ABC):
         """The true coefficients of the outcome model."""
         return pd.Series(self._outcome_model)
 
-    def dose_response(self, at: Mapping[str, Any] | pd.DataFrame) -> NDArray[np.float64]:
+    def dose_response(self, at: Mapping[str, Any] | pd.DataFrame) -> Array:
         """Return the true mean outcome if everyone received each dose.
 
         Parameters
@@ -134,7 +131,7 @@ class _Study(ABC):
             return self._paper_error_variance
         return self._exposure_variance() * (1 / self.reliability - 1)
 
-    def _measure(self, true: _Array, generator: np.random.Generator) -> _Array:
+    def _measure(self, true: Array, generator: np.random.Generator) -> Array:
         return generator.normal(true, np.sqrt(self._error_variance()))
 
     def _observe(self, data: pd.DataFrame, generator: np.random.Generator) -> pd.DataFrame:
@@ -148,11 +145,11 @@ class _Study(ABC):
     @abstractmethod
     def _population(
         self, n: int, generator: np.random.Generator
-    ) -> tuple[NDArray[Any], _Columns, _Columns]:
+    ) -> tuple[Array, _Columns, _Columns]:
         """Draw the outcome, the true exposures and the confounders."""
 
     @abstractmethod
-    def _curve(self, *doses: _Array) -> _Array:
+    def _curve(self, *doses: Array) -> Array:
         """Average the outcome's conditional mean over the confounders."""
 
 
@@ -198,17 +195,17 @@ class Study1(_Study):
 
     def _population(
         self, n: int, generator: np.random.Generator
-    ) -> tuple[NDArray[Any], _Columns, _Columns]:
+    ) -> tuple[Array, _Columns, _Columns]:
         confounder = generator.uniform(size=n)
         exposure = generator.normal(confounder, 0.5)
         outcome = generator.normal(self._effect(exposure) + confounder, 0.16)
         return outcome, {"A": exposure}, {"L": confounder}
 
-    def _curve(self, *doses: _Array) -> _Array:
+    def _curve(self, *doses: Array) -> Array:
         return self._effect(doses[0]) + 0.5
 
     @staticmethod
-    def _effect(a: _Array) -> _Array:
+    def _effect(a: Array) -> Array:
         return a * (0.25 + a * (0.5 - 0.5 * a))
 
 
@@ -276,7 +273,7 @@ class Study2(_Study):
         variance = self._confounder_sd**2
         return 1 + linear**2 * variance + 2 * (quadratic * variance) ** 2
 
-    def _measure(self, true: _Array, generator: np.random.Generator) -> _Array:
+    def _measure(self, true: Array, generator: np.random.Generator) -> Array:
         if not self.multiplicative:
             return super()._measure(true, generator)
         # The error A(ε − 1) has variance E[A²] Var(ε).
@@ -286,7 +283,7 @@ class Study2(_Study):
 
     def _population(
         self, n: int, generator: np.random.Generator
-    ) -> tuple[NDArray[Any], _Columns, _Columns]:
+    ) -> tuple[Array, _Columns, _Columns]:
         linear, quadratic = self._confounding[self.near_positivity]
         confounder = generator.normal(0, self._confounder_sd, n)
         shift = confounder * (linear + quadratic * confounder)
@@ -294,7 +291,7 @@ class Study2(_Study):
         outcome = generator.normal(first + second + confounder)
         return outcome, {"A1": first, "A2": second}, {"L": confounder}
 
-    def _curve(self, *doses: _Array) -> _Array:
+    def _curve(self, *doses: Array) -> Array:
         return doses[0] + doses[1]
 
 
@@ -357,7 +354,7 @@ class Study3(_Study):
 
     def _population(
         self, n: int, generator: np.random.Generator
-    ) -> tuple[NDArray[Any], _Columns, _Columns]:
+    ) -> tuple[Array, _Columns, _Columns]:
         binary = generator.integers(2, size=n)
         continuous = generator.normal(0, self._confounder_sd, n)
         exposure = generator.normal(0.1 - 0.1 * binary + 0.3 * continuous, 0.2)
@@ -372,20 +369,20 @@ class Study3(_Study):
             data.loc[~data["sampled"], ["A", "A_true"]] = np.nan
         return data
 
-    def _curve(self, *doses: _Array) -> _Array:
+    def _curve(self, *doses: Array) -> Array:
         level, slope = self._risk_line(doses[0], np.array([[0], [1]]))
         sd = np.abs(slope) * self._confounder_sd
         clipped = _mean_positive_part(level, sd) - _mean_positive_part(level - 1, sd)
         return np.asarray(clipped.mean(axis=0))
 
-    def _risk_line(self, a: _Array, l1: NDArray[Any]) -> tuple[_Array, _Array]:
+    def _risk_line(self, a: Array, l1: Array) -> tuple[Array, Array]:
         """Return the intercept and slope of the unclipped risk as a function of L2."""
         beta = self._outcome_model
         level = beta["Intercept"] + beta["A"] * a + (beta["L1"] + beta["A:L1"] * a) * l1
         return level, beta["L2"] + beta["A:L2"] * a
 
 
-def _mean_positive_part(mean: _Array, sd: _Array) -> _Array:
+def _mean_positive_part(mean: Array, sd: Array) -> Array:
     """Return E max(X, 0) for a normal X."""
     z = mean / np.maximum(sd, 1e-12)  # L2 has no effect at a dose of −2.
     return np.asarray(mean * ndtr(z) + sd * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi))

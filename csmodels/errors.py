@@ -1,7 +1,5 @@
 """Exceptions and warnings, and the helpers that word them."""
 
-from __future__ import annotations
-
 import difflib
 import sys
 import warnings

@@ -9,7 +9,7 @@ import statsmodels.api as sm
 from samples import confounded
 
 import csmodels as csm
-from csmodels.results.saving import FORMAT_VERSION
+from csmodels.storage.schema import FORMAT_VERSION
 
 SAVED = Path(__file__).parent / "saved"
 NEW_ROWS = {"A": [0.5, 1.0], "L": [0.1, -0.2], "V": [0, 1], "g": ["a", "c"], "w": [1.0, 2.0]}
@@ -58,6 +58,10 @@ def make():
         "curve": plain.fit(cov_type="jackknife").dose_response([0, 1], reference=0.5),
         "sensitivity": plain.fit().sensitivity([0, 0.1], [0, 1]),
         "comparison": plain.fit().compare([0, 1], n_draws=2, rng=0),
+        "diagnostics": csm.CSDR("Y ~ A + L", data, propensity="A ~ L", me_cov=0.1)
+        .fit()
+        .diagnostics(),
+        "error": estimated.for_mean(2),
     }
     found["without data"].remove_data()
     return found
@@ -65,6 +69,10 @@ def make():
 
 def numbers(name, saved):
     """Everything that must survive, including a refit."""
+    if name == "error":
+        return saved.cov.to_numpy().ravel()
+    if name == "diagnostics":
+        return np.r_[saved.weights, saved.influence["distance"], saved.balance["after"]]
     if not hasattr(saved, "params"):
         return saved.summary_frame().select_dtypes("number").to_numpy().ravel()
     parts = [

@@ -1,20 +1,20 @@
 """Whether the weights remove the confounding that a fit's label says they do."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from csmodels.checks.propensity import MATERIAL_OMISSION, Rejection, second_order
 from csmodels.checks.rows import CheckedRows, projection
+from csmodels.checks.score_tests import expected_outcomes, new_terms, score_test
 from csmodels.core.arrays import Array
 from csmodels.core.evidence import MATERIAL
-from csmodels.core.scores import Mean
 from csmodels.errors import CSModelsError, listing
-from csmodels.estimation.checks import new_terms, score_test
-from csmodels.estimation.problem import Problem
-from csmodels.estimation.solve import Controls, Solution, solve
+from csmodels.fitting.problem import Problem
+from csmodels.fitting.solve import Controls, Solution, solve
+from csmodels.weights.known import known_columns
+from csmodels.weights.weight import density_models
 
 # The outcome model is examined only once the propensity model has failed, so less will do.
 _OUTCOME_REJECTED = 0.01
@@ -25,7 +25,7 @@ def of_rejections(
     found: list[Rejection], solution: Solution, is_doubly_robust: bool, se: Array
 ) -> tuple[list[str], list[str]]:
     """Return warnings, and notes on a doubly robust fit whose outcome model still stands."""
-    problem, warnings, faults = solution.outcome.problem, [], []
+    problem, warnings, faults = solution.problem, [], []
     for rejection in found:
         formula = rejection.model.design.formula
         if later := _later_covariates(problem, rejection):
@@ -51,26 +51,24 @@ def of_rejections(
 
 
 def _later_covariates(problem: Problem, rejection: Rejection) -> list[str]:
-    others = (m for m in problem.densities if m.role == "propensity" and m is not rejection.model)
+    others = (m for m in density_models(problem.weights, "propensity") if m is not rejection.model)
     used = problem.table.variables(atom for model in others for atom in model.design.basis.atoms)
     return [name for name in rejection.omitted if name in used and name not in problem.exposures]
 
 
 def _outcome_is_doubtful(solution: Solution, se: Array) -> bool:
     """Test for further terms. If the model is right, dropping the weights also changes little."""
-    problem, coefficients = solution.outcome.problem.unweighted(), solution.outcome.coefficients
-    own = list(problem.design.basis.monomials)
-    theirs = [
-        m for model in solution.outcome.problem.densities for m in model.design.basis.monomials
-    ]
+    problem, coefficients = replace(solution.problem, weights=()), solution.function.coefficients
+    own, models = list(problem.design.basis.monomials), density_models(solution.problem.weights)
+    theirs = [m for model in models for m in model.design.basis.monomials]
     added = [m for m in dict.fromkeys([*theirs, *second_order(problem.table, own)]) if m not in own]
     try:
         plain = solve(problem, Controls(start=coefficients))
-        test = score_test(plain, problem, added)
+        test = score_test(plain, added)
     except CSModelsError:
         return True
     return (test is not None and test.pvalue < _OUTCOME_REJECTED) or moves(
-        problem, coefficients, plain.outcome.coefficients - coefficients, 2.5 * se
+        problem, coefficients, plain.function.coefficients - coefficients, 2.5 * se
     )
 
 
@@ -85,16 +83,16 @@ def moves(problem: Problem, coefficients: Array, change: Array, least: Array) ->
 
 def unweighted_exposures(solution: Solution, rows: CheckedRows) -> Iterator[str]:
     """An exposure with no fitted propensity must be unrelated to the confounders, once weighted."""
-    weighting, problem = solution.outcome.weighting, solution.outcome.problem
-    table, known, noisy = problem.table, problem.known_weights, problem.error.variables
-    modelled = [name for model in problem.densities for name in model.responses]
+    weighting, problem = solution.weighting, solution.problem
+    table, known, noisy = problem.table, known_columns(problem.weights), problem.noisy
+    models, columns = density_models(problem.weights), {**known, **problem.table.columns}
+    modelled = [name for model in models for name in model.responses]
     exposures = [name for name in problem.exposures if name not in modelled]
-    columns = {**({} if known is None else known.columns), **table.columns}
-    used = table.variables(atom for model in problem.densities for atom in model.design.basis.atoms)
+    used = table.variables(atom for model in models for atom in model.design.basis.atoms)
     adjusted = table.variables(problem.design.basis.atoms)
     confounders = [
         name
-        for name in dict.fromkeys([*used, *(known.columns if known else ())])
+        for name in dict.fromkeys([*used, *known])
         if name not in adjusted and len(columns[name].levels) <= _MOST_LEVELS
     ]
     if not exposures or not confounders:
@@ -102,19 +100,15 @@ def unweighted_exposures(solution: Solution, rows: CheckedRows) -> Iterator[str]
     width = 64 * (1 + len(noisy)) ** 2
     weights, first, second = rows.computed(weighting.step_moments, width)
     total = rows.weights * weights
-    fixed = {*problem.exposures, *noisy}
-    given = rows.monomials(
-        {(), *(m for m in problem.design.basis.monomials if not table.depending_on(m, fixed))}
-    )
+    given = _covariates(problem, rows)
 
     def left_of(name: str) -> Iterator[tuple[Array, Array]]:
         """Yield the variable's columns given the formula's covariates, and their selectors."""
-        found = columns[name].as_numbers().values()
-        if name in (*noisy, *problem.replaced):
-            found = {name: table.values[table.variable(name)]}.values()
+        found = [table.standardised(name)] if name in noisy else columns[name].as_numbers().values()
+        selector = problem.cohort.noise.selector([name])[0]
         for values in (rows.of(column)[None] for column in found):
             values = values - values.mean()
-            yield (values - projection(values, given, total) @ given)[0], _selector(name, noisy)
+            yield (values - projection(values, given, total) @ given)[0], selector
 
     def product(a: tuple[Array, Array], b: tuple[Array, Array]) -> Array:
         cross = a[0] * (b[1] @ first) + b[0] * (a[1] @ first)
@@ -134,7 +128,7 @@ def unweighted_exposures(solution: Solution, rows: CheckedRows) -> Iterator[str]
         )
         if related:
             remedy = f"Give it a propensity model too, such as '{exposure} ~ {related[0]}'."
-            if known is not None:
+            if known:
                 remedy = "Check that the KnownWeights function has its density, or fit a model."
             yield (
                 f"The weights leave the exposure {exposure!r} related to {listing(related)}, which "
@@ -142,16 +136,18 @@ def unweighted_exposures(solution: Solution, rows: CheckedRows) -> Iterator[str]
             )
 
 
-def _selector(name: str, variables: tuple[str, ...]) -> Array:
-    return np.array([name == variable for variable in variables], dtype=float)
+def _covariates(problem: Problem, rows: CheckedRows) -> Array:
+    """A constant, and the formula's terms that are free of exposures and of error."""
+    fixed, monomials = {*problem.exposures, *problem.noisy}, problem.design.basis.monomials
+    return rows.monomials({(), *(m for m in monomials if not problem.table.depending_on(m, fixed))})
 
 
 def numerator_terms(problem: Problem, is_doubly_robust: bool) -> Iterator[str]:
     """The weights leave the exposure's dependence on the numerator's terms for the formula."""
     table, design = problem.table, problem.design
-    for model in problem.densities:
+    for model in density_models(problem.weights, "numerator"):
         own = [monomial for monomial in model.design.basis.monomials if monomial]
-        if model.role != "numerator" or not own:
+        if not own:
             continue
         needed = set(own)
         if is_doubly_robust:
@@ -159,10 +155,10 @@ def numerator_terms(problem: Problem, is_doubly_robust: bool) -> Iterator[str]:
                 if moving := table.depending_on(monomial, problem.exposures):
                     rest = tuple(atom for atom in monomial if atom not in moving)
                     needed |= {tuple(sorted(rest + other)) for other in own}
-            if model.codes is not None:
+            if model.levels:
                 # A probability is linear in the terms only if they are saturated.
                 needed |= {tuple(sorted(one + other)) for one in own for other in own}
-        if new_terms(problem, sorted(needed - set(design.basis.monomials))):
+        if new_terms(design, problem.cohort, sorted(needed - set(design.basis.monomials))):
             loss = "The fit is then not doubly robust." if is_doubly_robust else ""
             yield (
                 f"The numerator {model.design.formula!r} leaves confounding that the terms of "
@@ -174,23 +170,16 @@ def numerator_terms(problem: Problem, is_doubly_robust: bool) -> Iterator[str]:
 
 def offset_weighting(solution: Solution, rows: CheckedRows) -> Iterator[str]:
     """A weighted model pools the time at risk, whereas the g-formula averages people's rates."""
-    outcome, problem = solution.outcome, solution.outcome.problem
-    family, offset = problem.family, problem.offset
-    if offset is None or family.link_name == "identity" or family.score == "gamma":
+    problem, cohort, family = solution.problem, solution.cohort, solution.problem.outcome.family
+    if cohort.offset is None or family.link_name == "identity" or family.score == "gamma":
         return
-
-    def means(block: slice) -> tuple[Array]:
-        at = outcome.moments(outcome.coefficients, block, Mean(family.link))
-        return (at.moments.value[0] * at.weights / problem.row_weights(block),)
-
-    (expected,) = rows.computed(means, outcome.width)
-    residuals = rows.of(problem.outcome * outcome.weighting.corrected) - expected
-    weights, times = rows.weights * expected, rows.of(offset)
-    fixed = {*problem.exposures, *problem.error.variables}
-    monomials = (
-        m for m in problem.design.basis.monomials if not problem.table.depending_on(m, fixed)
+    expected = rows.of(expected_outcomes(solution) / np.where(cohort.weights, cohort.weights, 1))
+    residuals = rows.of(cohort.outcome * solution.weighting.corrected) - expected
+    weights, times, given = (
+        rows.weights * expected,
+        rows.of(cohort.offset),
+        _covariates(problem, rows),
     )
-    given = rows.monomials({(), *monomials})
     terms = residuals * (times - projection(times[None], given, weights) @ given)[0]
     if abs(terms @ rows.weights) > MATERIAL * weights.sum() and rows.are_clear(terms).any():
         yield (

@@ -1,14 +1,13 @@
 """Levels, subgroups and domains that lie in too few sampling units for a standard error."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np
 
 from csmodels.core.arrays import Array
 from csmodels.core.units import Units
-from csmodels.estimation.problem import Problem
+from csmodels.formula.design import Design
+from csmodels.measurement.cohort import Cohort
 
 # A sandwich interval from so few clusters, among many, covers under 90%.
 FEW_CLUSTERS, FEW_ROWS = 5, 2
@@ -20,7 +19,7 @@ def scarcity(units: Units, codes: Array) -> Iterator[tuple[int, int, str]]:
     if units.starts is None:
         counts, few, kind = np.bincount(codes), FEW_ROWS, "rows"
     else:
-        clusters = np.repeat(np.arange(units.n_inside), np.diff(units.starts, append=units.n_rows))
+        clusters = units.spread(np.arange(units.n_inside))
         counts = np.bincount(np.unique(clusters * size + codes) % size)
         few, kind = FEW_CLUSTERS, "clusters"
     for code in np.flatnonzero((counts > 0) & (counts <= few) & (2 * counts < units.n_inside)):
@@ -33,9 +32,9 @@ def scarcity(units: Units, codes: Array) -> Iterator[tuple[int, int, str]]:
         )
 
 
-def scarce_levels(problem: Problem) -> Iterator[str]:
-    table, seen, told = problem.table, set[tuple[str, ...]](), set[str]()
-    for term in problem.design.terms:
+def scarce_levels(design: Design, cohort: Cohort) -> Iterator[str]:
+    table, seen, told = cohort.table, set[tuple[str, ...]](), set[str]()
+    for term in design.terms:
         factors: dict[str, list[int]] = {}
         for number in term.atoms:
             atom = table.atoms[number]
@@ -46,11 +45,11 @@ def scarce_levels(problem: Problem) -> Iterator[str]:
         if not factors or tuple(factors) in seen or told.intersection(factors):
             continue
         seen.add(tuple(factors))
-        codes = np.zeros(problem.n_rows, dtype=int)
+        codes = np.zeros(cohort.n_rows, dtype=int)
         for numbers in factors.values():
             own, size = table.level_codes(numbers)
             codes = codes * size + own
-        if found := list(scarcity(problem.units, codes)):
+        if found := list(scarcity(cohort.units, codes)):
             told.update(factors)
             row = int(np.argmax(codes == found[0][0]))
             cell = ", ".join(table.level_name(numbers, row) for numbers in factors.values())

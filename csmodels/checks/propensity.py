@@ -3,23 +3,22 @@
 A departure matters by how far it would move the log weights: its root mean square over rows.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import combinations, groupby
+from itertools import combinations
 
 import numpy as np
 
 from csmodels.checks.rows import CheckedRows, projection
-from csmodels.core.arrays import Array, matmul
+from csmodels.core.arrays import Array
 from csmodels.core.evidence import is_clearly_not_normal
 from csmodels.core.polynomial import Monomial
-from csmodels.estimation.densities import Density
-from csmodels.estimation.discrete import DiscreteDensity
-from csmodels.estimation.normal import NormalDensity
-from csmodels.estimation.problem import DensityModel, Problem
+from csmodels.fitting.problem import Problem
+from csmodels.fitting.solve import Solution
 from csmodels.formula.atoms import AtomTable
+from csmodels.weights.discrete import DiscreteDensity
+from csmodels.weights.normal import NormalDensity
+from csmodels.weights.weight import DensityModel, density_models
 
 MATERIAL_LOG_WEIGHT = 0.1
 # A variable that is left out altogether confounds at first order, so less of it matters.
@@ -49,40 +48,39 @@ class _Residual:
     true_variance: float
 
 
-def rejections(problem: Problem, densities: list[Density], rows: CheckedRows) -> list[Rejection]:
+def propensities(solution: Solution) -> list[NormalDensity | DiscreteDensity]:
+    fitted = (
+        f for f in solution.weighting.factors if isinstance(f, NormalDensity | DiscreteDensity)
+    )
+    return [density for density in fitted if density.model.role == "propensity"]
+
+
+def rejections(solution: Solution, rows: CheckedRows) -> list[Rejection]:
     """Return each exposure's first fault, as a wrong mean also distorts the spread and shape."""
     found: dict[str, Rejection] = {}
-    for density in densities:
-        if density.model.role == "propensity":
-            for residual in _residuals(density, rows):
-                for rejection in _faults(problem, density.model, residual, rows):
-                    found.setdefault(residual.exposure, rejection)
-                    break
+    for density in propensities(solution):
+        for residual in _residuals(density, rows):
+            for rejection in _faults(solution.problem, density.model, residual, rows):
+                found.setdefault(residual.exposure, rejection)
+                break
     return list(found.values())
 
 
-def _residuals(density: Density, rows: CheckedRows) -> Iterator[_Residual]:
-    model, error = density.model, density.problem.error
+def _residuals(density: NormalDensity | DiscreteDensity, rows: CheckedRows) -> Iterator[_Residual]:
+    names, noise = density.model.responses, density.cohort.noise
     if isinstance(density, DiscreteDensity):
-        assert model.codes is not None
         (logs,) = rows.computed(lambda block: density.log_probabilities(block)[1:], density.width)
         for level in range(len(logs) == 2, len(logs)):
             chance = np.exp(logs[level])
-            values, variance = (rows.of(model.codes) == level) - chance, chance * (1 - chance)
-            none = np.zeros((len(error.variables), 1))
-            yield _Residual(model.responses[0], values, variance, none, variance @ rows.weights)
-    elif isinstance(density, NormalDensity):
-
-        def parts(block: slice) -> tuple[Array, Array, Array]:
-            found = density.residuals(block)
-            with_errors = matmul(found.slopes, error.in_rows(block))
-            return found.values, (with_errors * found.slopes).sum(axis=1), with_errors
-
-        each = zip(model.responses, *rows.computed(parts, density.width), strict=True)
-        for (name, values, noise, with_errors), true in zip(
-            each, np.diag(density.covariance), strict=True
-        ):
-            yield _Residual(name, values, true + noise, with_errors, true)
+            values, variance = (rows.of(density.codes) == level) - chance, chance * (1 - chance)
+            none = np.zeros((len(noise.variables), 1))
+            yield _Residual(names[0], values, variance, none, variance @ rows.weights)
+        return
+    each = zip(names, *rows.computed(density.residual_noise, density.width), strict=True)
+    for (name, values, extra, with_errors), true in zip(
+        each, np.diag(density.covariance), strict=True
+    ):
+        yield _Residual(name, values, true + extra, with_errors, true)
 
 
 def _faults(
@@ -99,18 +97,18 @@ def _faults(
     if sizes[len(omitted) :].max(initial=0) > MATERIAL_LOG_WEIGHT:
         worst = curved[int(sizes[len(omitted) :].argmax())]
         remedy = "Add that term to it."
-        if len(table.depending_on(worst, problem.error.variables)) > (model.codes is None):
+        if len(table.depending_on(worst, problem.noisy)) > (not model.levels):
             remedy = "That term cannot be corrected in a propensity model, so use CSGFormula."
-        yield Rejection(name, model, f"{name} also depends on {label(table, worst)}", remedy)
-    if model.codes is None:
+        yield Rejection(name, model, f"{name} also depends on {table.label(worst)}", remedy)
+    if not model.levels:
         remedy = (
             f"Model {name} on a scale where it is normal with an even spread, such as its log, or "
             "use CSGFormula, which assumes neither."
         )
-        exact = [m for m in curved if not table.depending_on(m, problem.error.variables)]
+        exact = [m for m in curved if not table.depending_on(m, problem.noisy)]
         features = [monomial for monomial in own if monomial] + exact
         if features and (worst_feature := _uneven(residual, features, rows)) is not None:
-            finding = f"the spread of {name} changes with {label(table, worst_feature)}"
+            finding = f"the spread of {name} changes with {table.label(worst_feature)}"
             yield Rejection(name, model, finding, remedy)
         for finding in _shapes(problem, residual, rows):
             yield Rejection(name, model, finding, remedy)
@@ -121,9 +119,9 @@ def _omitted(problem: Problem, model: DensityModel) -> list[Monomial]:
     table = problem.table
     given = set(table.variables(model.design.basis.atoms))
     skipped = {*given, *model.responses}
-    for other in problem.densities:
+    for other in density_models(problem.weights, "propensity"):
         # Another exposure may come later in time, unless it is modelled on no more than this one.
-        if other.role == "propensity" and not given >= {*table.variables(other.design.basis.atoms)}:
+        if not given >= {*table.variables(other.design.basis.atoms)}:
             skipped.update(other.responses)
     atoms = [n for n in problem.design.basis.atoms if skipped.isdisjoint(table.atoms[n].variables)]
     return [(n,) for n in atoms[:_MOST_OMITTED] if table.atoms[n].entire is None]
@@ -141,11 +139,6 @@ def second_order(table: AtomTable, monomials: list[Monomial]) -> list[Monomial]:
     return [monomial for monomial in found if monomial not in monomials]
 
 
-def label(table: AtomTable, monomial: Monomial) -> str:
-    powers = [(table.atoms[n].label, len(list(run))) for n, run in groupby(monomial)]
-    return ":".join(f"I({name}^{power})" if power > 1 else name for name, power in powers)
-
-
 def _mean_departures(
     problem: Problem,
     model: DensityModel,
@@ -158,12 +151,12 @@ def _mean_departures(
         return np.zeros(0)
     own = list(dict.fromkeys([(), *model.design.basis.monomials]))
     values, weights = rows.monomials(own + added), rows.weights
-    information = weights if model.codes is None else weights * residual.variance
+    information = weights if not model.levels else weights * residual.variance
     fitted = projection(values[len(own) :], values[: len(own)], information)
     partial = np.hstack([-fitted, np.eye(len(added))])
     left = partial @ values
     terms = left * residual.values
-    for name, covariance in zip(problem.error.variables, residual.with_errors, strict=True):
+    for name, covariance in zip(problem.noisy, residual.with_errors, strict=True):
         atom = problem.table.variable(name)
         if any(atom in monomial for monomial in own + added):
             up, down = (rows.monomials(own + added, atom, step) for step in (1e-4, -1e-4))

@@ -1,16 +1,14 @@
 """The rows on which a fit's assumptions are checked."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from csmodels.core.arrays import Array, join, length, row_blocks
+from csmodels.core.arrays import Array, join, length
 from csmodels.core.evidence import is_clear
 from csmodels.core.nodes import uniforms
 from csmodels.core.polynomial import Monomial, monomial_value
-from csmodels.estimation.problem import Problem
+from csmodels.measurement.cohort import Cohort
 
 # Any departure that is large enough to matter is clear in this many rows.
 MOST_ROWS = 20_000
@@ -19,8 +17,8 @@ MOST_ROWS = 20_000
 class CheckedRows:
     """All the analysed rows, or a fixed random sample of them."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem, n, starts = problem, problem.n_rows, problem.units.starts
+    def __init__(self, cohort: Cohort) -> None:
+        self._cohort, n, starts = cohort, cohort.n_rows, cohort.units.starts
         self.positions = np.arange(n)
         if n > MOST_ROWS:
             edges = np.linspace(0, n, MOST_ROWS + 1).astype(int)
@@ -30,16 +28,16 @@ class CheckedRows:
         if starts is not None:
             clusters = np.searchsorted(starts, self.positions, side="right")
             self.starts = np.unique(clusters, return_index=True)[1]
-        weights = self.of(problem.weights)
+        weights = self.of(cohort.weights)
         self.weights = weights / weights.sum()
 
     def of(self, values: Array) -> Array:
-        return np.broadcast_to(values, self._problem.n_rows)[self.positions]
+        return np.broadcast_to(values, self._cohort.n_rows)[self.positions]
 
     def computed(self, function: Callable[[slice], Sequence[Array]], width: int) -> list[Array]:
         """Gather these rows' part of each array that `function` gives for a block of rows."""
         blocks = []
-        for rows in row_blocks(self._problem.n_rows, width):
+        for rows in self._cohort.blocks(width):
             first, stop = np.searchsorted(self.positions, [rows.start, rows.stop])
             own = self.positions[first:stop] - rows.start
             found = (np.broadcast_to(a, (*a.shape[:-1], length(rows))) for a in function(rows))
@@ -48,7 +46,7 @@ class CheckedRows:
 
     def monomials(self, monomials: Iterable[Monomial], moved: int = -1, step: float = 0) -> Array:
         """Return their values, with the atom `moved` raised by `step`."""
-        listed, values = list(monomials), self._problem.table.values
+        listed, values = list(monomials), self._cohort.table.values
         numbers = {atom for monomial in listed for atom in monomial}
         atoms = {n: values[n][self.positions] for n in numbers}
         if moved in atoms:

@@ -4,15 +4,16 @@ Rows are always the *last* axis, so that each arithmetic step runs over contiguo
 axis of length 1 in that place stands for a value that all rows share.
 """
 
-from __future__ import annotations
-
-from collections.abc import Iterator
-from typing import Any, TypeAlias
+import operator
+from collections.abc import Iterable, Iterator
+from functools import reduce
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+Parts = TypeVar("Parts", bound=tuple[Any, ...])
 
 BLOCK_ELEMENTS = 2**19
 MAX_BLOCK_ROWS = 2**13
@@ -39,6 +40,11 @@ def take(values: Array, rows: slice) -> Array:
 
 def join(blocks: list[Array]) -> Array:
     return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=-1)
+
+
+def summed(blocks: Iterable[Parts]) -> Parts:
+    """Add tuples, position by position."""
+    return reduce(lambda a, b: cast(Parts, tuple(map(operator.add, a, b))), blocks)
 
 
 def transpose(matrix: Array) -> Array:

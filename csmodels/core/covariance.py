@@ -7,8 +7,6 @@ jackknife        (A − Aᵢ)⁻¹ψᵢ
 ===============  =====================================================
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import partial
 

@@ -1,7 +1,5 @@
 """Whether data clearly depart from an assumption. Each check then asks if that matters."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import special
 

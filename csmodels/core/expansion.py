@@ -5,8 +5,6 @@ or a². Only the shapes are ever evaluated at complex nodes, so that work does n
 number of covariates.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -113,6 +111,19 @@ class Expansion:
     def columns(self, by_shape: Array, rows: slice) -> Array:
         """Return the working columns with `by_shape` standing in for each shape."""
         return self.basis.reduce(self.static(rows) * by_shape[self.shape_of])
+
+    def sums(self, by_shape: Array, by_pair: Array, rows: slice) -> tuple[Array, Array]:
+        """Sum `columns` over rows, and their products with `by_pair` for each pair of shapes."""
+        static, reduce = self.static(rows), self.basis.reduce
+        parts = [static[members] for members in self.members]
+        total, products = np.zeros(self.width), np.zeros((self.width, self.width))
+        for t, members in enumerate(self.members):
+            total[members] = parts[t] @ by_shape[t]
+            for s, others in enumerate(self.members[: t + 1]):
+                corner = parts[t] * by_pair[t, s] @ parts[s].T
+                products[members[:, None], others] = corner
+                products[others[:, None], members] = corner.T
+        return reduce(total), reduce(reduce(products).T)
 
     def at(self, points: Array, rows: slice) -> Array:
         if len(self.shapes) == 1:

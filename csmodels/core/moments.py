@@ -1,12 +1,10 @@
 """The operator C, applied to r · φₜ and to the multiples of it that Jacobians need.
 
-Write u = iε for the step from the centre to a node. Every nuisance parameter enters the outcome
-score through a log density that is quadratic in u, so its derivative is C[a(u) b(u) r φₜ] for
-affine a and b. `NodeMoments` is the general way; `LinearMoments` is its closed form for designs
+Write u = iε for the step from the centre to a node. A weight's parameters enter the outcome score
+through a log weight that is quadratic in u, so each derivative is C[a(u) b(u) r φₜ] for affine a
+and b. `NodeMoments` is the general way; `LinearMoments` is its closed form for designs
 that are linear in the mismeasured variables.
 """
-
-from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -17,7 +15,27 @@ import numpy as np
 from csmodels.core.arrays import Array, dot, matvec, root, symmetric_root
 from csmodels.core.expansion import Expansion
 from csmodels.core.nodes import MonteCarlo, Quadrature, Rule
-from csmodels.core.scores import Function
+
+
+class Function(ABC):
+    """A function of the outcome and the linear predictor, to which the operator C applies."""
+
+    # Whether `corrected` is a closed form, which ignores its rule.
+    closed_form = False
+
+    @abstractmethod
+    def derivatives(self, y: Array, eta: Array, order: int) -> list[Array]:
+        """List the function and its first `order` derivatives in η, which may be complex."""
+
+    def corrected(
+        self, y: Array, eta: Array, variance: Array, order: int, rule: Quadrature
+    ) -> list[Array]:
+        """Apply C to each of `derivatives`, for an error in η with this variance."""
+        if self.closed_form or not variance.any():
+            return self.derivatives(y, eta, order)
+        nodes, weights = rule.nodes(1, slice(0, 1))
+        points = eta + 1j * (nodes[0] * np.sqrt(variance))
+        return [weights[:, 0] @ value.real for value in self.derivatives(y, points, order)]
 
 
 @dataclass(frozen=True)
@@ -186,16 +204,3 @@ def corrected_moments(
         return LinearMoments(function, predictor, centre, covariance, rule)
     steps, weights = imaginary_steps(covariance, rule, predictor.rows)
     return NodeMoments(function, predictor, centre, steps, weights)
-
-
-def error_derivative(
-    moments: Moments, precision: Array, shift: Array, first: int, second: int
-) -> Array:
-    """Return the derivative of C[r φₜ] in one entry (and its mirror) of the error covariance.
-
-    The entry changes only the density of the nodes, so the derivative is C of r φₜ times that
-    density's score. `precision` is Σ⁻¹, and `shift` the centre minus the measured value.
-    """
-    a, b = (Affine(dot(precision[j], shift), precision[j]) for j in (first, second))
-    derivative = -(moments.times(a, b) + precision[first, second] * moments.value)
-    return np.asarray(derivative / 2 if first == second else derivative)

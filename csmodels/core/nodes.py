@@ -1,7 +1,5 @@
 """Evaluation rules for the operator C[f](a) = E Re f(a + iε): nodes with real weights."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import TypeAlias

@@ -4,8 +4,6 @@ Steps are measured by how far they move the linear predictor, through a `whitene
 W'(X'X / n)W = I. Tolerances therefore mean the same in any units.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -14,7 +12,7 @@ import numpy as np
 from csmodels.core.arrays import Array
 from csmodels.errors import NoSolutionError
 
-Solution = TypeVar("Solution")
+Found = TypeVar("Found")
 
 # Information this much smaller in one direction than in another counts as singular.
 SINGULAR = 1e-12
@@ -86,6 +84,20 @@ def inverse_information(information: Array, whitener: Array) -> Array | None:
     return np.asarray((vectors / values) @ vectors.T @ whitener.T)
 
 
+def solve_linear(
+    equations: Callable[[Array], tuple[Array, Array]], whitener: Array
+) -> Array | None:
+    score, information = equations(np.zeros(len(whitener)))
+    inverse = inverse_information(information, whitener)
+    if inverse is None:
+        return None
+    root: Array = whitener @ (inverse @ score)
+    # Normal equations lose digits to near aliasing; a second step wins them back.
+    if np.abs(whitener).max() > 100:
+        root = root + whitener @ (inverse @ equations(root)[0])
+    return root
+
+
 def find_root(
     equations: Callable[[Array], tuple[Array, Array]],
     start: Array,
@@ -125,8 +137,8 @@ def find_root(
 
 
 def follow_path(
-    solve_at: Callable[[float, Solution], Solution | None], start: Solution
-) -> tuple[float, Solution]:
+    solve_at: Callable[[float, Found], Found | None], start: Found
+) -> tuple[float, Found]:
     """Follow a solution from t = 0 towards t = 1; return how far it goes, and the last one."""
     reached, solution, step = 0.0, start, 0.25
     while reached < 1 and step >= SHORTEST_PATH_STEP:

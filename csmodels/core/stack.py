@@ -59,24 +59,21 @@ class Contribution:
 
 
 class Equations(Protocol):
-    @property
-    def blocks(self) -> dict[str, Block]: ...
+    """`width` is about how many numbers each row needs while it is evaluated."""
 
-    @property
-    def width(self) -> int:
-        """About how many numbers each row needs while it is evaluated."""
+    blocks: dict[str, Block]
+    width: int
 
     def evaluate(self, rows: slice, detail: Detail) -> Contribution: ...
 
 
 class Stack:
-    """Several sets of equations as one. Only `everywhere` has rows past the analysed ones."""
+    """Several sets of equations as one. Those `everywhere` also have rows past the analysed."""
 
     def __init__(
-        self, parts: Sequence[Equations], n_rows: int, everywhere: Equations | None = None
+        self, parts: Sequence[Equations], n_rows: int, everywhere: Sequence[Equations] = ()
     ) -> None:
-        self._everywhere = [] if everywhere is None else [everywhere]
-        self._parts, self._n_rows = [*self._everywhere, *parts], n_rows
+        self._everywhere, self._parts, self._n_rows = everywhere, [*everywhere, *parts], n_rows
         self.blocks = {key: block for part in self._parts for key, block in part.blocks.items()}
         self.slices: dict[str, slice] = {}
         self.size = 0

@@ -30,19 +30,15 @@ class Quadratic:
     def constant(cls, value: Array, dimensions: int) -> Quadratic:
         return cls(value, np.zeros((dimensions, 1)), np.zeros((dimensions, dimensions, 1)))
 
-    def plus(self, other: Quadratic, sign: int) -> Quadratic:
-        combine = np.add if sign > 0 else np.subtract
+    def __add__(self, other: Quadratic) -> Quadratic:
         return Quadratic(
-            combine(self.value, other.value),
-            combine(self.gradient, other.gradient),
-            combine(self.hessian, other.hessian),
+            self.value + other.value, self.gradient + other.gradient, self.hessian + other.hessian
         )
 
-    def change(self, steps: Array) -> Array:
-        """Return the change in value over `steps`, indexed by (variable, node, row)."""
+    def at(self, steps: Array) -> Array:
+        """Return the value after `steps`, indexed by (variable, node, row)."""
         slope = self.gradient[:, None] + 0.5 * np.einsum("ijn,jkn->ikn", self.hessian, steps)
-        change: Array = (slope * steps).sum(axis=0)
-        return change
+        return np.asarray(self.value + (slope * steps).sum(axis=0))
 
 
 def tilt(log_weight: Quadratic, error: Array) -> tuple[Array, Array, Array]:

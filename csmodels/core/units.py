@@ -1,10 +1,7 @@
 """Independent sampling units: rows, or clusters of rows, within strata."""
 
-from __future__ import annotations
-
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -50,13 +47,15 @@ class Units:
     The analysed rows come first, sorted by cluster; `starts` gives each cluster's first row, or
     is None when every row is a unit. Then come `n_outside` units with no analysed row, numbered
     as if each were one more row: members of a pilot study, or clusters outside a survey domain.
-    `strata` codes the units of a survey design, and is None without one.
+    `strata` codes the units of a survey design, and is None without one. Clusters alone lie in a
+    single stratum, and are not `is_stratified`.
     """
 
     n_rows: int
     starts: Array | None = None
     n_outside: int = 0
     strata: Array | None = None
+    is_stratified: bool = False
 
     @property
     def n_inside(self) -> int:
@@ -66,18 +65,25 @@ class Units:
     def size(self) -> int:
         return self.n_inside + self.n_outside
 
-    @cached_property
+    @property
     def stratum_sizes(self) -> Array:
         if self.strata is None:
             return np.zeros(0, dtype=int)
         return np.bincount(self.strata[self.strata != NO_STRATUM])
 
-    @cached_property
+    @property
     def design_df(self) -> float:
         """Clusters minus strata, counting those with an analysed row; infinite without a design."""
         if self.strata is None:
             return np.inf
-        return float(max(self.n_inside - len(np.unique(self.strata[: self.n_inside])), 1))
+        n_strata = np.count_nonzero(np.bincount(self.strata[: self.n_inside]))
+        return float(max(self.n_inside - int(n_strata), 1))
+
+    def spread(self, by_unit: Array) -> Array:
+        """Give each analysed row its unit's value."""
+        if self.starts is None:
+            return by_unit[: self.n_rows]
+        return np.repeat(by_unit[: self.n_inside], np.diff(self.starts, append=self.n_rows))
 
     def batches(self, width: int) -> Iterator[Batch]:
         if self.starts is None:
@@ -117,31 +123,18 @@ class Units:
 
         return centred_stream
 
-    @cached_property
-    def _resampling_pools(self) -> tuple[Array, Array, Array, Array]:
-        """Return units sorted by pool; each draw's pool start and size; each unit's rescaling."""
-        pools = np.zeros(self.size, dtype=int) if self.strata is None else self.strata + 2
-        if self.strata is None:
-            pools[self.n_inside :] = 1
-        sizes = np.bincount(pools)
-        draws = np.where(np.arange(len(sizes)) >= 2, sizes - 1, sizes)
-        return (
-            np.argsort(pools, kind="stable"),
-            np.repeat(np.cumsum(sizes) - sizes, draws),
-            np.repeat(sizes, draws),
-            (sizes / np.maximum(draws, 1))[pools],
-        )
-
-    def resample(self, key: list[int]) -> Array:
-        """Return how much each row, outside ones last, counts in one bootstrap replicate.
+    def resamples(self, keys: Iterable[list[int]]) -> Iterator[Array]:
+        """Yield how much each row, outside ones last, counts in each bootstrap replicate.
 
         A stratum of nₕ clusters gives nₕ − 1 draws, rescaled (Rao and Wu), because nₕ draws would
         halve the variance when nₕ = 2. Units outside the study are drawn among themselves.
         """
-        order, first, size, rescaling = self._resampling_pools
-        drawn = order[first + (uniforms(key, len(first)) * size).astype(int)]
-        counts: Array = np.bincount(drawn, minlength=self.size) * rescaling
-        if self.starts is None:
-            return counts
-        rows = np.repeat(counts[: self.n_inside], np.diff(self.starts, append=self.n_rows))
-        return np.concatenate([rows, counts[self.n_inside :]])
+        pools = np.arange(self.size) >= self.n_inside if self.strata is None else self.strata + 2
+        order, sizes = np.argsort(pools, kind="stable"), np.bincount(pools)
+        draws = np.where(np.arange(len(sizes)) >= 2, sizes - 1, sizes)
+        first, size = np.repeat(np.cumsum(sizes) - sizes, draws), np.repeat(sizes, draws)
+        rescaling = (sizes / np.maximum(draws, 1))[pools * 1]
+        for key in keys:
+            drawn = order[first + (uniforms(key, len(first)) * size).astype(int)]
+            counts = np.bincount(drawn, minlength=self.size) * rescaling
+            yield np.concatenate([self.spread(counts), counts[self.n_inside :]])

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 
 from csmodels.core.arrays import Array
 from csmodels.core.expansion import EntireAtom
+from csmodels.core.polynomial import Monomial, Polynomial
+from csmodels.data.columns import Column, level_positions
 from csmodels.errors import CSModelsError
-from csmodels.formula.columns import Column, level_positions
 from csmodels.formula.evaluate import (
     Evaluator,
     blaming,
@@ -62,6 +64,15 @@ class AtomTable:
     def variable(self, name: str) -> int:
         source = column_source(name)
         return next(n for n, a in enumerate(self.atoms) if a.source == source and a.coding is None)
+
+    def standardised(self, name: str) -> Array:
+        return self.values[self.variable(name)]
+
+    def scales(self, names: Iterable[str]) -> Array:
+        return np.array([self.atoms[self.variable(name)].scale for name in names])
+
+    def in_own_units(self, number: int) -> Polynomial:
+        return {(number,): self.atoms[number].scale, (): self.atoms[number].centre}
 
     def with_arguments(self, numbers: Iterable[int]) -> list[int]:
         """Add the atoms from which these are computed. Arguments always come first."""
@@ -152,6 +163,22 @@ class AtomTable:
             atoms.append(Atom(label, ("",), label, centre=centre, scale=scale))
         numbers = list(range(len(self.atoms), len(atoms)))
         return replace(self, atoms=atoms, values=standardised), numbers
+
+    def with_points(self, points: Mapping[str, Array]) -> AtomTable:
+        """Return a copy with other standardised values of some variables."""
+        values, columns = dict(self.values), dict(self.columns)
+        for name, own in points.items():
+            atom = self.atoms[number := self.variable(name)]
+            values[number] = own
+            columns[name] = Column(name, "number", atom.centre + atom.scale * own)
+        for number in self.depending_on(range(len(self.atoms)), points):
+            if (entire := self.atoms[number].entire) is not None:
+                values[number] = entire.value(values)
+        return replace(self, values=values, columns=columns)
+
+    def label(self, monomial: Monomial, power: str = "^") -> str:
+        runs = [(self.atoms[n].label, len(list(run))) for n, run in groupby(monomial)]
+        return ":".join(f"I({name}{power}{size})" if size > 1 else name for name, size in runs)
 
     def without_rows(self) -> AtomTable:
         empty = np.zeros(0, dtype=int)

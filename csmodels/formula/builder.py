@@ -1,23 +1,19 @@
 """Turning each factor into polynomials in atoms."""
 
-from __future__ import annotations
-
 import ast
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import patsy
-from patsy.contrasts import code_contrast_matrix
 
 from csmodels.core.arrays import Array
 from csmodels.core.expansion import EntireAtom
 from csmodels.core.polynomial import Polynomial, polynomial_value
+from csmodels.data.columns import Column, level_positions, warn_of_blanks
 from csmodels.errors import CSModelsError
-from csmodels.formula import limits
+from csmodels.formula import limits, with_patsy
 from csmodels.formula.atoms import Atom, AtomTable
-from csmodels.formula.columns import Column, level_positions, warn_of_blanks
 from csmodels.formula.evaluate import (
     ARITHMETIC,
     Evaluator,
@@ -92,17 +88,13 @@ class AtomBuilder:
         if isinstance(read, NumericFactor):
             return dict(list(read.columns.items())[reduced:])
         with blaming(factor.label):
-            coding = code_contrast_matrix(
-                not reduced, list(read.levels), read.contrast, default=patsy.Treatment
-            )
-            if len(coding.matrix) != read.size:
-                raise CSModelsError(f"Its contrast needs one row for each of {read.size} levels.")
+            coding = with_patsy.coding(read.levels, read.contrast, reduced)
         columns: dict[str, Polynomial] = {}
-        for suffix, values in zip(coding.column_suffixes, coding.matrix.T, strict=True):
+        for suffix, values in coding.items():
             key = (factor.source, values.tobytes())
             if key not in self._numbers:
                 atom = Atom(factor.label, factor.variables, factor.source, rowwise=read.rowwise)
-                self._add(key, replace(atom, coding=values.copy()), values[read.codes])
+                self._add(key, replace(atom, coding=values), values[read.codes])
             columns[suffix] = {(self._numbers[key],): 1.0}
         return columns
 
@@ -111,7 +103,7 @@ class AtomBuilder:
         if key not in self._numbers:
             values = self.table.columns[name].numbers("The variable")
             self._add_standardised(key, Atom(name, (name,), key[0]), values)
-        return self._in_own_units(self._numbers[key])
+        return self.table.in_own_units(self._numbers[key])
 
     def _read(self, factor: Factor) -> NumericFactor | CategoricalFactor:
         if factor.is_column:
@@ -231,7 +223,7 @@ class AtomBuilder:
             atom = Atom(self._label, columns_in(node), source, rowwise=self._is_rowwise(node))
             for position, column in enumerate(columns):
                 self._add_standardised((source, position), replace(atom, column=position), column)
-        return [self._in_own_units(self._numbers[source, j]) for j in range(len(values))]
+        return [self.table.in_own_units(self._numbers[source, j]) for j in range(len(values))]
 
     def _entire(self, function: str, argument: Polynomial) -> Polynomial:
         key = (function, tuple(sorted(argument.items())))
@@ -242,7 +234,7 @@ class AtomBuilder:
             if not variables or not np.isfinite(values).all():
                 raise NotEntireError
             self._add_standardised(key, Atom(self._label, tuple(variables), entire=raw), values)
-        return self._in_own_units(self._numbers[key])
+        return self.table.in_own_units(self._numbers[key])
 
     def _is_rowwise(self, node: ast.expr) -> bool:
         """Test unknown functions on a few rows apart, where a mean or a rank would change."""
@@ -292,10 +284,6 @@ class AtomBuilder:
         number = self._numbers[key] = len(self.table.atoms)
         self.table.atoms.append(atom)
         self.table.values[number] = values
-
-    def _in_own_units(self, number: int) -> Polynomial:
-        atom = self.table.atoms[number]
-        return {(number,): atom.scale, (): atom.centre}
 
 
 def _comparable(value: Any, n_rows: int) -> list[Array]:

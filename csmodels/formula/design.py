@@ -1,7 +1,5 @@
 """A formula's right side as named columns, and which of its terms can be corrected."""
 
-from __future__ import annotations
-
 import itertools
 import math
 import re
@@ -17,16 +15,19 @@ import numpy as np
 from csmodels.core.arrays import Array
 from csmodels.core.expansion import Expansion
 from csmodels.core.polynomial import AtomValues, Basis, DependentColumnError, Polynomial
+from csmodels.core.stack import Block
+from csmodels.data.columns import Column
 from csmodels.errors import CSModelsError, listing
 from csmodels.formula import limits
 from csmodels.formula.atoms import Atom, AtomTable, not_rowwise
 from csmodels.formula.builder import AtomBuilder, CategoricalFactor, NumericFactor
-from csmodels.formula.columns import Column
 from csmodels.formula.evaluate import blaming
 from csmodels.formula.functions import has_spline
 from csmodels.formula.scope import Scope
 from csmodels.formula.symbols import bounded_product
-from csmodels.formula.terms import Formula, arrange, term_name
+from csmodels.formula.syntax import term_name
+from csmodels.formula.terms import Formula
+from csmodels.formula.with_patsy import arrange
 
 _TRIAL_ROWS = 1_000
 
@@ -49,6 +50,10 @@ class Design:
     @property
     def has_intercept(self) -> bool:
         return self.terms[0].name == "Intercept"
+
+    @property
+    def block(self) -> Block:
+        return Block(self.basis.size, self.basis.to_working, self.basis.to_user)
 
     def terms_involving(self, table: AtomTable, variables: Collection[str]) -> list[str]:
         return [term.name for term in self.terms if table.depending_on(term.atoms, variables)]

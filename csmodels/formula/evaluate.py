@@ -1,7 +1,5 @@
 """Evaluating a factor on rows, and remembering what it learnt from the fitted ones."""
 
-from __future__ import annotations
-
 import ast
 import copy
 import operator
@@ -15,9 +13,9 @@ import pandas as pd
 
 from csmodels.arguments import is_number
 from csmodels.core.arrays import Array
+from csmodels.data.columns import Column
 from csmodels.errors import CSModelsError, suggestion
 from csmodels.formula import limits
-from csmodels.formula.columns import Column
 from csmodels.formula.functions import FUNCTIONS, HINTS, AsFactor
 from csmodels.formula.scope import Scope
 from csmodels.formula.syntax import Factor, column_of, columns_in, parse

@@ -1,22 +1,20 @@
 """The functions that every formula may call, under their statsmodels and R names."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy
-from formulaic.transforms import basis_spline, cyclic_cubic_spline, natural_cubic_spline
 
 from csmodels import arguments
 from csmodels.errors import CSModelsError
 from csmodels.formula import limits
+from csmodels.formula.with_formulaic import spline
+from csmodels.formula.with_patsy import CONTRASTS
 
 State = dict[str, Any]
 
@@ -141,20 +139,6 @@ def poly(values: Any, degree: int = 1, raw: bool = False, *, _state: State) -> d
     return columns
 
 
-def _spline(basis: Callable[..., Any], **defaults: Any) -> Callable[..., Any]:
-    @stateful
-    def spline(values: Any, df: Any = None, *args: Any, _state: State, **kwargs: Any) -> Any:
-        knots: Any = kwargs.get("knots", args[0] if args else None)
-        limits.check_spline(max(df or 0, np.size(knots)))
-        limits.check_degree(kwargs.get("degree", args[1] if len(args) > 1 else 0))
-        numbers = np.asarray(values, dtype=float)
-        columns = basis(numbers, df, *args, **{**defaults, **kwargs}, _state=_state)
-        # patsy numbers the columns from 0.
-        return np.column_stack(list(columns.values()))
-
-    return spline
-
-
 def has_spline(source: str) -> bool:
     return re.search(r"(?<![\w.])(bs|cr|cc)\(", source) is not None
 
@@ -184,9 +168,7 @@ FUNCTIONS: dict[str, Any] = {
     "scale": scale,
     "standardize": scale,
     "poly": poly,
-    "bs": _spline(basis_spline, extrapolation="extend"),
-    "cr": _spline(natural_cubic_spline),
-    "cc": _spline(cyclic_cubic_spline),
+    **{name: stateful(partial(spline, name)) for name in ("bs", "cr", "cc")},
     **{
         name: getattr(np, name)
         for name in (
@@ -195,7 +177,7 @@ FUNCTIONS: dict[str, Any] = {
         )
     },
     **{"float": float, "int": int, "str": str, "bool": bool, "list": list, "len": len},
-    **{name: getattr(patsy, name) for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")},
+    **CONTRASTS,
 }
 
 # What to say to someone who calls another language's function.
@@ -215,9 +197,7 @@ OBJECTS: dict[str, Any] = {
     "T": True,
     "F": False,
     "contr": SimpleNamespace(
-        treatment=lambda base=None: patsy.Treatment(base),
-        sum=patsy.Sum,
-        helmert=patsy.Helmert,
-        poly=patsy.Poly,
+        treatment=lambda base=None: CONTRASTS["Treatment"](base),
+        **{name.lower(): CONTRASTS[name] for name in ("Sum", "Helmert", "Poly")},
     ),
 }

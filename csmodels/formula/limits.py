@@ -1,7 +1,5 @@
 """Limits on a formula's size, set well above real use so that a slip fails fast."""
 
-from __future__ import annotations
-
 from csmodels.errors import CSModelsError
 
 MAX_COLUMNS = 2_000

@@ -5,16 +5,15 @@ from __future__ import annotations
 import ast
 import copy
 import difflib
-import pickle
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import pandas as pd
 
 from csmodels.arguments import is_number
+from csmodels.data.user_object import UserObject
 from csmodels.errors import CSModelsError, caller, suggestion
 from csmodels.formula.functions import FUNCTIONS, OBJECTS
 from csmodels.formula.syntax import Factor, parse
@@ -22,33 +21,6 @@ from csmodels.formula.syntax import Factor, parse
 # These libraries reuse our functions' names for versions that forget their state, drop imaginary
 # parts or refuse arrays. Importing one must not change what a formula means.
 _NAMESAKES = ("builtins", "formulaic", "math", "matplotlib", "numpy", "patsy", "sklearn")
-
-
-class UserObject:
-    """A user's function or object. Saved apart, so that a result opens even if it cannot."""
-
-    def __init__(self, name: str, value: Any = None, saved: bytes | None = None) -> None:
-        self.name, self._value, self._saved = name, value, saved
-
-    def get(self) -> Any:
-        if self._saved is not None and self._value is None:
-            try:
-                self._value = pickle.loads(self._saved)
-            except Exception as error:
-                raise CSModelsError(
-                    f"This step needs your own {self.name!r}, which could not be saved or "
-                    "restored here. Make its module importable, or fit the model again."
-                ) from error
-        return self._value
-
-    def saved(self) -> bytes:
-        if self._saved is not None:
-            return self._saved
-        try:
-            return bytes(cloudpickle.dumps(self._value))
-        except Exception:
-            # Most uses of a result never call it; `get` explains if one does.
-            return b""
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +51,7 @@ class Scope:
                     if not is_called:
                         scope._refuse_misspelt(node, found[0], factor, nodes, n_rows)
                     kept = scope.functions if is_called else scope.values
-                    kept[name] = UserObject(name, _snapshot(found[0]))
+                    kept[name] = UserObject.of(name, _snapshot(found[0]))
         return scope
 
     def _refuse_misspelt(

@@ -5,17 +5,15 @@ raises. A term is corrected only if that succeeds, which proves it entire. Tryin
 numbers would prove nothing: ``log`` and splines accept them, and their corrections are wrong.
 """
 
-from __future__ import annotations
-
-import operator
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from csmodels.core import polynomial as algebra
 from csmodels.core.expansion import ENTIRE_FUNCTIONS
-from csmodels.core.polynomial import Polynomial
+from csmodels.core.polynomial import Polynomial, add, multiply
 from csmodels.formula import limits
 
 
@@ -23,7 +21,7 @@ class NotEntireError(Exception):
     """The operation is not one that keeps a function entire."""
 
 
-class Symbol:
+class Symbol(NDArrayOperatorsMixin):
     """`make_atom(function, argument)` gives the polynomial for, say, exp(argument)."""
 
     def __init__(
@@ -33,81 +31,45 @@ class Symbol:
         limits.check_degree(max(map(len, polynomial), default=0))
         self.polynomial, self._make_atom = polynomial, make_atom
 
-    def _with(self, polynomial: Polynomial) -> Symbol:
-        return Symbol(polynomial, self._make_atom)
-
-    def __add__(self, other: Any) -> Symbol:
-        return self._with(algebra.add(self.polynomial, polynomial_of(other)))
-
-    def __sub__(self, other: Any) -> Symbol:
-        return self._with(algebra.add(self.polynomial, polynomial_of(other), -1.0))
-
-    def __mul__(self, other: Any) -> Symbol:
-        return self._with(bounded_product(self.polynomial, polynomial_of(other)))
-
-    __radd__ = __add__
-    __rmul__ = __mul__
-
-    def __rsub__(self, other: Any) -> Symbol:
-        return (-self).__add__(other)
-
-    def __neg__(self) -> Symbol:
-        return self * -1.0
-
-    def __pos__(self) -> Symbol:
-        return self
-
-    def __truediv__(self, other: Any) -> Symbol:
-        return self * (1 / _constant(other))
-
-    def __pow__(self, other: Any) -> Symbol:
-        power = _constant(other)
-        if power < 0 or power != int(power):
-            raise NotEntireError
-        limits.check_degree(power)
-        product = self._with({(): 1.0})
-        for _ in range(int(power)):
-            product = product * self
-        return product
-
-    def __rpow__(self, other: Any) -> Symbol:
-        base = _constant(other)
-        if base <= 0:
-            raise NotEntireError
-        return (self * float(np.log(base))).apply("exp")
-
-    def apply(self, function: str) -> Symbol:
-        return self._with(self._make_atom(function, self.polynomial))
-
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
-        name = ufunc.__name__
-        if method != "__call__" or kwargs:
+        """Every operator arrives here. One that works in place names its left side as `out`."""
+        if method != "__call__" or set(kwargs) - {"out"}:
             raise NotEntireError
-        if name in ENTIRE_FUNCTIONS:
-            return self.apply(name)
-        if name not in _UFUNCS:
-            raise NotEntireError
-        return _UFUNCS[name](*(x if isinstance(x, Symbol) else _constant(x) for x in inputs))
+        return Symbol(self._apply(ufunc.__name__, *inputs), self._make_atom)
+
+    def _apply(self, name: str, first: Any, second: Any = None) -> Polynomial:
+        match name:
+            case "add" | "subtract":
+                sign = 1.0 if name == "add" else -1.0
+                return add(polynomial_of(first), polynomial_of(second), sign)
+            case "multiply":
+                return bounded_product(polynomial_of(first), polynomial_of(second))
+            case "power" | "float_power" if first is self:
+                limits.check_degree(power := _constant(second))
+                if power >= 0 and power == int(power):
+                    return polynomial_of(math.prod([self] * int(power)))
+            case "power" | "float_power" if _constant(first) > 0:
+                return polynomial_of(np.exp(self * np.log(first)))
+            case _ if name in ENTIRE_FUNCTIONS:
+                return self._make_atom(name, self.polynomial)
+            case _ if name in _RESTATED:
+                return polynomial_of(_RESTATED[name](first, second))
+        raise NotEntireError
 
     def _refuse(self, *args: Any, **kwargs: Any) -> Any:
         raise NotEntireError
 
     # Python and numpy would otherwise answer these about the object, not about its values.
-    __array__ = __array_function__ = __bool__ = __eq__ = __ne__ = __str__ = _refuse
+    __array__ = __array_function__ = __bool__ = __str__ = _refuse
 
 
-_UFUNCS: dict[str, Callable[..., Any]] = {
-    "add": operator.add,
-    "subtract": operator.sub,
-    "multiply": operator.mul,
-    "divide": operator.truediv,
-    "power": operator.pow,
-    "float_power": operator.pow,
-    "negative": operator.neg,
-    "positive": operator.pos,
-    "square": lambda x: x * x,
-    "exp2": lambda x: 2.0**x,
-    "expm1": lambda x: x.apply("exp") - 1.0,
+_RESTATED: dict[str, Callable[[Any, Any], Any]] = {
+    "divide": lambda x, y: x * (1 / _constant(y)),
+    "negative": lambda x, _: x * -1.0,
+    "positive": lambda x, _: x,
+    "square": lambda x, _: x * x,
+    "exp2": lambda x, _: 2.0**x,
+    "expm1": lambda x, _: np.exp(x) - 1.0,
 }
 
 
@@ -118,7 +80,7 @@ def polynomial_of(value: Any) -> Polynomial:
 def bounded_product(left: Polynomial, right: Polynomial) -> Polynomial:
     if len(left) * len(right) > 100 * limits.MAX_COLUMNS:
         limits.check_columns(len(left) * len(right), "Multiplied out, it")
-    return algebra.multiply(left, right)
+    return multiply(left, right)
 
 
 def _constant(value: Any) -> float:

@@ -13,10 +13,10 @@ import re
 import warnings
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-
-from patsy.tokens import normalize_token_spacing
+from typing import TypeAlias
 
 from csmodels.errors import CSModelsError, suggestion
+from csmodels.formula import with_patsy
 
 _TOKEN = re.compile(
     r"""(?P<space>\s+)
@@ -75,6 +75,18 @@ class Factor:
     @property
     def is_column(self) -> bool:
         return len(self.variables) == 1 and self.source == column_source(self.variables[0])
+
+
+# The factors that a term multiplies. The intercept has none.
+Product: TypeAlias = tuple[Factor, ...]
+
+
+def term_name(term: Product) -> str:
+    return ":".join(factor.label for factor in term) or "Intercept"
+
+
+def is_offset(term: Product) -> bool:
+    return any(factor.source.startswith("offset(") for factor in term)
 
 
 def column_source(name: str) -> str:
@@ -256,5 +268,5 @@ def _label(tokens: list[Token]) -> str:
             spaced.append(text)
     restored = iter(hidden)
     # Only symbols and a stand-in reach patsy, whose tokenizer knows no R.
-    skeleton = normalize_token_spacing(" ".join(spaced))
+    skeleton = with_patsy.spaced(" ".join(spaced))
     return re.sub(r"x ?(?=x)|x", lambda _: next(restored), skeleton)

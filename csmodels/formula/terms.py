@@ -1,42 +1,38 @@
-"""Formula algebra. formulaic does it, on stand-in names; this module guards its silent cases."""
-
-from __future__ import annotations
+"""Reading a formula into terms. Factors get stand-in names, on which formulaic does the algebra."""
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from types import SimpleNamespace
-from typing import Any, TypeAlias
-
-from formulaic.errors import FormulaicError
-from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.types import ASTNode
-from patsy.redundancy import pick_contrasts_for_term
+from typing import Any
 
 from csmodels.errors import CSModelsError
 from csmodels.formula import limits
-from csmodels.formula.syntax import Factor, Token, closing, read_factor, split, tokenise
+from csmodels.formula.syntax import (
+    Factor,
+    Product,
+    Token,
+    closing,
+    is_offset,
+    read_factor,
+    split,
+    tokenise,
+)
+from csmodels.formula.with_formulaic import expand
 
-# The factors that a term multiplies. The intercept has none.
-Term: TypeAlias = tuple[Factor, ...]
-
-_PARSER = DefaultFormulaParser()
 _OPERATORS = ("+", "-", "*", "/", ":", "**", "^", "%in%")
-_MAX_PRODUCTS = 50_000
 
 
 @dataclass(frozen=True)
 class Formula:
     text: str
     left: tuple[Factor, ...]
-    terms: tuple[Term, ...]
+    terms: tuple[Product, ...]
     offsets: tuple[Factor, ...]
 
     @property
     def left_variables(self) -> list[str]:
         return variables_of(self.left)
 
-    @cached_property
+    @property
     def term_variables(self) -> list[str]:
         return variables_of(factor for term in self.terms for factor in term)
 
@@ -47,10 +43,6 @@ class Formula:
 
 def variables_of(factors: Iterable[Factor]) -> list[str]:
     return list(dict.fromkeys(name for factor in factors for name in factor.variables))
-
-
-def term_name(term: Term) -> str:
-    return ":".join(factor.label for factor in term) or "Intercept"
 
 
 def read_formula(
@@ -68,8 +60,10 @@ def read_formula(
             raise CSModelsError("It has more than one '~'. Keep one.")
         left = _left_factors(left_sides[0] if left_sides else [], columns)
         taken = {*variables_of(left), *not_in_dot}
-        terms = _Algebra(columns, [name for name in columns if name not in taken]).read(right_side)
-        offsets = [term for term in terms if _is_offset(term)]
+        terms = _RightSide(columns, [name for name in columns if name not in taken]).read(
+            right_side
+        )
+        offsets = [term for term in terms if is_offset(term)]
         if any(len(term) > 1 for term in offsets):
             raise CSModelsError("An offset cannot be in an interaction. Add it on its own.")
     except CSModelsError as error:
@@ -80,10 +74,6 @@ def read_formula(
         ) from None
     kept = tuple(term for term in terms if term not in offsets)
     return Formula(text, left, kept, tuple(term[0] for term in offsets))
-
-
-def _is_offset(term: Term) -> bool:
-    return any(factor.source.startswith("offset(") for factor in term)
 
 
 def _left_factors(tokens: list[Token], columns: Collection[str]) -> tuple[Factor, ...]:
@@ -98,26 +88,16 @@ def _left_factors(tokens: list[Token], columns: Collection[str]) -> tuple[Factor
     return tuple(read_factor(part, columns) for part in parts)
 
 
-class _Algebra:
+class _RightSide:
     def __init__(self, columns: Collection[str], dot: Sequence[str]) -> None:
         self._columns, self._dot = columns, dot
         self._names: dict[str, str] = {}
         self._factors: dict[str, Factor] = {}
 
-    def read(self, tokens: list[Token]) -> list[Term]:
+    def read(self, tokens: list[Token]) -> list[Product]:
         if not tokens:
             raise CSModelsError("Its right side is empty. Name some terms, or write 1 for none.")
-        try:
-            terms = self._expand(_PARSER.get_ast(" ".join(self._with_stand_ins(tokens))))
-        except FormulaicError:
-            raise CSModelsError(
-                "Its terms and operators do not alternate. Join terms with +, * or :, and put "
-                "column names that have spaces in backticks."
-            ) from None
-        return [self._term(term) for term in terms]
-
-    def _term(self, term: Any) -> Term:
-        return tuple(self._factors[f.expr] for f in term.factors if f.expr != "1")
+        return expand(" ".join(self._with_stand_ins(tokens)), self._factors)
 
     def _stand_in(self, factor: Factor) -> str:
         name = self._names.setdefault(factor.source, f"f{len(self._names)}")
@@ -171,61 +151,6 @@ class _Algebra:
             position = stop
         return pieces
 
-    def _expand(self, node: Any) -> Any:
-        # A long sum leans left, and would overflow the stack if it were walked by recursion.
-        pending = []
-        while isinstance(node, ASTNode):
-            operands = list(node.args)
-            if len(operands) != 2:
-                raise CSModelsError("An operator lacks a term on one side. Add one.")
-            pending.append((node.operator, operands[1]))
-            node = operands[0]
-        terms = node.to_terms()
-        for operator, right in reversed(pending):
-            if operator.symbol in ("^", "**"):
-                terms = self._power(terms, right)
-            else:
-                terms = self._apply(operator, terms, self._expand(right))
-        return terms
-
-    def _apply(self, operator: Any, left: Any, right: Any) -> Any:
-        if operator.symbol in "+-":
-            if operator.symbol == "-" and any(_is_offset(self._term(term)) for term in right):
-                raise CSModelsError("An offset cannot be subtracted. Write + offset(-x) instead.")
-            terms = operator.to_terms(left, right)
-        else:
-            if not left or not right:
-                raise CSModelsError("One side of an interaction is empty. Remove it.")
-            if len(left) == 1 and set(left) == set(right):
-                raise self._collapses(left)
-            if len(left) * len(right) > _MAX_PRODUCTS:
-                limits.check_columns(len(left) * len(right), "It")
-            terms = operator.to_terms(left, right)
-            if max(len(term.factors) for term in terms) > limits.MAX_INTERACTION:
-                raise CSModelsError(
-                    f"The limit on an interaction is {limits.MAX_INTERACTION} variables. Use fewer."
-                )
-        limits.check_columns(len(terms), "It")
-        return terms
-
-    def _power(self, base: Any, exponent: Any) -> Any:
-        if isinstance(exponent, ASTNode) or not exponent.token.isdigit():
-            raise CSModelsError("A power of terms needs a whole number, as in (A + L)^2.")
-        if len(base) <= 1:
-            raise self._collapses(base)
-        cross, terms = _PARSER.operator_resolver.operator_table["*"][0], base
-        for _ in range(min(int(exponent.token), len(base)) - 1):
-            terms = self._apply(cross, terms, base)
-        return terms
-
-    def _collapses(self, terms: Any) -> CSModelsError:
-        name = next((term_name(self._term(term)) for term in terms), "A")
-        base = f"({name.replace(':', ' * ')})" if ":" in name else name
-        return CSModelsError(
-            f"Formula algebra reduces a power of {name} to {name} itself. For its square, write "
-            f"I({base}^2)."
-        )
-
 
 def _end_of_factor(tokens: list[Token], start: int) -> int:
     """A factor is a name followed by any calls, subscripts and attributes."""
@@ -240,35 +165,3 @@ def _end_of_factor(tokens: list[Token], start: int) -> int:
         else:
             break
     return stop
-
-
-def arrange(
-    terms: Sequence[Term], categorical: Collection[Factor], spanning: Collection[Factor]
-) -> list[tuple[Term, list[list[tuple[Factor, bool]]]]]:
-    """Order terms as statsmodels does, and code them without redundant columns.
-
-    Each term becomes one or more products of (factor, whether it loses a column). Factors in
-    `spanning` have columns that sum to 1.
-    """
-    buckets: dict[frozenset[Factor], list[Term]] = {frozenset(): []}
-    for term in terms:
-        buckets.setdefault(frozenset(f for f in term if f not in categorical), []).append(term)
-    ordered = [term for bucket in buckets.values() for term in sorted(bucket, key=len)]
-    if not spanning:
-        return [(term, [[(factor, False) for factor in term]]) for term in ordered]
-
-    spanned: dict[frozenset[Factor], set[Any]] = {}
-    arranged, n_spanned = [], 0
-    for term in ordered:
-        plain = frozenset(factor for factor in term if factor not in spanning)
-        own = spanned.setdefault(plain, set())
-        n_spanned -= len(own)
-        products = [
-            [(f, not is_full.get(f, True)) for f in term if f in plain or f in is_full]
-            for is_full in pick_contrasts_for_term(SimpleNamespace(factors=term), plain, own)
-        ]
-        # Each piece spanned takes a column at least, so a vast design is refused early.
-        n_spanned += len(own)
-        limits.check_columns(n_spanned, "The formula")
-        arranged.append((term, products))
-    return arranged

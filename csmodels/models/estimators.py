@@ -1,7 +1,5 @@
 """`CSGFormula`, `CSIPW` and `CSDR`."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Sequence
 from types import SimpleNamespace
@@ -12,13 +10,17 @@ import pandas as pd
 
 from csmodels import arguments
 from csmodels.core.arrays import Array
+from csmodels.data.columns import as_frame
+from csmodels.data.selection import Sampling
 from csmodels.errors import CSModelsError
-from csmodels.estimation.analysis import Analysis
-from csmodels.estimation.known_weights import KnownWeights
-from csmodels.models.options import read_options
+from csmodels.fitting.analysis import Analysis
+from csmodels.fitting.fit import CORRECTIONS, COV_TYPES, Options
+from csmodels.models.options import read_draws, read_replicates, read_start
+from csmodels.models.roles import read_roles
 from csmodels.models.specification import specify
-from csmodels.results import saving
+from csmodels.outcomes.families import read_family
 from csmodels.results.fitted import CSResults
+from csmodels.weights.known import KnownWeights
 
 Model = TypeVar("Model", bound="CSModel")
 
@@ -97,7 +99,7 @@ class CSModel:
     ) -> None:
         name = type(self).__name__
         if unknown:
-            arguments.refuse_unknown(name, unknown, inspect.signature(specify).parameters)
+            arguments.refuse_unknown(name, unknown, inspect.signature(CSModel).parameters)
         if me_cov is None:
             raise arguments.KeywordError(
                 f"{name} needs me_cov, such as me_cov={{'A': 0.02}}. For no error, give 0."
@@ -109,22 +111,10 @@ class CSModel:
                 f"{name} takes no propensity or numerator. Use CSDR to add inverse probability "
                 "weights to an outcome model."
             )
+        frame, sampling = as_frame(data), Sampling(weights, groups, strata, offset, subset, missing)
+        roles = read_roles(frame, sampling, formula, propensity, numerator, exposures, me_cov)
         self._analysis = specify(
-            self._estimator,
-            formula,
-            data,
-            me_cov=me_cov,
-            exposures=exposures,
-            propensity=propensity,
-            numerator=numerator,
-            family=family,
-            score=score,
-            weights=weights,
-            groups=groups,
-            strata=strata,
-            offset=offset,
-            subset=subset,
-            missing=missing,
+            self._estimator, frame, sampling, roles, read_family(family, score)
         )
 
     @classmethod
@@ -191,19 +181,20 @@ class CSModel:
         if unknown:
             arguments.refuse_unknown("fit", unknown, inspect.signature(self.fit).parameters)
         self._require_rows()
-        options = read_options(
-            self._analysis.problem.design,
-            cov_type=cov_type,
-            method=method,
-            correction=correction,
-            n_draws=n_draws,
-            n_boot=n_boot,
-            start_params=start_params,
-            maxiter=maxiter,
-            tol=tol,
-            rng=rng,
-            n_jobs=n_jobs,
-            progress=progress,
+        seed, design = arguments.seed(rng), self._analysis.problem.design
+        options = Options(
+            cov_type=arguments.choice("cov_type", cov_type, COV_TYPES),
+            method=arguments.choice("method", method, ("quadrature", "monte-carlo")),
+            correction=arguments.choice("correction", correction, CORRECTIONS),
+            n_draws=read_draws(n_draws, method, correction),
+            n_boot=read_replicates(n_boot, cov_type),
+            seed=seed,
+            resample_seed=seed,
+            start=None if start_params is None else read_start(start_params, design),
+            maxiter=arguments.count("maxiter", maxiter),
+            tol=arguments.proportion("tol", tol),
+            n_jobs=arguments.workers(n_jobs),
+            progress=arguments.flag("progress", progress),
         )
         return CSResults._fitted(self, options)
 
@@ -231,12 +222,12 @@ class CSModel:
     def mismeasured_terms(self) -> list[str]:
         """The formula's terms that involve a variable with error."""
         problem = self._analysis.problem
-        return problem.design.terms_involving(problem.table, problem.error.variables)
+        return problem.design.terms_involving(problem.table, problem.noisy)
 
     @property
     def endog_names(self) -> str:
         """The outcome's name."""
-        return self._analysis.problem.outcome_name
+        return self._analysis.problem.outcome.name
 
     @property
     def exog_names(self) -> list[str]:
@@ -246,14 +237,14 @@ class CSModel:
     @property
     def endog(self) -> Array:
         """The outcome in the analysed rows, in the data's order."""
-        return self._in_order(self._analysis.problem.outcome)
+        return self._in_order(self._analysis.problem.recorded.outcome)
 
     @property
     def exog(self) -> Array:
         """The design in those rows, at their measured values."""
-        problem = self._analysis.problem.without_error()
-        rows = slice(0, len(self.endog))
-        working = problem.design.expansion(problem.table, ()).at(problem.measured(rows), rows)
+        problem, rows = self._analysis.problem, slice(0, len(self.endog))
+        expansion = problem.design.expansion(problem.recorded.table, ())
+        working = expansion.at(problem.recorded.measured(rows), rows)
         return self._in_order(working.T @ problem.design.basis.to_working)
 
     def _in_order(self, values: Array) -> Array:
@@ -273,13 +264,8 @@ class CSModel:
         )
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__} {self.formula!r}, {self._analysis.problem.n_rows:,} rows>"
-
-    def __getstate__(self) -> dict[str, Any]:
-        return saving.dump(self._analysis)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self._analysis = saving.restore(state)
+        n_rows = self._analysis.problem.recorded.n_rows
+        return f"<{type(self).__name__} {self.formula!r}, {n_rows:,} rows>"
 
 
 class CSGFormula(CSModel):

@@ -1,17 +1,17 @@
 """Reading a model's formulas together, and checking the role that each variable plays."""
 
-from __future__ import annotations
-
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
+import pandas as pd
+
+from csmodels.data.selection import Sampling
 from csmodels.errors import CSModelsError, listing, suggestion
-from csmodels.estimation.error_binding import require_in_formulas
-from csmodels.estimation.error_covariance import StatedError, stated_error
-from csmodels.estimation.known_weights import KnownWeights
 from csmodels.formula.terms import Formula, read_formula
+from csmodels.measurement.binding import require_in_formulas
+from csmodels.measurement.error_covariance import StatedError, stated_error
+from csmodels.weights.weight import WeightSource
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,14 +21,19 @@ class Roles:
     numerator: Formula | None
     exposures: tuple[str, ...]
     error: StatedError
+    weight_source: WeightSource | None
 
     @property
     def formulas(self) -> list[Formula]:
         return [self.outcome, *self.propensity, *([self.numerator] if self.numerator else [])]
 
-    @cached_property
+    @property
     def predictors(self) -> list[str]:
         return list(dict.fromkeys(name for f in self.formulas for name in f.term_variables))
+
+    @property
+    def modelled(self) -> list[str]:
+        return [name for model in self.propensity for name in model.left_variables]
 
     @property
     def variables(self) -> list[str]:
@@ -37,23 +42,27 @@ class Roles:
 
 
 def read_roles(
-    columns: Sequence[str],
-    reserved: Collection[str],
+    frame: pd.DataFrame,
+    sampling: Sampling,
     formula: Any,
     propensity: Any,
     numerator: Any,
     exposures: Any,
     me_cov: Any,
 ) -> Roles:
-    """`reserved` are the columns, such as the weights, that ``.`` does not stand for."""
-    known = dict.fromkeys(columns)
+    known, variances = (
+        dict.fromkeys(frame.columns.tolist()),
+        me_cov.values() if isinstance(me_cov, dict) else (),
+    )
+    # The columns that ``.`` does not stand for.
+    reserved = {*sampling.column_names, *(value for value in variances if isinstance(value, str))}
     outcome = read_formula(formula, known, "formula", reserved)
     if len(outcome.left) != 1:
         raise CSModelsError(
             f"The formula {formula!r} must have one outcome on its left side. For counts of "
             "successes and failures, give each person a row."
         )
-    reserved = {*reserved, *outcome.left_variables}
+    reserved |= {*outcome.left_variables}
     models = _propensity_formulas(propensity, known, reserved)
     modelled = [name for model in models for name in model.left_variables]
     named = _exposure_names(exposures)
@@ -65,20 +74,25 @@ def read_roles(
         text = "~ 1" if numerator is None else numerator
         top = read_formula(text, known, "numerator", {*reserved, *modelled})
     chosen = tuple(dict.fromkeys(named or [*modelled, *error.names]))
-    roles = Roles(outcome, models, top, chosen, error)
+    source = propensity if isinstance(propensity, WeightSource) else None
+    roles = Roles(outcome, models, top, chosen, error, source)
     _check_outcome(roles)
     require_in_formulas(error.names, [*roles.predictors, *modelled])
     _check_exposures(roles, modelled, is_default=not named)
     _check_order(models)
     if top is not None:
         _check_numerator(roles, top)
+    if isinstance(offset := sampling.offset, str):
+        _check_offset(roles, f"offset={offset!r}", [offset])
+    elif getattr(offset, "name", None) in (*chosen, *error.names):
+        _check_offset(roles, f"An offset computed from {offset.name!r}", [offset.name])
     return roles
 
 
 def _propensity_formulas(
     propensity: Any, columns: Collection[str], reserved: Collection[str]
 ) -> tuple[Formula, ...]:
-    if propensity is None or isinstance(propensity, KnownWeights):
+    if propensity is None or isinstance(propensity, WeightSource):
         return ()
     texts = propensity if isinstance(propensity, list | tuple) and propensity else [propensity]
     models = tuple(read_formula(text, columns, "propensity", reserved) for text in texts)
@@ -112,8 +126,7 @@ def _check_outcome(roles: Roles) -> None:
             f"me_cov names {name!r}, which is part of the outcome. Only errors in exposures and "
             "confounders are corrected. Leave it out."
         )
-    modelled = [name for model in roles.propensity for name in model.left_variables]
-    if own <= {*roles.predictors, *modelled} or own.intersection(roles.exposures):
+    if own <= {*roles.predictors, *roles.modelled} or own.intersection(roles.exposures):
         raise CSModelsError(
             f"The outcome {label} is also on the right side of a formula, or among the "
             "exposures. Remove it there."
@@ -125,10 +138,10 @@ def _check_outcome(roles: Roles) -> None:
                     f"{offset.label} in {formula.text!r} is not supported. An offset belongs in "
                     "the outcome formula."
                 )
-            check_offset(roles, offset.label, offset.variables)
+            _check_offset(roles, offset.label, offset.variables)
 
 
-def check_offset(roles: Roles, label: str, variables: Collection[str]) -> None:
+def _check_offset(roles: Roles, label: str, variables: Collection[str]) -> None:
     """An offset is neither corrected nor set by a dose."""
     has_outcome = set(roles.outcome.left_variables) <= set(variables)
     if has_outcome or not {*roles.exposures, *roles.error.names}.isdisjoint(variables):
@@ -177,9 +190,8 @@ def _check_order(models: tuple[Formula, ...]) -> None:
 def _check_numerator(roles: Roles, numerator: Formula) -> None:
     if numerator.left:
         raise CSModelsError(f"numerator is a right side only, as in '~ V', not {numerator.text!r}.")
-    modelled = [name for model in roles.propensity for name in model.left_variables]
     for name in numerator.term_variables:
-        if name in modelled:
+        if name in roles.modelled:
             raise CSModelsError(
                 f"The numerator cannot condition on the exposure {name!r}. Remove it."
             )

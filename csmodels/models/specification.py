@@ -1,24 +1,20 @@
 """From a model's arguments to an `Analysis`: the one place where data are read."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from csmodels.core.arrays import Array
+from csmodels.core.units import Units
+from csmodels.data.derived import warn_of_derived
+from csmodels.data.selection import Sampling, select_rows
+from csmodels.data.two_phase import two_phase_strata
 from csmodels.errors import CSModelsError, listing, warn
-from csmodels.estimation.analysis import Analysis
-from csmodels.estimation.error_binding import bind_error
-from csmodels.estimation.families import read_family
-from csmodels.estimation.known_weights import KnownWeights, WeightFunction
-from csmodels.estimation.problem import DensityModel, Problem
-from csmodels.estimation.sample import Sample
-from csmodels.estimation.two_phase import two_phase_strata
+from csmodels.fitting.analysis import Analysis
+from csmodels.fitting.problem import Problem
 from csmodels.formula.atoms import AtomTable, not_rowwise
 from csmodels.formula.builder import AtomBuilder
-from csmodels.formula.columns import as_frame
-from csmodels.formula.derived import warn_of_derived
 from csmodels.formula.design import Design, build_design, count_on_few_rows
 from csmodels.formula.evaluate import (
     Evaluator,
@@ -27,61 +23,32 @@ from csmodels.formula.evaluate import (
     is_categorical,
     single_column,
 )
-from csmodels.formula.rows import select_rows
 from csmodels.formula.scope import Scope
 from csmodels.formula.syntax import Factor
-from csmodels.models.roles import Roles, check_offset, read_roles
+from csmodels.measurement.cohort import Cohort, Workspace
+from csmodels.models.roles import Roles
+from csmodels.outcomes.families import Family
+from csmodels.outcomes.glm import Regression
+from csmodels.weights.discrete import DiscreteModel
+from csmodels.weights.normal import NormalModel
+from csmodels.weights.weight import DensityModel, WeightModel
 
 MAX_EXPOSURE_LEVELS = 20
 
 
 def specify(
-    estimator: str,
-    formula: Any,
-    data: Any,
-    *,
-    me_cov: Any,
-    exposures: Any,
-    propensity: Any,
-    numerator: Any,
-    family: Any,
-    score: Any,
-    weights: Any,
-    groups: Any,
-    strata: Any,
-    offset: Any,
-    subset: Any,
-    missing: Any,
+    estimator: str, frame: pd.DataFrame, sampling: Sampling, roles: Roles, family: Family
 ) -> Analysis:
-    frame, chosen_family = as_frame(data), read_family(family, score)
-    names = frame.columns.tolist()
-    variances = me_cov.values() if isinstance(me_cov, dict) else ()
-    per_row = (weights, groups, strata, offset, subset, *variances)
-    reserved = [value for value in per_row if isinstance(value, str)]
-    roles = read_roles(names, reserved, formula, propensity, numerator, exposures, me_cov)
-    if isinstance(offset, str):
-        check_offset(roles, f"offset={offset!r}", [offset])
-    elif getattr(offset, "name", None) in (*roles.exposures, *roles.error.names):
-        check_offset(roles, f"An offset computed from {offset.name!r}", [offset.name])
-    selection = select_rows(
-        frame,
-        roles.variables,
-        {"weights": weights, "offset": offset, **roles.error.vectors},
-        groups=groups,
-        strata=strata,
-        subset=subset,
-        missing=missing,
-    )
-    sample = Sample(
-        frame, selection.positions, selection.survey, selection.n_missing, selection.n_excluded
-    )
+    sample, columns, vectors = select_rows(frame, sampling, roles.variables, roles.error.vectors)
     factors = [
         factor
         for f in roles.formulas
         for factor in (*f.left, *f.offsets, *(factor for term in f.terms for factor in term))
     ]
     tracked = {*roles.exposures, *roles.error.names}
-    builder = AtomBuilder(selection.columns, Scope.capture(factors, names, len(frame)), tracked)
+    builder = AtomBuilder(
+        columns, Scope.capture(factors, frame.columns.tolist(), len(frame)), tracked
+    )
     table = builder.table
     for read in roles.formulas:
         count_on_few_rows(read, table.columns, table.scope)
@@ -94,52 +61,38 @@ def specify(
         if table.columns[name].is_numeric:
             builder.variable(name)
     design = build_design(roles.outcome, builder)
-    chosen_family.check_outcome(left.label, outcome)
+    family.check_outcome(left.label, outcome)
     design.require_rowwise(table, roles.exposures)
     levels = _discrete_levels(roles.exposures, design, table)
-    densities = _densities(roles, builder, levels)
-    known = None
-    if isinstance(propensity, KnownWeights):
-        known = WeightFunction.bind(propensity, frame.iloc[selection.positions])
+    source = roles.weight_source
+    weights = _densities(roles, builder, levels) if source is None else (source._bind(sample),)
 
     offsets = [_offset(factor, builder) for factor in roles.outcome.offsets]
-    offsets += [selection.vectors["offset"]] if offset is not None else []
-    sampling = _normalised(selection.vectors.get("weights"))
-    bound = bind_error(roles.error, table, sample, sampling, left.label)
-    notes = two_phase_strata(frame, selection, weights, strata, left.label, outcome)
-    for note in (*bound.notes, *notes):
-        warn(note)
-    warn_of_derived(table.columns, bound.error.variables, roles.predictors, tracked)
-    problem = Problem(
-        table=table,
-        design=design,
-        family=chosen_family,
-        outcome_name=left.label,
-        outcome=outcome,
-        offset=np.sum(offsets, axis=0) if offsets else None,
-        weights=sampling,
-        exposures=roles.exposures,
-        densities=densities,
-        known_weights=known,
-        error=bound.error,
-        units=bound.units,
-        is_stratified=strata is not None,
+    offsets += [vectors["offset"]] if "offset" in vectors else []
+    offset, relative = (
+        np.sum(offsets, axis=0) if offsets else None,
+        _normalised(vectors.get("weights")),
     )
-    return Analysis(
+    # The units are not final until the error's own people have joined them.
+    recorded = Cohort(Workspace(table), outcome, offset, relative, Units(len(outcome)))
+    analysis = Analysis(
         estimator=estimator,
-        problem=problem,
+        problem=Problem(
+            recorded, (), weights, Regression(left.label, design, family), roles.exposures
+        ),
         sample=sample,
         variables=tuple(roles.predictors),
         levels=levels,
         offsets=roles.outcome.offsets,
         outcome_coding=coding,
-        error_names=roles.error.names,
-        error_source=bound.source,
-        offset_column=offset if isinstance(offset, str) else None,
-        notes=notes,
-        error_notes=(*roles.error.notes, *bound.notes),
-        departures=bound.departures,
-    ).checked()
+        offset_column=sampling.offset if isinstance(sampling.offset, str) else None,
+        notes=two_phase_strata(sample, sampling.weights, sampling.strata, left.label, outcome),
+    ).with_error(roles.error)
+    for note in (*analysis.error_notes, *analysis.notes):
+        if note not in roles.error.notes:
+            warn(note)
+    warn_of_derived(table.columns, analysis.problem.noisy, roles.predictors, tracked)
+    return analysis
 
 
 def _normalised(weights: Array | None) -> Array:
@@ -207,17 +160,17 @@ def _discrete_levels(
 
 def _densities(
     roles: Roles, builder: AtomBuilder, levels: dict[str, tuple[Any, ...]]
-) -> tuple[DensityModel, ...]:
+) -> tuple[WeightModel, ...]:
     def model(role: str, names: tuple[str, ...], design: Design) -> DensityModel:
         if names[0] not in levels:
-            return DensityModel(role, names, design)
-        codes, found = builder.table.columns[names[0]].factorised()
+            return NormalModel(role, names, design)
+        found = levels[names[0]]
         if len(found) > MAX_EXPOSURE_LEVELS:
             raise CSModelsError(
                 f"The exposure {names[0]!r} has {len(found):,} levels, and the limit for a "
                 f"propensity model is {MAX_EXPOSURE_LEVELS}. Merge levels, or use it as a number."
             )
-        return DensityModel(role, names, design, codes, tuple(map(str, found)))
+        return DiscreteModel(role, names, design, tuple(map(str, found)))
 
     if roles.numerator is None:
         return ()
@@ -230,7 +183,7 @@ def _densities(
                 "is binary or categorical. Give a list of formulas, one for each such exposure."
             )
         models.append(model("propensity", names, build_design(formula, builder)))
-    modelled = [name for found in models for name in found.responses]
+    modelled = roles.modelled
     groups = [tuple(name for name in modelled if name not in levels)]
     groups += [(name,) for name in modelled if name in levels]
     top = build_design(roles.numerator, builder)

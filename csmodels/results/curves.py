@@ -7,18 +7,22 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from csmodels import arguments
-from csmodels.core.links import LINKS
+from csmodels.core.estimates import Estimates
 from csmodels.errors import CSModelsError
-from csmodels.estimation.uncertainty import Estimates, Tabulated
-from csmodels.results import plotting, saving
-from csmodels.results.intervals import contrast_columns, limits, simultaneous_alpha
-from csmodels.results.tables import Columns, side_by_side
+from csmodels.outcomes.links import LINKS
+from csmodels.results.intervals import (
+    Columns,
+    contrast_columns,
+    mean_columns,
+    side_by_side,
+    simultaneous_alpha,
+)
+from csmodels.results.reports import plotting
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MEAN_COLUMNS = ("mean", "mean_se", "mean_ci_lower", "mean_ci_upper")
 _MAX_LINES = 12
 
 
@@ -57,12 +61,7 @@ class DoseResponse:
             alpha = simultaneous_alpha(estimates, alpha)
         if scale is not None:
             return contrast_columns(estimates, scale, alpha)
-        columns = (
-            estimates.values,
-            estimates.se,
-            *limits(estimates, alpha, LINKS[self._description["link"]]),
-        )
-        return dict(zip(_MEAN_COLUMNS, columns, strict=True))
+        return mean_columns(estimates, LINKS[self._description["link"]], alpha)
 
     def cov(self) -> pd.DataFrame:
         """Return the covariance of the estimates, in the order of `summary_frame`'s rows."""
@@ -148,16 +147,6 @@ class DoseResponse:
 
     def _repr_html_(self) -> str:
         return str(self.summary_frame()._repr_html_())
-
-    def __getstate__(self) -> dict[str, Any]:
-        estimates = self._estimates
-        return saving.dump(
-            (self._labels, (estimates.values, estimates.cov(), estimates.df), self._description)
-        )
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self._labels, numbers, self._description = saving.restore(state)
-        self._estimates = Tabulated(*numbers)
 
 
 def contrast_label(scale: str, outcome: str) -> str:

@@ -1,8 +1,6 @@
 """Reading doses, subgroups and new rows."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,17 +8,14 @@ import numpy as np
 import pandas as pd
 
 from csmodels.core.arrays import Array
+from csmodels.data.columns import Column, as_frame, level_positions, series_named, warn_of_variants
+from csmodels.data.derived import warn_of_derived
 from csmodels.errors import CSModelsError, listing, suggestion, warn
-from csmodels.estimation.analysis import Analysis
-from csmodels.formula.columns import (
-    Column,
-    as_frame,
-    level_positions,
-    series_named,
-    warn_of_variants,
-)
-from csmodels.formula.derived import warn_of_derived
+from csmodels.estimands.curve import Curve
+from csmodels.fitting.analysis import Analysis
+from csmodels.fitting.problem import Problem
 from csmodels.formula.functions import has_spline
+from csmodels.results.intervals import columns_of
 
 GRID_POINTS = 50
 MAX_DEFAULT_DOSES = 1_000
@@ -103,7 +98,23 @@ def _default_grid(analysis: Analysis) -> pd.DataFrame:
     return grid.to_frame(index=False)[list(axes)]
 
 
-def dose_columns(analysis: Analysis, doses: pd.DataFrame) -> dict[str, Column]:
+class Grid:
+    """Doses, read and checked once for all the fits that use them."""
+
+    def __init__(self, analysis: Analysis, doses: pd.DataFrame) -> None:
+        self.frame, self.labels = doses, columns_of(doses)
+        self._columns = _dose_columns(analysis, doses)
+        self._curves: dict[Hashable, Curve] = {}
+
+    def curve(self, problem: Problem, points: int) -> Curve:
+        key = problem.recorded.table, frozenset(problem.noisy) - {*self._columns}
+        curve = self._curves.get(key) or Curve(problem, self._columns, points)
+        if curve.is_separable:
+            self._curves[key] = curve
+        return curve
+
+
+def _dose_columns(analysis: Analysis, doses: pd.DataFrame) -> dict[str, Column]:
     problem, columns = analysis.problem, {}
     modelled = problem.table.variables(problem.design.basis.atoms)
     warn_of_derived(problem.table.columns, problem.exposures, modelled, problem.exposures)
@@ -178,7 +189,7 @@ def _subgroup_column(analysis: Analysis, by: Any) -> Column:
     if not is_kept:
         warn_of_variants(column.name, column.without_unused_levels().levels)
     name, modelled = column.name, problem.table.variables(problem.design.basis.atoms)
-    if name in (*problem.exposures, *problem.error.variables, problem.outcome_name):
+    if name in (*problem.exposures, *problem.noisy, problem.outcome.name):
         raise CSModelsError(
             f"by cannot be {name!r}, because subgroups must be defined by a baseline covariate "
             "that is measured without error."

@@ -1,27 +1,28 @@
 """Curves and contrasts, for one fit or a pool."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from csmodels.core.estimates import Estimates
 from csmodels.errors import CSModelsError
-from csmodels.estimation.analysis import Analysis
-from csmodels.estimation.uncertainty import Estimates
+from csmodels.fitting.analysis import Analysis
 from csmodels.results.curves import DoseResponse
-from csmodels.results.grid import Grid
+from csmodels.results.doses import Grid
 from csmodels.results.intervals import (
+    Columns,
+    columns_of,
     contrast_columns,
     contrasted,
 )
-from csmodels.results.tables import Columns, columns_of
 
 
 class Effects(ABC):
-    model: Any
+    @property
+    @abstractmethod
+    def model(self) -> Any: ...
 
     @property
     def _analysis(self) -> Analysis:
@@ -78,8 +79,8 @@ class Effects(ABC):
     ) -> DoseResponse:
         analysis = self._analysis
         description = {
-            "outcome": analysis.problem.outcome_name,
-            "link": analysis.problem.family.link_name,
+            "outcome": analysis.problem.outcome.name,
+            "link": analysis.problem.outcome.family.link_name,
             "exposures": analysis.problem.exposures,
             "discrete": tuple(analysis.levels),
             "scale": scale,

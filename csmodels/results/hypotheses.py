@@ -1,31 +1,28 @@
 """Reading linear hypotheses about the coefficients, and restating them for a joint test."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy
 from scipy import linalg
 
 from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError, listing
+from csmodels.formula.with_patsy import constraint
 
 
 def read_hypothesis(r_matrix: Any, names: Sequence[str]) -> tuple[Array, Array]:
     """Return R and q, for the hypothesis Rβ = q."""
     try:
-        constraint = patsy.DesignInfo(list(names)).linear_constraint(_unlabelled(r_matrix, names))
+        coefs, null = constraint(_unlabelled(r_matrix, names), names)
     except CSModelsError:
         raise
-    except (patsy.PatsyError, ValueError, TypeError) as error:
+    except (ValueError, TypeError) as error:
         raise CSModelsError(
             f"The hypothesis {r_matrix!r} cannot be read ({str(error).splitlines()[0]}). "
             f"Write it in the coefficients {listing(names, 12)}."
         ) from None
-    coefs, null = constraint.coefs, constraint.constants[:, 0]
     if not (np.isfinite(coefs).all() and np.isfinite(null).all() and coefs.any(axis=1).all()):
         raise CSModelsError("Each hypothesis needs finite numbers that are not all 0.")
     return coefs, null

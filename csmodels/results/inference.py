@@ -1,7 +1,5 @@
 """statsmodels' interface to the coefficients, for one fit or a pool."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
@@ -21,8 +19,8 @@ from statsmodels.stats.contrast import (
 
 from csmodels import arguments
 from csmodels.core.arrays import Array
+from csmodels.core.estimates import Estimates, Tabulated
 from csmodels.errors import CSModelsError, listing, warn
-from csmodels.estimation.uncertainty import Estimates, Tabulated
 from csmodels.results.effects import Effects
 from csmodels.results.hypotheses import in_order, orthonormal, read_hypothesis
 from csmodels.results.intervals import (
@@ -30,7 +28,7 @@ from csmodels.results.intervals import (
     p_values,
     t_statistics,
 )
-from csmodels.results.report import Report, Summary, Summary2
+from csmodels.results.reports.summary import Report, Summary, Summary2
 
 
 class Inference(Effects, LikelihoodModelResults):  # type: ignore[misc]
@@ -73,7 +71,7 @@ class Inference(Effects, LikelihoodModelResults):  # type: ignore[misc]
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values."""
-        return self._named(p_values(t_statistics(self._coefficients), self._coefficients.df))
+        return self._named(p_values(self._coefficients))
 
     @property
     def df_inference(self) -> pd.Series:
@@ -88,7 +86,7 @@ class Inference(Effects, LikelihoodModelResults):  # type: ignore[misc]
     @property
     def nobs(self) -> int:
         """The number of analysed rows."""
-        return self._analysis.problem.n_rows
+        return self._analysis.problem.recorded.n_rows
 
     @property
     def df_model(self) -> int:
@@ -99,7 +97,7 @@ class Inference(Effects, LikelihoodModelResults):  # type: ignore[misc]
     @property
     def df_resid(self) -> int:
         """Clusters minus strata under a survey design; otherwise rows minus coefficients."""
-        design_df = self._analysis.problem.units.design_df
+        design_df = self._analysis.problem.recorded.units.design_df
         return int(design_df) if np.isfinite(design_df) else self.nobs - len(self.model.exog_names)
 
     def _no_likelihood(self) -> float:

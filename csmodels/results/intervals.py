@@ -1,32 +1,40 @@
-"""Critical values, intervals and contrasts."""
-
-from __future__ import annotations
+"""Intervals and contrasts, as columns of a table."""
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 from scipy import optimize, special
 
 from csmodels import arguments
 from csmodels.core.arrays import Array
-from csmodels.core.links import IDENTITY, LOG, LOGIT, Link
-from csmodels.errors import CSModelsError
-from csmodels.estimation.uncertainty import Estimates
-from csmodels.results.tables import Columns
+from csmodels.core.estimates import Estimates
+from csmodels.errors import CSModelsError, listing
+from csmodels.outcomes.links import IDENTITY, LOG, LOGIT, Link
 
+# A DataFrame costs a tenth of a refit to make, so tables are plain columns until the last step.
+Columns: TypeAlias = dict[str, Array]
 # A contrast is a difference on the scale of this link.
 SCALES = {"difference": IDENTITY, "ratio": LOG, "odds-ratio": LOGIT}
 CONTRAST_COLUMNS = ("estimate", "std_err", "pvalue", "ci_lower", "ci_upper")
 _SUP_DRAWS = 2**14
 
 
-def critical_values(df: Array, alpha: float) -> Array:
-    tail = arguments.proportion("alpha", alpha) / 2
-    return np.asarray(-np.where(np.isinf(df), special.ndtri(tail), special.stdtrit(df, tail)))
+def columns_of(frame: pd.DataFrame) -> Columns:
+    return {name: series.to_numpy() for name, series in frame.items()}
 
 
-def p_values(statistics: Array, df: Array) -> Array:
-    lower = -np.abs(statistics)
+def side_by_side(left: Columns, right: Columns) -> Columns:
+    if clash := [name for name in left if name in right]:
+        raise CSModelsError(
+            f"The column {listing(clash)} has the name of a column of results. Rename it."
+        )
+    return {**left, **right}
+
+
+def p_values(estimates: Estimates) -> Array:
+    lower, df = -np.abs(t_statistics(estimates)), estimates.df
     tails = np.where(np.isinf(df), special.ndtr(lower), special.stdtr(df, lower))
     return np.asarray(2 * tails)
 
@@ -40,7 +48,8 @@ def t_statistics(estimates: Estimates) -> Array:
 
 def limits(estimates: Estimates, alpha: float, link: Link = IDENTITY) -> tuple[Array, Array]:
     """Build intervals on the link scale, so that they stay in range."""
-    values, reach = estimates.values, critical_values(estimates.df, alpha) * estimates.se
+    tail, values, df = arguments.proportion("alpha", alpha) / 2, estimates.values, estimates.df
+    reach = -np.where(np.isinf(df), special.ndtri(tail), special.stdtrit(df, tail)) * estimates.se
     # A mean that has rounded to the edge of its range has no place on the link scale.
     inside = (values > link.lower) & (values < link.upper)
     with np.errstate(all="ignore"):
@@ -92,11 +101,15 @@ def contrasted(estimates: Estimates, first: Array, second: Array, scale: str) ->
             )
         eta = link.transform(means)
         slopes = np.broadcast_to(1 / link.derivatives(eta, 1)[1], len(eta))[:, None]
-        return eta[first] - eta[
-            second
-        ], lambda u: slopes[first] * u[first] - slopes[second] * u[second]
+        values = eta[first] - eta[second]
+        return values, lambda u: slopes[first] * u[first] - slopes[second] * u[second]
 
     return estimates.mapped(difference)
+
+
+def mean_columns(estimates: Estimates, link: Link, alpha: float) -> Columns:
+    columns = estimates.values, estimates.se, *limits(estimates, alpha, link)
+    return dict(zip(("mean", "mean_se", "mean_ci_lower", "mean_ci_upper"), columns, strict=True))
 
 
 def contrast_columns(estimates: Estimates, scale: str, alpha: float) -> Columns:
@@ -105,6 +118,5 @@ def contrast_columns(estimates: Estimates, scale: str, alpha: float) -> Columns:
     with np.errstate(over="ignore"):
         value, slope = back.derivatives(estimates.values, 1)
         lower, upper = map(back.mean, limits(estimates, alpha))
-    pvalues = p_values(t_statistics(estimates), estimates.df)
-    columns = value, slope * estimates.se, pvalues, lower, upper
+    columns = value, slope * estimates.se, p_values(estimates), lower, upper
     return dict(zip(CONTRAST_COLUMNS, columns, strict=True))

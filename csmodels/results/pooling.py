@@ -1,7 +1,5 @@
 """Rubin's rules over the fits to multiply imputed data sets."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
@@ -10,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from csmodels.core.arrays import Array
+from csmodels.core.estimates import Estimates, Pointwise, Pooled
 from csmodels.errors import CSModelsError, warn
-from csmodels.estimation.uncertainty import Estimates, Pointwise, Pooled
-from csmodels.results import description, saving
+from csmodels.results.doses import Grid
 from csmodels.results.fitted import CSResults
-from csmodels.results.grid import Grid
 from csmodels.results.inference import Inference
 from csmodels.results.prediction import Prediction
-from csmodels.results.report import Report
+from csmodels.results.reports import description
+from csmodels.results.reports.summary import Report
+from csmodels.weights.weight import density_models
 
 
 class PooledResults(Inference):
@@ -30,7 +29,11 @@ class PooledResults(Inference):
     """
 
     def __init__(self, results: list[CSResults]) -> None:
-        self.results, self.model = results, results[0].model
+        self.results = results
+
+    @property
+    def model(self) -> Any:
+        return self.results[0].model
 
     def _pool(self, parts: list[Estimates]) -> Pooled:
         return Pooled(parts, np.mean([result.df_resid for result in self.results]).item())
@@ -93,14 +96,13 @@ class PooledResults(Inference):
         self.results = [CSResults(r.model, r._options, r._fit, r._remembered) for r in self.results]
         for result in self.results:
             result.remove_data()
-        self.model = self.results[0].model
         for cached in ("_pooled", "_coefficients"):
             self.__dict__.pop(cached, None)
 
     def _report(self, alpha: float) -> Report:
         first = self.results[0]
         about = first._analysis, first._options, first._fit
-        facts = {**description.model_facts(*about), **description.sample_facts(*about)}
+        facts = description.facts_of(*about)
         facts["Imputations"] = f"{len(self.results)}, by Rubin's rules with Barnard-Rubin df"
         table = self._coefficient_table(alpha).assign(FMI=self.frac_miss_info)
         notes = [
@@ -115,13 +117,6 @@ class PooledResults(Inference):
 
     def __repr__(self) -> str:
         return f"<PooledResults of {len(self.results)} fits of {self.model!r}>"
-
-    def __getstate__(self) -> dict[str, Any]:
-        return saving.dump(self.results)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.results = saving.restore(state)
-        self.model = self.results[0].model
 
 
 def _same_rows(indexes: list[pd.Index]) -> list[Array]:
@@ -176,15 +171,14 @@ def pool(results: Iterable[CSResults]) -> PooledResults:
                 )
     for name in fits[0]._analysis.error_names:
         known = [fit._analysis for fit in fits if fit._analysis.error_source.startswith("known")]
-        variances = [analysis.error_variances().get(name, 0.0) for analysis in known]
+        variances = [analysis.error_variances()[name] for analysis in known]
         # A variance that is computed from each imputed data set differs a little.
         if known and np.ptp(variances) > 0.2 * max(variances):
             warn(
                 f"The results to pool give {name!r} error variances from {min(variances):.3g} to "
                 f"{max(variances):.3g}. Unless that is meant, give each the same me_cov."
             )
-    states = {repr(saving.dump(fit._analysis.problem.table.state)) for fit in fits}
-    if len(states) > 1:
+    if len({repr(_listed(fit._analysis.problem.table.state)) for fit in fits}) > 1:
         warn(
             "A transform such as center(), scale(), poly() or bs() learnt different constants in "
             "each imputed data set, so its coefficients are not comparable. Pooled curves and "
@@ -193,16 +187,23 @@ def pool(results: Iterable[CSResults]) -> PooledResults:
     return PooledResults(fits)
 
 
+def _listed(value: Any) -> Any:
+    """In a form whose repr has every digit."""
+    if isinstance(value, dict):
+        return {key: _listed(item) for key, item in value.items()}
+    return np.asarray(value, object).tolist()
+
+
 def _identity(fit: CSResults) -> dict[str, Any]:
     problem = fit._analysis.problem
     return {
         "estimator": fit._analysis.estimator,
-        "outcome": problem.outcome_name,
+        "outcome": problem.outcome.name,
         "coefficients": problem.design.names,
         "exposures": sorted(problem.exposures),
         "exposure levels": fit._analysis.levels,
-        "link": problem.family.link_name,
-        "family": problem.family.name,
+        "link": problem.outcome.family.link_name,
+        "family": problem.outcome.family.name,
         "correction": fit._options.correction,
         "variables in me_cov": sorted(fit._analysis.error_names),
         "propensity and numerator": sorted(
@@ -212,9 +213,12 @@ def _identity(fit: CSResults) -> dict[str, Any]:
                 "~",
                 *sorted(":".join(sorted(t.name.split(":"))) for t in m.design.terms),
             )
-            for m in problem.densities
+            for m in density_models(problem.weights)
         ),
-        "use of an offset": problem.offset is not None,
-        "use of weights": None if fit._remembered else len(problem.weights) > 1,
-        "use of groups or strata": (fit._analysis.sample.survey is not None, problem.is_stratified),
+        "use of an offset": problem.cohort.offset is not None,
+        "use of weights": None if fit._remembered else len(problem.recorded.weights) > 1,
+        "use of groups or strata": (
+            fit._analysis.sample.survey is not None,
+            problem.recorded.units.is_stratified,
+        ),
     }

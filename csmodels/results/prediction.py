@@ -1,8 +1,7 @@
 """The outcome model's mean for given rows."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,16 +9,17 @@ import pandas as pd
 
 from csmodels import arguments
 from csmodels.core.arrays import Array, row_blocks
-from csmodels.core.links import Link
+from csmodels.core.estimates import Estimates
+from csmodels.data.columns import Column, as_frame, row_vector, series_named
+from csmodels.data.selection import require_finite_column
 from csmodels.errors import CSModelsError, warn
-from csmodels.estimation.analysis import Analysis
-from csmodels.estimation.uncertainty import Estimates
-from csmodels.formula.columns import Column, as_frame, series_named
+from csmodels.fitting.analysis import Analysis
 from csmodels.formula.evaluate import single_column
-from csmodels.formula.rows import require_finite_column, row_vector
 from csmodels.formula.terms import variables_of
+from csmodels.measurement.noise import NO_NOISE
+from csmodels.outcomes.links import Link
 from csmodels.results.doses import warn_of_extrapolation
-from csmodels.results.intervals import limits
+from csmodels.results.intervals import limits, mean_columns
 
 
 class Prediction:
@@ -46,9 +46,7 @@ class Prediction:
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper`` for each row."""
-        values = np.column_stack([self.predicted_mean, self.se_mean, self.conf_int(alpha)])
-        columns = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
-        return pd.DataFrame(values, self.row_labels, columns)
+        return pd.DataFrame(mean_columns(self._estimates, self._link, alpha), self.row_labels)
 
 
 def linear_predictor(
@@ -61,7 +59,7 @@ def linear_predictor(
     if exog is None:
         if offset is not None:
             raise CSModelsError("offset applies to the rows of exog. Pass those too.")
-        size, blocks = analysis.problem.n_rows, _fitted_rows(analysis)
+        size, blocks = analysis.problem.recorded.n_rows, _fitted_rows(analysis)
     else:
         is_labelled = isinstance(exog, Mapping | pd.Series)
         if is_labelled and not any(pd.api.types.is_list_like(value) for _, value in exog.items()):
@@ -79,11 +77,11 @@ def linear_predictor(
 
 
 def _fitted_rows(analysis: Analysis) -> Iterator[tuple[Array | slice, Array, Array]]:
-    problem = analysis.problem.without_error()
-    design = problem.expansion(problem.design)
-    for rows in row_blocks(problem.n_rows, design.width):
-        offset = np.zeros(1) if problem.offset is None else problem.offset[rows]
-        yield rows, design.at(problem.measured(rows), rows), offset
+    cohort = replace(analysis.problem.cohort, noise=NO_NOISE)
+    design = cohort.expansion(analysis.problem.design)
+    for rows in cohort.blocks(design.width):
+        offset = np.zeros(1) if cohort.offset is None else cohort.offset[rows]
+        yield rows, design.at(cohort.measured(rows), rows), offset
 
 
 def _new_rows(

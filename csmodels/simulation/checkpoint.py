@@ -1,7 +1,5 @@
 """Finished replicates on disk, as lines of JSON that survive an interruption at any byte."""
 
-from __future__ import annotations
-
 import json
 import os
 from collections.abc import Mapping

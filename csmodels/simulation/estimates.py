@@ -1,7 +1,5 @@
 """Read whatever an analysis returns as rows of plain values, and pair them with the truth."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple

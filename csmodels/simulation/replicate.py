@@ -1,7 +1,5 @@
 """A worker's job: draw data sets and analyse them, the same way in any process."""
 
-from __future__ import annotations
-
 import copy
 import hashlib
 import inspect

@@ -1,15 +1,13 @@
 """The replicates of a simulation, and their summary."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from csmodels.core.arrays import Array
 from csmodels.simulation.estimates import QUANTITIES, Estimate, Fit, match
 from csmodels.simulation.replicate import Design, Key
 
@@ -133,10 +131,10 @@ def _performance(group: pd.DataFrame) -> tuple[float, ...]:
     )
 
 
-def _sd(values: NDArray[np.float64]) -> float:
+def _sd(values: Array) -> float:
     return float(values.std(ddof=1)) if len(values) > 1 else math.nan
 
 
-def _mean(values: NDArray[np.float64]) -> tuple[float, float]:
+def _mean(values: Array) -> tuple[float, float]:
     """Return a mean and its standard error."""
     return float(values.mean()), _sd(values) / math.sqrt(len(values))

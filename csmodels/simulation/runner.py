@@ -1,16 +1,12 @@
 """Spread a study's replicates over workers."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-from joblib import Parallel, delayed
-from tqdm import tqdm
-
 from csmodels.arguments import count, seed, workers
 from csmodels.errors import CSModelsError, warn
+from csmodels.parallel import each, progress_bar
 from csmodels.simulation.checkpoint import Checkpoint
 from csmodels.simulation.estimates import Fit, match, true_values
 from csmodels.simulation.replicate import Design, Key, call
@@ -114,7 +110,7 @@ def run(
     keys = [(scenario, i) for i in range(n_datasets) for scenario in range(len(settings))]
     pending = [key for key in keys if key not in fits]
     done = len(keys) - len(pending)
-    with tqdm(total=len(keys), initial=done, unit=" data sets", disable=not progress) as bar:
+    with progress_bar(len(keys), progress, initial=done, unit=" data sets") as bar:
         for finished in _compute(design, pending, n_jobs):
             if store is not None:
                 store.append(finished)
@@ -130,10 +126,8 @@ def run(
 
 
 def _compute(design: Design, keys: list[Key], n_jobs: int | None) -> Iterator[dict[Key, list[Fit]]]:
-    yield from Parallel(n_jobs=n_jobs, return_as="generator_unordered")(
-        delayed(design.replicates)(keys[start : start + DATASETS_PER_TASK])
-        for start in range(0, len(keys), DATASETS_PER_TASK)
-    )
+    starts = range(0, len(keys), DATASETS_PER_TASK)
+    return each(design.replicates, [keys[s : s + DATASETS_PER_TASK] for s in starts], n_jobs)
 
 
 def _resume(store: Checkpoint, design: Design, n_jobs: int | None) -> dict[Key, list[Fit]]:

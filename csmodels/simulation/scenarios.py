@@ -1,7 +1,5 @@
 """Check the description of a study before any time is spent on it."""
 
-from __future__ import annotations
-
 import inspect
 import itertools
 import math

@@ -1,7 +1,5 @@
 """The command that reruns the paper's simulations and writes their tables and figures."""
 
-from __future__ import annotations
-
 import argparse
 import sys
 import time
@@ -14,7 +12,7 @@ import pandas as pd
 from csmodels.arguments import choice, count
 from csmodels.errors import CSModelsError, CSModelsWarning
 from csmodels.simulation import SimulationResults, run
-from csmodels.simulation.paper import published, tables
+from csmodels.simulation.paper import tables
 from csmodels.simulation.paper.figures import FIGURES
 from csmodels.simulation.paper.studies import SIMEX, STUDIES
 
@@ -63,7 +61,7 @@ def _options(argv: Sequence[str] | None) -> argparse.Namespace:
 
     options.studies = [choice("STUDY", name, STUDIES) for name in options.studies or STUDIES]
     if options.datasets is None:
-        options.datasets = QUICK_DATASETS if options.quick else published.N_DATASETS
+        options.datasets = QUICK_DATASETS if options.quick else tables.N_DATASETS
     count("--datasets", options.datasets, least=2)
     count("--seed", options.seed, least=0)
     if options.simex is None:

@@ -1,7 +1,5 @@
 """The paper's figures, in black and grey."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 

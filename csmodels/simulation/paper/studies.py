@@ -1,7 +1,5 @@
 """The design of each simulation in the paper, in the form that the runner takes."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial

@@ -1,17 +1,18 @@
 """A study's summary in the paper's layout, and its distance from the paper's own figures."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
+from importlib import resources
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from csmodels.simulation.paper import published
 from csmodels.simulation.paper.studies import BIAS_CORRECTED, SANDWICH, Study
 from csmodels.simulation.results import STATISTICS
 
+# The paper's number of data sets, and half of the last digit that it prints.
+N_DATASETS, ROUNDING = 1000, 0.05
+PUBLISHED = ["bias", "ese", "ase", "coverage", "ase_bc", "coverage_bc"]
 LIMIT = 3
 COUNTS = ["used", "failed", "warned"]
 COMPARED = ["bias", "coverage", "coverage_bc"]
@@ -26,6 +27,13 @@ HEADINGS = {
     "ase_bc": "BC ASE",
     "coverage_bc": "BC Cov",
 }
+
+
+def published(name: str) -> pd.DataFrame:
+    """Read a table of Richardson, Blette, Gilbert and Hudgens, whose figures are times 100."""
+    path = resources.files(__package__) / "published" / f"{name.lower().replace(' ', '_')}.csv"
+    with path.open(encoding="utf-8") as file:
+        return pd.read_csv(file)
 
 
 def performance(study: Study, summary: pd.DataFrame) -> pd.DataFrame:
@@ -48,17 +56,17 @@ def performance(study: Study, summary: pd.DataFrame) -> pd.DataFrame:
 def comparison(study: Study, table: pd.DataFrame) -> pd.DataFrame:
     """Add the paper's figures, and each difference in units of its Monte Carlo standard error."""
     assert study.published is not None
-    paper = published.table(study.published)
-    keys = [name for name in paper if name not in published.STATISTICS]
+    paper = published(study.published)
+    keys = [name for name in paper if name not in PUBLISHED]
     both = table.merge(paper, on=keys, suffixes=("", "_paper"))
     for name in COMPARED:
         ours, theirs = both[name], both[f"{name}_paper"]
         if name == "bias":
-            variance = both["bias_mcse"] ** 2 + both["ese_paper"] ** 2 / published.N_DATASETS
+            variance = both["bias_mcse"] ** 2 + both["ese_paper"] ** 2 / N_DATASETS
         else:
             n = both["used_bc" if name == "coverage_bc" else "used"]
-            pooled = (n * ours + published.N_DATASETS * theirs) / (n + published.N_DATASETS)
-            variance = pooled * (100 - pooled) * (1 / n + 1 / published.N_DATASETS)
+            pooled = (n * ours + N_DATASETS * theirs) / (n + N_DATASETS)
+            variance = pooled * (100 - pooled) * (1 / n + 1 / N_DATASETS)
         both[f"{name}_se"] = np.sqrt(variance)
         both[f"{name}_z"] = ((ours - theirs) / both[f"{name}_se"]).mask(ours == theirs, 0.0)
     return both
@@ -72,7 +80,7 @@ def differences(both: pd.DataFrame) -> pd.DataFrame:
         for name in COMPARED:
             if not abs(row[f"{name}_z"]) <= LIMIT:
                 ours, theirs = row[name], row[f"{name}_paper"]
-                least = max(abs(ours - theirs) - published.ROUNDING, 0) / row[f"{name}_se"]
+                least = max(abs(ours - theirs) - ROUNDING, 0) / row[f"{name}_se"]
                 numbers = [f"{ours:.2f}", f"{theirs:.1f}", _number(row[f"{name}_z"])]
                 rows.append([*row[labels], _heading(name), *numbers, _number(least)])
     columns = [*labels, "statistic", "ours", "paper", "z", "size of z, less rounding"]
@@ -83,7 +91,7 @@ def agreement(both: pd.DataFrame) -> list[str]:
     """Count the comparisons within the limit, separately for each reading of a design."""
     parts = both.groupby("confounding") if "confounding" in both else [("", both)]
     return [
-        f"{(part[[f'{name}_z' for name in COMPARED]].abs() <= LIMIT).sum(axis=None)} of "
+        f"{(part[[f'{name}_z' for name in COMPARED]].abs() <= LIMIT).to_numpy().sum()} of "
         f"{len(part) * len(COMPARED)} biases and coverages are within {LIMIT} Monte Carlo standard "
         f"errors of the paper's{f', with {reading} confounding' if reading else ''}."
         for reading, part in parts
@@ -111,7 +119,7 @@ def _beside(both: pd.DataFrame) -> str:
     shown = both[_labels(both)].copy()
     if both["failed"].any():
         shown["failed"] = both["failed"]
-    for name in published.STATISTICS:
+    for name in PUBLISHED:
         pairs = zip(both[name], both[f"{name}_paper"], strict=True)
         shown[name] = [f"{_number(ours)} ({_number(theirs)})" for ours, theirs in pairs]
         if name in COMPARED:

@@ -1,0 +1,161 @@
+"""What the engine asks of an estimand, and the uncertainty of its average over the rows.
+
+Its equations s (m(row; β) − η) come last in the stack, so any question can be put after the fit,
+from the influences on β and on the measurement alone.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+
+from csmodels.core.arrays import Array, dot, length, summed
+from csmodels.core.covariance import FULL_LEVERAGE, inflation
+from csmodels.core.estimates import Influenced, from_influence, from_replicates
+from csmodels.core.stack import Stack
+from csmodels.core.units import Batch
+from csmodels.errors import CSModelsError, NoSolutionError
+from csmodels.fitting.fit import Fit
+from csmodels.fitting.problem import Problem
+from csmodels.measurement.cohort import Cohort
+
+
+@dataclass
+class RowValues:
+    """m by (estimate, row) in a block of rows, and its gradient in β by (estimate, β, row)."""
+
+    values: Array
+    gradient: Array
+
+    def total_gradient(self, weights: Array) -> Array:
+        return np.asarray(self.gradient @ weights)
+
+    def along(self, steps: Array) -> Array:
+        """Each row's gradient times that row's column of `steps`."""
+        return np.asarray(np.einsum("kpn,pn->kn", self.gradient, steps))
+
+
+class Estimand(Protocol):
+    """`size` functions of a row and of β. `variables` are the mismeasured ones that they read."""
+
+    size: int
+    width: int
+    variables: tuple[str, ...]
+
+    def in_rows(self, cohort: Cohort, coefficients: Array, rows: slice) -> RowValues: ...
+
+
+class Average:
+    """An estimand's weighted means in some subgroups, listed one after another."""
+
+    def __init__(
+        self, problem: Problem, fit: Fit, estimand: Estimand, subgroups: Sequence[Array | None]
+    ) -> None:
+        self._problem, self._fit, self._estimand = problem, fit, estimand
+        self._cohort, self._subgroups = problem.cohort, subgroups
+        self._width = estimand.width + estimand.size * len(subgroups)
+
+    def _weights(self, cohort: Cohort, rows: slice) -> Array:
+        weights = cohort.row_weights(rows)
+        return np.array([weights if m is None else weights * m[rows] for m in self._subgroups])
+
+    def means(
+        self, cohort: Cohort, coefficients: Array, with_gradient: bool = False
+    ) -> tuple[Array, Array, Array]:
+        """Return each subgroup's total weight, means, and summed gradient."""
+
+        def in_rows(rows: slice) -> tuple[Array, Array, Array]:
+            found = self._estimand.in_rows(cohort, coefficients, rows)
+            weights = self._weights(cohort, rows)
+            gradient = [found.total_gradient(w) for w in weights] if with_gradient else [0.0]
+            return weights.sum(axis=1), weights @ found.values.T, np.array(gradient)
+
+        with np.errstate(all="ignore"):
+            totals, sums, gradient = summed(map(in_rows, cohort.blocks(self._width)))
+            return totals, sums / totals[:, None], gradient
+
+    def estimates(self, cov_type: str) -> Influenced:
+        fit, units = self._fit, self._cohort.units
+        totals, means, gradient = self.means(self._cohort, fit.coefficients, not fit.replicates)
+        if not max(np.abs(means).max(), np.abs(gradient).max()) < 1e150:
+            raise CSModelsError(
+                "The mean overflows at some doses. Keep them near the observed range."
+            )
+        if fit.replicates is not None:
+            cohorts = (problem.cohort for problem in fit.replicates.problems(self._problem))
+            drawn = map(self.means, cohorts, fit.replicates.coefficients)
+            found = np.array([replicate.ravel() for _, replicate, _ in drawn])
+            if not np.isfinite(found).all():
+                raise NoSolutionError(
+                    "The curve is undefined in some bootstrap replicates, which drew no row of a "
+                    "subgroup or overflowed. Merge small subgroups, and keep doses near the data."
+                )
+            return from_replicates(units, means.ravel(), found)
+        self._totals, self._means, self._gradient = totals[:, None, None], means, gradient
+        self._add_measurement()
+
+        def stream() -> Iterator[tuple[slice, Array]]:
+            return ((b.units, self._influence(b, cov_type)) for b in units.batches(self._width))
+
+        return from_influence(units, cov_type, means.ravel(), stream)
+
+    def _scores(self, cohort: Cohort, rows: slice, steps: Array | None = None) -> Array:
+        """By (subgroup, estimate, row), after each row's own step back in β."""
+        with np.errstate(all="ignore"):
+            found = self._estimand.in_rows(cohort, self._fit.coefficients, rows)
+        values = found.values if steps is None else found.values - found.along(steps)
+        deviations: Array = values - self._means[:, :, None]
+        deviations *= self._weights(cohort, rows)[:, None]
+        return deviations
+
+    def _add_measurement(self) -> None:
+        """Extend the gradient to the measurement's parameters, which follow β in the influence."""
+        self._stack = Stack([], 0, self._problem.equations())
+        read = set(self._estimand.variables)
+        slopes = [slope for slope in self._problem.slopes() if set(slope.variables) <= read]
+        self._moved = [(slope, *slope.both_ways(self._cohort)) for slope in slopes]
+        gradient = np.zeros((*self._means.shape, self._stack.size))
+        for rows in self._cohort.blocks(self._width) if slopes else ():
+            for own, left, right in self._measurement_terms(rows):
+                gradient[..., own] += left @ np.broadcast_to(right, (len(right), length(rows))).T
+        self._gradient = np.concatenate([self._gradient, gradient], axis=2)
+
+    def _measurement_terms(self, rows: slice) -> Iterator[tuple[slice, Array, Array]]:
+        for slope, above, below in self._moved:
+            left = (self._scores(above, rows) - self._scores(below, rows)) / (2 * slope.step)
+            for key, right in slope.rates(rows).items():
+                yield self._stack.slices[key], left, right
+
+    def _influence(self, batch: Batch, cov_type: str) -> Array:
+        cohort, totals, size = self._cohort, self._totals, len(self._fit.coefficients)
+        assert self._fit.influence is not None
+        steps = self._fit.influence[:, batch.units]
+        influence = self._gradient @ steps
+
+        def scores(rows: slice) -> Array:
+            if cov_type != "jackknife":
+                return self._scores(cohort, rows)
+            own_steps = batch.spread(steps, rows)
+            found = self._scores(cohort, rows, own_steps[:size])
+            for own, left, right in self._measurement_terms(rows):
+                found -= left * dot(right, own_steps[size:][own])
+            return found
+
+        if batch.blocks[0].start < cohort.n_rows:
+            own = batch.sum(scores)
+            if cov_type != "sandwich":
+                shares = batch.sum(partial(self._weights, cohort))[:, None] / totals
+                if cov_type == "bias-corrected":
+                    own *= inflation(shares)
+                elif shares.max() > 1 - FULL_LEVERAGE:
+                    raise NoSolutionError(
+                        "The jackknife is undefined, because one row or cluster holds all of a "
+                        "subgroup's weight. Merge that subgroup with another."
+                    )
+                else:
+                    totals = totals * (1 - shares)
+            influence += own
+        influence /= totals
+        return np.asarray(influence.reshape(self._means.size, -1))

@@ -1,1 +1,0 @@
-"""The estimating equations, their solution, and each unit's influence on it."""

@@ -1,0 +1,1 @@
+"""Stacking the measurement, the weights and the outcome, and solving."""

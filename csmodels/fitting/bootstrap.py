@@ -1,0 +1,73 @@
+"""The bootstrap, as refits under resampling weights, so that nothing is parsed twice."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from csmodels.core.arrays import Array
+from csmodels.errors import CSModelsError, NoSolutionError
+from csmodels.fitting.problem import Problem
+from csmodels.parallel import each, progress_bar
+
+_REPLICATES_PER_TASK = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Replicates:
+    """The coefficients of each replicate that had a solution. Its number names its resample."""
+
+    seed: int
+    numbers: Array
+    coefficients: Array
+    n_failed: int
+    first_failure: str
+
+    def problems(self, problem: Problem) -> Iterator[Problem]:
+        return map(problem.resampled, _counts(problem, self.seed, self.numbers))
+
+
+def _counts(problem: Problem, seed: int, numbers: Iterable[int]) -> Iterator[Array]:
+    return problem.recorded.units.resamples([seed, 0, 0, int(number)] for number in numbers)
+
+
+def _run(
+    problem: Problem, fit: Callable[[Problem], Array], seed: int, numbers: range
+) -> list[Array | str]:
+    outcomes: list[Array | str] = []
+    # Threads change the order of sums, and the result must not depend on the number of workers.
+    with threadpool_limits(1):
+        for counts in _counts(problem, seed, numbers):
+            try:
+                outcomes.append(fit(problem.resampled(counts)))
+            except CSModelsError as error:
+                outcomes.append(str(error))
+    return outcomes
+
+
+def bootstrap(
+    problem: Problem,
+    fit: Callable[[Problem], Array],
+    n_boot: int,
+    seed: int,
+    n_jobs: int,
+    progress: bool,
+) -> Replicates:
+    size, outcomes = _REPLICATES_PER_TASK, list[Array | str]()
+    tasks = [range(n_boot)[first : first + size] for first in range(0, n_boot, size)]
+    with progress_bar(n_boot, progress, desc="Bootstrap", leave=False) as bar:
+        for done in each(partial(_run, problem, fit, seed), tasks, n_jobs):
+            outcomes += done
+            bar.update(len(done))
+    failures = [outcome for outcome in outcomes if isinstance(outcome, str)]
+    if len(failures) > n_boot / 2 or n_boot - len(failures) < 2:
+        raise NoSolutionError(
+            f"{len(failures)} of {n_boot} bootstrap replicates failed, too many to estimate a "
+            "variance. If a level or the subset lies in few rows or clusters, merge or widen it. "
+            f"Otherwise use cov_type='jackknife'. The first failure: {failures[0]}"
+        )
+    numbers = [number for number, outcome in enumerate(outcomes) if not isinstance(outcome, str)]
+    coefficients = np.array([outcomes[number] for number in numbers])
+    return Replicates(seed, np.array(numbers), coefficients, len(failures), "".join(failures[:1]))

@@ -1,0 +1,122 @@
+"""Regression calibration (Web Appendix E), with the calibration model in the stack.
+
+Each mismeasured value W is replaced by its best linear prediction W − Σ (D + Σ)⁻¹ e, where e is
+its residual given the error-free covariates, and D the covariance of the true residual.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial, reduce
+
+import numpy as np
+
+from csmodels.core.arrays import Array, join, matmul, matvec, pseudo_inverse
+from csmodels.core.polynomial import Basis, Monomial, Polynomial, multiply
+from csmodels.core.stack import Stack
+from csmodels.fitting.direct import Direct
+from csmodels.fitting.problem import Problem
+from csmodels.fitting.solve import Controls, Solution
+from csmodels.formula.atoms import AtomTable
+from csmodels.formula.design import Design, DesignTerm
+from csmodels.measurement.cohort import Cohort
+from csmodels.measurement.gram import Gram
+from csmodels.measurement.protocol import Chained, Slope
+from csmodels.weights.known import known_columns
+from csmodels.weights.normal import NormalDensity, NormalModel
+from csmodels.weights.weight import Weight
+
+
+class Calibration(Direct):
+    def __init__(self, problem: Problem, controls: Controls) -> None:
+        cohort, outside = problem.cohort, _outside_the_formulas(problem)
+        table, added = cohort.table.with_values(outside)
+        covariates = _covariates(problem, cohort.with_table(table), added)
+        model = NormalModel("calibration", problem.noisy, covariates)
+        self._model = model.fit(_for_calibration(cohort, outside))
+        super().__init__(problem.on(_calibrated(cohort, self._model)), controls)
+        self.problem, self.equations = problem, _Equations(self._model, self.solution, outside)
+
+    def weights(self) -> list[Weight]:
+        return [self._model, *super().weights()]
+
+
+class _Equations(Stack):
+    """The calibration equations, then the uncorrected equations at the calibrated values."""
+
+    def __init__(self, model: NormalDensity, solution: Solution, outside: dict[str, Array]) -> None:
+        self._model, self._solution, self._outside = model, solution, outside
+        slopes = (
+            Slope((name,), partial(Cohort.shifted, name=name), partial(self._rates, position))
+            for position, name in enumerate(model.model.responses)
+        )
+        super().__init__([model, Chained(solution, solution.cohort, slopes)], model.cohort.n_rows)
+
+    def on(self, cohort: Cohort) -> _Equations:
+        model = self._model.on(_for_calibration(cohort, self._outside))
+        return _Equations(model, self._solution.on(_calibrated(cohort, model)), self._outside)
+
+    def _rates(self, variable: int, rows: slice) -> dict[str, Array]:
+        model = self._model
+        shrinkage, residuals = _shrinkage(model, rows), model.residuals(rows)
+        own, scaled = shrinkage[0][variable], shrinkage[1]
+        rates = {key: own[j] * residuals.design for j, key in enumerate(model.mean_keys)}
+        for key, pair in model.pairs.items():
+            rates[key] = np.asarray(sum(own[i] * scaled[j] for i, j in {pair, pair[::-1]}))[None]
+        return rates
+
+
+def _for_calibration(cohort: Cohort, outside: dict[str, Array]) -> Cohort:
+    # Scaling Σ by (n − 1) / n amounts to the usual divisor n − 1 in the sample covariances.
+    cohort = replace(cohort, noise=cohort.noise.times(1 - 1 / cohort.n_rows))
+    return cohort.with_table(cohort.table.with_values(outside)[0])
+
+
+def _shrinkage(model: NormalDensity, rows: slice) -> tuple[Array, Array]:
+    """Return Σ(D + Σ)⁻¹ and (D + Σ)⁻¹e."""
+    error = model.cohort.noise.in_rows(rows)
+    precision = pseudo_inverse(model.covariance[:, :, None] + error)
+    return matmul(error, precision), matvec(precision, model.residuals(rows).values)
+
+
+def _calibrated(cohort: Cohort, model: NormalDensity) -> Cohort:
+    def points(rows: slice) -> Array:
+        noise = model.cohort.noise.in_rows(rows)
+        return cohort.measured(rows) - matvec(noise, _shrinkage(model, rows)[1])
+
+    return cohort.taking_as_true(join(list(map(points, cohort.blocks(model.width)))))
+
+
+def _outside_the_formulas(problem: Problem) -> dict[str, Array]:
+    outside = {} if problem.cohort.offset is None else {"offset": problem.cohort.offset}
+    for name, column in known_columns(problem.weights).items():
+        if name not in (*problem.noisy, problem.outcome.name) and not column.missing.any():
+            outside.update(column.as_numbers())
+    return outside
+
+
+def _covariates(problem: Problem, cohort: Cohort, added: list[int]) -> Design:
+    """Every error-free term that the fit uses, with its lower-order terms and none aliased."""
+    table = cohort.table
+    moving = set(table.depending_on(range(len(table.atoms)), problem.noisy))
+    monomials = {m for design in problem.designs for m in design.basis.monomials}
+    atoms = {*table.with_arguments(atom for m in monomials for atom in m), *added}
+    exact = {tuple(atom for atom in m if atom not in moving) for m in monomials}
+    exact |= {(), *((atom,) for atom in atoms - moving)}
+    candidates = sorted(exact, key=lambda monomial: (len(monomial), monomial))
+    # Two formulas may code one factor differently.
+    kept = Gram(cohort, _design(table, candidates)).independent_columns()
+    return _design(table, [candidates[j] for j in kept])
+
+
+def _design(table: AtomTable, monomials: list[Monomial]) -> Design:
+    names: list[str] = []
+    columns: list[Polynomial] = []
+    for monomial in monomials:
+        label = table.label(monomial, " ** ")
+        repeats = sum(name.partition(" #")[0] == label for name in names)
+        names.append(f"{label} #{repeats + 1}" if repeats else label or "Intercept")
+        product = reduce(multiply, map(table.in_own_units, monomial), Polynomial({(): 1.0}))
+        columns.append({m: value for m, value in product.items() if m in monomials})
+    terms = tuple(DesignTerm(names[j], j, j + 1, m) for j, m in enumerate(monomials))
+    return Design("the calibration model", tuple(names), terms, Basis.spanning(columns))

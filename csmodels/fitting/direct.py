@@ -1,0 +1,45 @@
+"""Solving the equations as they stand, which the comparators vary."""
+
+import numpy as np
+
+from csmodels.core.arrays import Array
+from csmodels.fitting.problem import Problem
+from csmodels.fitting.solve import Controls, solve
+from csmodels.measurement.protocol import RowEquations
+from csmodels.outcomes.function import OUTCOME
+from csmodels.weights.weight import Weight
+
+
+class Direct:
+    """`equations` are those that stand in the stack, and `solution` is their last part."""
+
+    def __init__(self, problem: Problem, controls: Controls) -> None:
+        self.problem, self.solution = problem, solve(problem, controls)
+        self.equations: RowEquations = self.solution
+
+    def coefficients(self) -> Array:
+        return self.solution.function.coefficients
+
+    def weights(self) -> list[Weight]:
+        return list(self.solution.weighting.factors)
+
+    def linearised(self, cov_type: str, notes: list[str]) -> tuple[Array, Array]:
+        """Return the coefficients, and the influences on them and on the measurement."""
+        linearisation = self.problem.linearisation(self.equations, self.problem.cohort)
+        keys = [key for part in self.problem.equations() for key in part.blocks]
+        influence = linearisation.influence(cov_type, [OUTCOME, *keys])
+        if cov_type == "bias-corrected":
+            to_user = self.problem.design.basis.to_user
+            sandwich = linearisation.inverse[linearisation.stack.slices[OUTCOME]]
+            inflated = _variances(to_user, influence[: len(to_user)])
+            if np.any(inflated > 25 * _variances(to_user @ sandwich, linearisation.scores)):
+                notes.append(
+                    "Some bias-corrected standard errors are over five times the sandwich ones. "
+                    "This correction depends on the origin of each design column, and overshoots "
+                    "when columns are far from 0. Centre them, or use cov_type='jackknife'."
+                )
+        return self.coefficients(), influence
+
+
+def _variances(matrix: Array, columns: Array) -> Array:
+    return np.diag(matrix @ (columns @ columns.T) @ matrix.T)

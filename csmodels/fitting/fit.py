@@ -1,0 +1,142 @@
+"""One fit: a correction, then a covariance."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from csmodels.core.arrays import Array
+from csmodels.core.estimates import Estimates, Tabulated, from_influence, from_replicates
+from csmodels.core.nodes import MonteCarlo, Quadrature
+from csmodels.core.units import Units
+from csmodels.errors import NoSolutionError
+from csmodels.fitting.bootstrap import Replicates, bootstrap
+from csmodels.fitting.calibration import Calibration
+from csmodels.fitting.direct import Direct
+from csmodels.fitting.problem import Problem
+from csmodels.fitting.simex import Simex
+from csmodels.fitting.solve import Controls, Solution
+
+COV_TYPES = ("sandwich", "bias-corrected", "jackknife", "bootstrap")
+CORRECTIONS = ("corrected-score", "naive", "regression-calibration", "simex")
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """The arguments of ``fit``. `start` is in working units; `seed` names the draws of error."""
+
+    cov_type: str = "sandwich"
+    method: str = "quadrature"
+    correction: str = "corrected-score"
+    n_draws: int = 100
+    n_boot: int = 1000
+    seed: int = 0
+    resample_seed: int = 0
+    start: Array | None = None
+    maxiter: int = 100
+    tol: float = 1e-9
+    n_jobs: int = 1
+    progress: bool = True
+
+    @property
+    def controls(self) -> Controls:
+        is_random = self.method == "monte-carlo" and self.correction == "corrected-score"
+        rule = MonteCarlo(self.n_draws, self.seed) if is_random else None
+        return Controls(rule, self.start, self.maxiter, self.tol)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Coefficients are in working units.
+
+    `influence` has a row for each coefficient, then for each estimated parameter of the
+    measurement, and a column for each unit. A bootstrap has `replicates` instead, and a fit
+    whose rows were removed has only `cov`. `doubts` are warnings that the data refute an
+    assumption, and `remarks` are such findings that do no harm.
+    """
+
+    coefficients: Array
+    score: str
+    points: int
+    ip_weights: Array | None
+    nuisance: dict[str, float]
+    influence: Array | None
+    replicates: Replicates | None
+    notes: tuple[str, ...]
+    cov: Array | None = None
+    doubts: tuple[str, ...] = ()
+    remarks: tuple[str, ...] = ()
+
+    def estimates(self, units: Units, cov_type: str) -> Estimates:
+        if self.cov is not None:
+            return Tabulated(self.coefficients, self.cov, units.design_df)
+        if self.replicates is not None:
+            return from_replicates(units, self.coefficients, self.replicates.coefficients)
+        assert self.influence is not None
+        own = self.influence[: len(self.coefficients)]
+        return from_influence(units, cov_type, self.coefficients, own)
+
+    def without_rows(self, units: Units, cov_type: str) -> Fit:
+        if self.influence is None or cov_type == "jackknife":
+            return replace(self, ip_weights=None)
+        cov = self.estimates(units, cov_type).cov()
+        return replace(self, ip_weights=None, influence=None, cov=cov)
+
+
+def as_analysed(problem: Problem, options: Options) -> Problem:
+    return problem.on(problem.recorded) if options.correction == "naive" else problem
+
+
+def correct(problem: Problem, options: Options) -> Direct:
+    problem = as_analysed(problem, options)
+    if problem.noisy and options.correction == "regression-calibration":
+        return Calibration(problem, options.controls)
+    if problem.noisy and options.correction == "simex":
+        return Simex(problem, options.controls, options.n_draws, options.seed)
+    return Direct(problem, options.controls)
+
+
+def _coefficients(problem: Problem, options: Options) -> Array:
+    return correct(problem, options).coefficients()
+
+
+def fit(problem: Problem, options: Options) -> tuple[Fit, Solution]:
+    correction = correct(problem, options)
+    solution, function = correction.solution, correction.solution.function
+    notes, influence, replicates = list(solution.notes), None, None
+    if options.cov_type == "bootstrap":
+        # Every replicate must estimate with the score that the fit itself chose.
+        fixed = replace(correction.problem, outcome=problem.outcome.with_score(function.score))
+        refit = partial(_coefficients, options=replace(options, start=function.coefficients))
+        replicates = bootstrap(
+            fixed, refit, options.n_boot, options.resample_seed, options.n_jobs, options.progress
+        )
+        coefficients = correction.coefficients()
+        if replicates.n_failed:
+            notes.append(
+                f"{replicates.n_failed} of {options.n_boot} bootstrap replicates failed and are "
+                "left out, so the standard errors may be too small. The first failure: "
+                f"{replicates.first_failure}"
+            )
+    else:
+        with np.errstate(all="ignore"):
+            coefficients, influence = correction.linearised(options.cov_type, notes)
+        if not np.isfinite(influence.sum()):
+            raise NoSolutionError(
+                "The standard errors overflow. Rescale the outcome, and look for outlying values."
+            )
+    fitted = Fit(
+        coefficients,
+        function.score,
+        function.rule.points
+        if isinstance(function.rule, Quadrature) and not function.is_exact
+        else 0,
+        solution.weighting.corrected if problem.weights else None,
+        {k: value for weight in correction.weights() for k, value in weight.parameters().items()},
+        influence,
+        replicates,
+        tuple(notes),
+    )
+    return fitted, solution

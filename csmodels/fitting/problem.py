@@ -1,0 +1,74 @@
+"""One sum, Σ s · C[w ψ] = 0, parsed and materialised once so that refits are cheap."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import reduce
+
+from csmodels.core.arrays import Array
+from csmodels.core.covariance import Linearisation
+from csmodels.core.stack import Equations, Stack
+from csmodels.errors import NoSolutionError
+from csmodels.formula.atoms import AtomTable
+from csmodels.formula.design import Design
+from csmodels.measurement.cohort import Cohort
+from csmodels.measurement.protocol import Chained, Measurement, RowEquations, Slope
+from csmodels.outcomes.function import Outcome
+from csmodels.weights.weight import WeightModel, density_models
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """`cohort` is what the steps of `measurement` make of the `recorded` rows."""
+
+    recorded: Cohort
+    measurement: tuple[Measurement, ...]
+    weights: tuple[WeightModel, ...]
+    outcome: Outcome
+    exposures: tuple[str, ...]
+    cohort: Cohort = field(init=False)
+
+    def __post_init__(self) -> None:
+        cohort = reduce(lambda rows, step: step.applied(rows), self.measurement, self.recorded)
+        object.__setattr__(self, "cohort", cohort)
+
+    @property
+    def design(self) -> Design:
+        return self.outcome.design
+
+    @property
+    def designs(self) -> list[Design]:
+        return [self.design, *(model.design for model in density_models(self.weights))]
+
+    @property
+    def table(self) -> AtomTable:
+        return self.cohort.table
+
+    @property
+    def noisy(self) -> tuple[str, ...]:
+        return self.cohort.noise.variables
+
+    def on(self, cohort: Cohort) -> Problem:
+        """Take these nodes as given, with nothing about them estimated."""
+        return replace(self, recorded=cohort, measurement=())
+
+    def equations(self) -> list[Equations]:
+        """Those that estimate the measurement."""
+        return [part for step in self.measurement for part in step.equations(self.cohort)]
+
+    def slopes(self) -> list[Slope]:
+        return [slope for step in self.measurement for slope in step.slopes(self.cohort)]
+
+    def linearisation(self, equations: RowEquations, cohort: Cohort) -> Linearisation:
+        """Stack the measurement's equations and these, which are on `cohort`."""
+        stack = Stack([Chained(equations, cohort, self.slopes())], cohort.n_rows, self.equations())
+        return Linearisation(stack, cohort.units)
+
+    def resampled(self, counts: Array) -> Problem:
+        weights = self.recorded.weights * counts[: self.recorded.n_rows]
+        if not weights.any():
+            raise NoSolutionError("It drew no cluster that has an analysed row.")
+        measurement = tuple(step.resampled(counts) for step in self.measurement)
+        return replace(
+            self, recorded=replace(self.recorded, weights=weights), measurement=measurement
+        )

@@ -1,0 +1,155 @@
+"""Finding the root of the corrected equations that continues the uncorrected fit."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from csmodels.core.arrays import Array
+from csmodels.core.nodes import MAX_NODES, Quadrature, Rule
+from csmodels.core.solver import find_root, follow_path, solve_linear
+from csmodels.core.stack import Stack
+from csmodels.errors import NoSolutionError
+from csmodels.fitting.problem import Problem
+from csmodels.measurement.cohort import Cohort
+from csmodels.measurement.gram import Gram
+from csmodels.outcomes.function import POINTS, EstimatingFunction
+from csmodels.weights.weighting import Weighting
+
+# Changes in the linear predictor, from adding nodes, that are ignored and that are refused.
+SETTLED, UNUSABLE = 1e-8, 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Controls:
+    """`rule` is None for quadrature with as many nodes as it takes; `start` is in working units."""
+
+    rule: Rule | None = None
+    start: Array | None = None
+    maxiter: int = 100
+    tol: float = 1e-9
+
+
+class Solution(Stack):
+    """The weights' equations and then the outcome's, at their root."""
+
+    def __init__(
+        self, problem: Problem, function: EstimatingFunction, notes: Sequence[str] = ()
+    ) -> None:
+        self.problem, self.function, self.notes = problem, function, notes
+        self.weighting, self.cohort = function.weighting, function.cohort
+        super().__init__([*self.weighting.factors, function], self.cohort.n_rows)
+
+    def on(self, cohort: Cohort) -> Solution:
+        return Solution(self.problem.on(cohort), self.function.on(self.weighting.on(cohort)))
+
+
+def solve(problem: Problem, controls: Controls) -> Solution:
+    # Trial steps may overflow. Every accepted value is checked for being finite.
+    with np.errstate(all="ignore"):
+        return _Solver(problem, controls).solve()
+
+
+class _Solver:
+    def __init__(self, problem: Problem, controls: Controls) -> None:
+        self.problem, self.controls, cohort = problem, controls, problem.cohort
+        self.weighting = self._weighting(cohort)
+        self.gram = Gram.of(cohort, problem.design, cohort.noisy_in(problem.design))
+        self.whitener = self.gram.whitener
+        self.gram.require_room_for_error(cohort)
+
+    def _weighting(self, cohort: Cohort) -> Weighting:
+        return Weighting(cohort, [model.fit(cohort) for model in self.problem.weights])
+
+    def solve(self) -> Solution:
+        valid, *others = self.problem.outcome.functions(self.weighting, self.controls.rule)
+        solution = self._settled(self._root(valid))
+        for precise in others:
+            if solution.function.predictor_sd() <= precise.limit:
+                found = self._attempt(precise, solution.function.coefficients)
+                with contextlib.suppress(NoSolutionError):
+                    if found is not None and not (refined := self._settled(found)).notes:
+                        solution = refined
+        return solution
+
+    def _root(self, function: EstimatingFunction) -> EstimatingFunction:
+        """Try the given start, then the uncorrected fit, then the path from it."""
+        given = self.controls.start
+        if given is not None and (found := self._attempt(function, given)) is not None:
+            return found
+        return self._from_uncorrected(function) or self._along_path(function)
+
+    def _from_uncorrected(self, function: EstimatingFunction) -> EstimatingFunction | None:
+        return self._attempt(function, function.uncorrected(self.gram, self.controls.maxiter))
+
+    def _attempt(self, function: EstimatingFunction, start: Array) -> EstimatingFunction | None:
+        controls = self.controls
+        if function.is_linear:
+            root = solve_linear(function.totals, self.whitener)
+        else:
+            root = find_root(function.totals, start, self.whitener, controls.maxiter, controls.tol)
+        if root is None or not np.isfinite(root).all():
+            return None
+        function.settle(root)
+        return function
+
+    def _along_path(self, function: EstimatingFunction) -> EstimatingFunction:
+        """Follow the root along tΣ, refitting the weights at each step."""
+
+        def at(fraction: float) -> EstimatingFunction:
+            cohort = self.problem.cohort
+            return function.on(self._weighting(replace(cohort, noise=cohort.noise.times(fraction))))
+
+        first = self._from_uncorrected(at(0.0))
+        if first is None:
+            raise NoSolutionError(
+                f"{function.design.formula!r} has no solution even without correction, because its "
+                "information matrix is singular. A few rows may hold nearly all the weight, or "
+                "there may be separation. Simplify the model, or raise tol if you lowered it."
+            )
+        reached, last = follow_path(lambda t, near: self._attempt(at(t), near.coefficients), first)
+        if reached < 1:
+            raise NoSolutionError(
+                "The corrected equations have no root with positive definite information. One "
+                f"exists only up to about {reached:.0%} of the stated error covariance. The "
+                "sample may be too small for this much error: check me_cov, simplify the terms "
+                "in the mismeasured variables, or use sensitivity() on a fit with less error."
+            )
+        return last
+
+    def _settled(self, function: EstimatingFunction) -> Solution:
+        """Add nodes until the estimate stops moving."""
+        moved, tolerated = 0.0, 100 * SETTLED
+        remedy = "Use lower powers of the mismeasured variables, or the identity or log link."
+        is_fixed = function.is_exact or self.controls.rule is not None
+        reach = 0.0 if is_fixed or function.limit == np.inf else function.predictor_sd()
+        for points in () if is_fixed else POINTS[1:]:
+            # Nodes past the poles at ±iπ make the sum worse, not better.
+            if reach * special.roots_hermitenorm(points)[0].max() > 0.9 * np.pi:
+                tolerated, remedy = UNUSABLE, "Use the Binomial family with score='exact'."
+                break
+            if Quadrature(points).size(function.dimensions) > MAX_NODES and moved:
+                break
+            finer = function.on(function.weighting, Quadrature(points))
+            if self._attempt(finer, function.coefficients) is None:
+                moved = np.inf
+                break
+            change, function = finer.coefficients - function.coefficients, finer
+            moved = float(np.sqrt(change @ self.gram.design_products @ change)) / function.unit
+            if moved <= SETTLED:
+                break
+        if tolerated < UNUSABLE and not moved <= UNUSABLE:
+            raise NoSolutionError(
+                "The estimate keeps moving as quadrature nodes are added, so the corrected score "
+                "may not exist: the model grows too fast in the mismeasured variables for this "
+                "much error. Use lower powers of them or the identity link, or check me_cov."
+            )
+        note = (
+            "Quadrature has not fully settled: the last nodes added moved the linear predictor by "
+            f"{moved:.1g}. {remedy}"
+        )
+        return Solution(self.problem, function, [note] * (moved > tolerated) + function.notes())

@@ -1,0 +1,55 @@
+"""Classical normal error, stated or estimated (Web Appendix D)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from csmodels.core.arrays import Array
+from csmodels.core.stack import ONE, Equations
+from csmodels.errors import NoSolutionError
+from csmodels.measurement.cohort import Cohort
+from csmodels.measurement.estimator import Estimator
+from csmodels.measurement.noise import Noise
+from csmodels.measurement.protocol import STEP, Slope
+
+
+@dataclass(frozen=True, eq=False)
+class NormalError:
+    """`estimators` has one for each of the `entries` of the covariance that is estimated."""
+
+    noise: Noise
+    entries: tuple[tuple[int, int], ...] = ()
+    estimators: tuple[Estimator, ...] = ()
+
+    def applied(self, cohort: Cohort) -> Cohort:
+        return replace(cohort, noise=self.noise)
+
+    def equations(self, cohort: Cohort) -> list[Equations]:
+        return [estimator.equations(f"error {entry}") for entry, estimator in self._pairs()]
+
+    def slopes(self, cohort: Cohort) -> Iterator[Slope]:
+        for entry in self.entries:
+            yield entry_slope(self.noise, entry, {f"error {entry}": ONE})
+
+    def resampled(self, counts: Array) -> NormalError:
+        cov = self.noise.cov.copy()
+        for entry, estimator in self._pairs():
+            cov[entry] = cov[entry[::-1]] = estimator.solution(counts)[0]
+        if self.entries and np.linalg.eigvalsh(cov)[0] < -1e-12:
+            raise NoSolutionError("The resampled replicates give no valid error covariance.")
+        return NormalError(replace(self.noise, cov=cov))
+
+    def _pairs(self) -> Iterator[tuple[tuple[int, int], Estimator]]:
+        return zip(self.entries, self.estimators, strict=True)
+
+
+def entry_slope(noise: Noise, entry: tuple[int, int], rates: dict[str, Array]) -> Slope:
+    def moved(cohort: Cohort, step: Any) -> Cohort:
+        return replace(cohort, noise=cohort.noise.raised(*entry, step))
+
+    variables = tuple(noise.variables[position] for position in entry)
+    return Slope(variables, moved, lambda _: rates, STEP * np.diag(noise.cov)[list(entry)].min())

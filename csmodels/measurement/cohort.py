@@ -1,0 +1,98 @@
+"""The analysed rows as every equation sees them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from csmodels.core.arrays import Array, length, row_blocks, take
+from csmodels.core.expansion import Expansion
+from csmodels.core.units import Units
+from csmodels.formula.atoms import AtomTable
+from csmodels.formula.design import Design
+from csmodels.measurement.noise import NO_NOISE, Noise
+
+
+class Workspace:
+    """Atoms, and the work on them that fits under different errors can share."""
+
+    def __init__(self, table: AtomTable) -> None:
+        self.table = table
+        self._done: dict[Hashable, tuple[Any, Any]] = {}
+
+    def result(self, key: Hashable, compute: Callable[[], Any], given: Any = None) -> Any:
+        """Compute once for each `key`, and again whenever `given` is another object."""
+        if key not in self._done or self._done[key][0] is not given:
+            self._done[key] = given, compute()
+        return self._done[key][1]
+
+    def __reduce__(self) -> tuple[type[Workspace], tuple[AtomTable]]:
+        return Workspace, (self.table,)
+
+
+@dataclass(frozen=True, eq=False)
+class Cohort:
+    """Each row stands for nodes: its values in the table, plus imaginary steps of its `noise`.
+
+    `weights` are the sampling weights with mean 1; a single 1 stands for equal weights.
+    """
+
+    workspace: Workspace
+    outcome: Array
+    offset: Array | None
+    weights: Array
+    units: Units
+    noise: Noise = NO_NOISE
+
+    @property
+    def table(self) -> AtomTable:
+        return self.workspace.table
+
+    @property
+    def n_rows(self) -> int:
+        return self.units.n_rows
+
+    @property
+    def total_weight(self) -> float:
+        return float(self.n_rows if len(self.weights) == 1 else self.weights.sum())
+
+    def blocks(self, width: int) -> Iterator[slice]:
+        return row_blocks(self.n_rows, width)
+
+    def row_weights(self, rows: slice) -> Array:
+        return np.ones(length(rows)) if len(self.weights) == 1 else self.weights[rows]
+
+    def standardised(self, variables: tuple[str, ...], rows: slice) -> Array:
+        values = np.empty((len(variables), length(rows)))
+        for position, name in enumerate(variables):
+            values[position] = take(self.table.standardised(name), rows)
+        return values
+
+    def measured(self, rows: slice) -> Array:
+        return self.standardised(self.noise.variables, rows)
+
+    def noisy_in(self, design: Design) -> tuple[str, ...]:
+        used = self.table.variables(design.basis.atoms)
+        return tuple(name for name in self.noise.variables if name in used)
+
+    def expansion(self, design: Design) -> Expansion:
+        names = self.noise.variables
+        expand = partial(design.expansion, self.table, names)
+        expansion: Expansion = self.workspace.result((design, names), expand)
+        return expansion
+
+    def with_table(self, table: AtomTable) -> Cohort:
+        return replace(self, workspace=Workspace(table))
+
+    def taking_as_true(self, points: Array) -> Cohort:
+        """Put `points` in place of the mismeasured variables, and ignore their error."""
+        table = self.table.with_points(dict(zip(self.noise.variables, points, strict=True)))
+        return replace(self, workspace=Workspace(table), noise=NO_NOISE)
+
+    def shifted(self, step: Array | float, name: str) -> Cohort:
+        """Raise a variable by `step` standard deviations."""
+        return self.with_table(self.table.with_points({name: self.table.standardised(name) + step}))

@@ -1,0 +1,117 @@
+"""Second moments of a design: aliasing, a scale for the solver, and the room left for error."""
+
+from __future__ import annotations
+
+from functools import cached_property, partial
+
+import numpy as np
+
+from csmodels.core.arrays import Array
+from csmodels.errors import NoSolutionError
+from csmodels.formula.design import Design, aliased
+from csmodels.measurement.cohort import Cohort
+
+ALIASED = 1e-11
+# A true variance this small, as a share of the measured one, is rounding error.
+NO_VARIANCE = 1e-9
+
+
+class Gram:
+    """Weighted mean products of a design's monomials, a constant, and some variables."""
+
+    @classmethod
+    def of(cls, cohort: Cohort, design: Design, variables: tuple[str, ...] = ()) -> Gram:
+        """Refits under another error reuse the latest one, as it does not depend on the error."""
+        key, compute = (design, variables, cohort.noise.variables), partial(cls, cohort, design)
+        gram: Gram = cohort.workspace.result(key, lambda: compute(variables), cohort.weights)
+        return gram
+
+    def __init__(self, cohort: Cohort, design: Design, variables: tuple[str, ...] = ()) -> None:
+        self._design, self._variables = design, variables
+        self._expansion = expansion = cohort.expansion(design)
+        width = expansion.width
+        size = width + 1 + len(variables)
+        self._products = np.zeros((size, size))
+        for rows in cohort.blocks(size):
+            static = expansion.static(rows)
+            columns = np.empty((size, static.shape[1]))
+            columns[:width], columns[width] = static, 1.0
+            columns[width + 1 :] = cohort.standardised(variables, rows)
+            if len(expansion.shapes) > 1:
+                columns[:width] *= expansion.shape_values(cohort.measured(rows), rows)[
+                    expansion.shape_of
+                ]
+            if len(cohort.weights) > 1:
+                columns *= np.sqrt(cohort.weights[rows])
+            self._products += columns @ columns.T
+        self._products /= cohort.total_weight
+        by_column = design.basis.reduce(self._products[:width])
+        self.design_products = design.basis.reduce(by_column[:, :width].T)
+        self.design_means, self.with_variables = by_column[:, width], by_column[:, width + 1 :]
+        self.variable_products = self._products[width + 1 :, width + 1 :]
+        self.variable_means = self._products[width, width + 1 :]
+
+    @cached_property
+    def whitener(self) -> Array:
+        """W with W'(X'X / n)W = I. Aliased columns are refused."""
+        design = self._design
+        if not np.isfinite(self.design_products).all():
+            raise NoSolutionError(f"The terms of {design.formula!r} overflow. Use lower powers.")
+        sizes = np.sqrt(np.diag(self.design_products))
+        sizes = np.where(sizes > 0, sizes, 1.0)
+        values, vectors = np.linalg.eigh(self.design_products / np.outer(sizes, sizes))
+        vectors /= sizes[:, None]
+        if values[0] < ALIASED:
+            raise aliased(design.formula, design.columns_along(vectors[:, 0]))
+        return np.asarray(vectors / np.sqrt(values))
+
+    def independent_columns(self) -> list[int]:
+        """List the working columns that are not combinations of earlier ones."""
+        products, kept = self.design_products, []
+        for position, size in enumerate(np.diag(products)):
+            if products[position, position] > 1e-8 * size:
+                kept.append(position)
+                pivot = products[position]
+                products = products - np.outer(pivot, pivot) / pivot[position]
+        return kept
+
+    @cached_property
+    def _residual_products(self) -> Array:
+        """The variables' covariance given the design's error-free terms."""
+        width = self._expansion.width
+        given = [*self._expansion.members[0], width]
+        cross = self._products[given, width + 1 :]
+        fitted = np.linalg.lstsq(self._products[np.ix_(given, given)], cross, rcond=1e-13)[0]
+        return np.asarray(self.variable_products - cross.T @ fitted)
+
+    def require_room_for_error(self, cohort: Cohort) -> None:
+        """The error cannot exceed the variance that the error-free terms leave unexplained."""
+        selector = cohort.noise.selector(self._variables)
+        if selector.any():
+            error = selector @ cohort.noise.average(cohort.weights) @ selector.T
+            if not np.linalg.eigvalsh(self._residual_products - error)[0] > NO_VARIANCE:
+                raise self._too_much_error(error, cohort.table.scales(self._variables))
+
+    def _too_much_error(self, error: Array, scales: Array) -> NoSolutionError:
+        residual = self._residual_products
+        names, formula = self._variables, self._design.formula
+        worst = int(np.argmax(np.diag(error) / np.maximum(np.diag(residual), NO_VARIANCE)))
+        others = [j for j in range(len(names)) if j != worst]
+        true = residual - error
+        rest, cross = true[np.ix_(others, others)], true[others, worst]
+        if np.all(np.linalg.eigvalsh(rest) > NO_VARIANCE):
+            limit = residual[worst, worst] - cross @ np.linalg.solve(rest, cross)
+            if limit > 0 or not others:
+                unit = scales[worst] ** 2
+                stated, limit = error[worst, worst] * unit, max(limit, 0.0) * unit
+                return NoSolutionError(
+                    f"me_cov gives {names[worst]!r} an error variance of {stated:.6g}, but its "
+                    f"variance given the covariates in {formula!r} is only {limit:.6g}. Did you "
+                    f"pass a variance in other units? It must be below {limit:.6g}."
+                )
+        share = 1 / np.abs(np.linalg.eigvals(np.linalg.pinv(residual) @ error)).max()
+        return NoSolutionError(
+            f"The error covariance in me_cov exceeds the covariance of {', '.join(names)} given "
+            f"the covariates in {formula!r}. Did you pass variances in other units? It must be "
+            f"below {share:.4g} times its stated size."
+        )

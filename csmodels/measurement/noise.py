@@ -1,0 +1,75 @@
+"""The covariance of the imaginary steps that make each row's nodes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from csmodels.core.arrays import Array, pseudo_inverse, take
+from csmodels.core.moments import imaginary_steps
+from csmodels.core.nodes import MonteCarlo, Rule
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """Row i has covariance `cov` ∘ `pattern`[:, :, i], in the variables' standardised units.
+
+    `before` is the noise that was `raised` a little to make this one, for a derivative.
+    """
+
+    variables: tuple[str, ...]
+    cov: Array
+    pattern: Array
+    before: Noise | None = None
+
+    @classmethod
+    def positive(cls, variables: Sequence[str], cov: Array, pattern: Array) -> Noise:
+        """Leave out the variables with no error, whose terms may then be of any form."""
+        noisy = np.diag(cov * pattern.max(axis=2, initial=0.0)) > 0
+        kept = [name for name, is_noisy in zip(variables, noisy, strict=True) if is_noisy]
+        return cls(tuple(variables), cov, pattern).among(kept)
+
+    def among(self, variables: Sequence[str]) -> Noise:
+        if tuple(variables) == self.variables:
+            return self
+        kept = np.array([self.variables.index(name) for name in variables], dtype=int)
+        corner = np.ix_(kept, kept)
+        return Noise(tuple(variables), self.cov[corner], self.pattern[corner])
+
+    def in_rows(self, rows: slice) -> Array:
+        return self.cov[:, :, None] * take(self.pattern, rows)
+
+    def average(self, weights: Array) -> Array:
+        if self.pattern.shape[2] == 1 or len(weights) == 1:
+            return np.asarray(self.cov * self.pattern.mean(axis=2))
+        return np.asarray(self.cov * (self.pattern @ weights) / weights.sum())
+
+    def selector(self, names: Sequence[str]) -> Array:
+        """Return the derivative of each named variable in each mismeasured one."""
+        matches = [name == variable for name in names for variable in self.variables]
+        return np.array(matches, dtype=float).reshape(len(names), len(self.variables))
+
+    def times(self, multiple: float) -> Noise:
+        return replace(self, cov=self.cov * multiple)
+
+    def raised(self, first: int, second: int, step: Array | float) -> Noise:
+        cov = self.cov.copy()
+        cov[first, second] = cov[second, first] = cov[first, second] + np.ravel(step)[0]
+        return replace(self, cov=cov, before=self)
+
+    def steps(self, rule: Rule, rows: slice) -> tuple[Array, Array]:
+        """Return the steps iε and their weights. Raising the noise reweights random draws."""
+        if self.before is None or not isinstance(rule, MonteCarlo):
+            return imaginary_steps(self.in_rows(rows), rule, rows)
+        steps, weights = self.before.steps(rule, rows)
+        precision = pseudo_inverse(base := self.before.in_rows(rows))
+        scaled = np.einsum("ijn,jkn->ikn", precision, steps.imag)
+        scores = scaled[:, None] * scaled - precision[:, :, None]
+        return steps, weights * (
+            1 + np.einsum("ijn,ijkn->kn", self.in_rows(rows) - base, scores) / 2
+        )
+
+
+NO_NOISE = Noise((), np.zeros((0, 0)), np.ones((0, 0, 1)))

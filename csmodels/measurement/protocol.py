@@ -1,0 +1,77 @@
+"""What the engine asks of a kind of measurement, and the chain rule through its parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
+
+from csmodels.core.arrays import Array
+from csmodels.core.stack import Contribution, Detail, Equations, Term
+from csmodels.measurement.cohort import Cohort
+
+# In standard deviations. The scores are smooth, so central differences keep about ten digits.
+STEP = 1e-5
+
+
+@dataclass(frozen=True)
+class Slope:
+    """How estimated parameters move one feature of each row, such as a variable's value.
+
+    `moved` raises the feature by a step. `rates` gives its derivative in each block of
+    parameters, by (parameter, row). It concerns only `variables`, or everything if that is empty.
+    """
+
+    variables: tuple[str, ...]
+    moved: Callable[[Cohort, Any], Cohort]
+    rates: Callable[[slice], dict[str, Array]]
+    step: float = STEP
+
+    def both_ways(self, cohort: Cohort) -> tuple[Cohort, Cohort]:
+        return self.moved(cohort, self.step), self.moved(cohort, -self.step)
+
+
+class Measurement(Protocol):
+    """One step from the rows as recorded to the nodes that stand for their true values."""
+
+    def applied(self, cohort: Cohort) -> Cohort: ...
+
+    def equations(self, cohort: Cohort) -> Sequence[Equations]:
+        """Those that estimate this step, over the rows of `cohort` and the units outside it."""
+
+    def slopes(self, cohort: Cohort) -> Iterator[Slope]: ...
+
+    def resampled(self, counts: Array) -> Measurement:
+        """Estimate again, with each recorded row and outside unit counted so often."""
+
+
+class RowEquations(Equations, Protocol):
+    def on(self, cohort: Cohort) -> RowEquations:
+        """Return the same parameters on other values of the rows."""
+
+
+class Chained:
+    """Equations, with their Jacobian in the parameters that made their rows.
+
+    A row's score depends on that row's features alone, so moving all the rows at once gives each
+    one's derivative. No equation needs to know how the measurement was estimated.
+    """
+
+    def __init__(self, equations: RowEquations, cohort: Cohort, slopes: Iterable[Slope]) -> None:
+        self._equations, self._cohort, self._slopes = equations, cohort, list(slopes)
+        self.blocks, self.width = equations.blocks, equations.width * (1 + len(self._slopes))
+
+    @cached_property
+    def _moved(self) -> list[list[RowEquations]]:
+        return [list(map(self._equations.on, s.both_ways(self._cohort))) for s in self._slopes]
+
+    def evaluate(self, rows: slice, detail: Detail) -> Contribution:
+        contribution = self._equations.evaluate(rows, detail)
+        for slope, pair in zip(self._slopes, self._moved, strict=True) if detail == "all" else ():
+            above, below = (equations.evaluate(rows, "scores").scores for equations in pair)
+            rates = slope.rates(rows).items()
+            for key in above:
+                left = (below[key] - above[key]) / (2 * slope.step)
+                contribution.terms += [Term(key, left, *rate) for rate in rates]
+        return contribution

@@ -1,0 +1,1 @@
+"""Replicate and validation readings: what they estimate, and what they refute."""

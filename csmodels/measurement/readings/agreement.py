@@ -1,0 +1,184 @@
+"""Whether an analysed column is one of its readings, their mean, or something else."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from csmodels.core.arrays import Array
+from csmodels.core.evidence import FALSE_ALARM, centred, is_clear
+from csmodels.errors import listing
+from csmodels.measurement.readings.refutation import Series
+
+# Distances between a column and a reading, in error standard deviations. A rounded copy is
+# within the first, and one within the second has the reading's error to about 4%.
+SAME, NEAR = 0.1, 0.2
+# A pilot's standard deviation may differ from the study's by this factor without a warning.
+OTHER_UNITS = 1.8
+MEAN, TRUE_WHERE_KNOWN = -1, -2
+
+
+@dataclass(frozen=True)
+class Form:
+    """The column is `origin` + `scale` × one `reading`, or × `MEAN` or `TRUE_WHERE_KNOWN`."""
+
+    reading: int
+    scale: float = 1.0
+    origin: float = 0.0
+
+    def shares(self, series: Series, values: Array, analysed: Array) -> Array:
+        """Return the weight of each reading's error in each row."""
+        shares = np.zeros_like(values)
+        if series.is_validation:
+            is_true = _nearer_true(values, (analysed - self.origin) / self.scale)
+            shares[0] = 1.0 if self.reading == 0 else ~is_true
+        elif self.reading == MEAN:
+            shares[:] = ~np.isnan(values)
+            shares[0, ~shares.any(axis=0)] = 1.0
+            shares /= shares.sum(axis=0)
+        else:
+            shares[self.reading] = 1.0
+        return shares
+
+
+def means(values: Array) -> Array:
+    counts = (~np.isnan(values)).sum(axis=0)
+    return np.asarray(np.nansum(values, axis=0) / np.where(counts > 0, counts, np.nan))
+
+
+def _nearer_true(values: Array, analysed: Array) -> Array:
+    from_measured, from_true = np.abs(values[:2] - analysed)
+    return np.asarray(from_true <= np.where(np.isnan(from_measured), np.inf, from_measured))
+
+
+def form_of(series: Series, values: Array, analysed: Array) -> Form | None:
+    """`values` are the analysed rows' readings. Centring or rescaling hides no form."""
+    sd, candidates = np.sqrt(series.variance), dict(enumerate(values[: len(series.columns)]))
+    if not series.is_validation:
+        candidates[MEAN] = means(values)
+        # Rows with one reading cannot tell a mean from a single reading.
+        several = (~np.isnan(values)).sum(axis=0) > 1
+        analysed = np.where(several, analysed, np.nan) if several.any() else analysed
+    for may_move in (False, True):
+        fits = [_fitted(key, found, analysed, may_move) for key, found in candidates.items()]
+        distance, form = min(fits, key=lambda fit: fit[0])
+        if distance <= SAME * sd:
+            return form
+        if series.is_validation and not may_move:
+            mixed = np.where(_nearer_true(values, analysed), values[1], values[0])
+            distance, form = _fitted(TRUE_WHERE_KNOWN, mixed, analysed, may_move)
+            if distance <= 1e-4 * sd:
+                return form
+    return None
+
+
+def _fitted(reading: int, candidate: Array, analysed: Array, may_move: bool) -> tuple[float, Form]:
+    """Return the root mean square distance, in the readings' units."""
+    both = ~np.isnan(candidate + analysed)
+    x, y, scale, origin = candidate[both], analysed[both], 1.0, 0.0
+    if may_move and len(x) >= 8 and np.ptp(x) > 0 < np.ptp(y):
+        scale = float(centred(x) @ y / (centred(x) @ centred(x))) or 1.0
+        # Rounding must not pass for a change of units.
+        scale = 1.0 if 1e-9 < np.std(y - scale * x) / y.std() > abs(scale - 1) / 4 else scale
+        origin = float(np.mean(y - scale * x))
+    elif may_move or not len(x):
+        return np.inf, Form(reading)
+    return float(np.sqrt(np.mean(((y - origin) / scale - x) ** 2))), Form(reading, scale, origin)
+
+
+def disagreement(series: Series, values: Array, analysed: Array, count: Array | None) -> str | None:
+    """Judge a column that has no known form. "" means that it passes for a further reading.
+
+    None means that these are not the same people's readings, so nothing can be said.
+    """
+    name, columns, values = series.name, series.columns, values[: len(series.columns)]
+    level = values[1] if series.is_validation else means(values)
+    rows = ~np.isnan(level)
+    if rows.sum() < 8 or not _is_related(level[rows], analysed[rows]):
+        return None
+    sd, own = np.sqrt(series.variance), analysed[rows]
+    singles = values[:1] if series.is_validation else values
+    is_near = min(_fitted(0, one, analysed, may_move=True)[0] for one in singles) < NEAR * sd
+    if is_near and abs(np.log(own.std() / level[rows].std())) < np.log(1.25):
+        return ""
+    with np.errstate(all="ignore"):
+        logs = means(np.log(singles))
+    is_mean_of_logs = np.isfinite(logs[rows]).all() and _fitted(0, logs, analysed, True)[0] < 1e-6
+    if is_mean_of_logs or any(_is_monotone(one, analysed) for one in (level, *singles)):
+        return (
+            f"{name!r} is a transform of its readings {listing(columns)}, such as their log, so "
+            "their error variance is not its own. Transform each reading in the same way, and "
+            "estimate the error from those."
+        )
+    of_level = 0.0 if series.is_validation else 1 / (~np.isnan(values[:, rows])).sum(axis=0)
+    of_column = 1.0 if count is None else np.broadcast_to(1 / count, len(rows))[rows]
+    expected = series.variance * (of_level + of_column)
+    gaps = centred(own - level[rows]) ** 2 - expected
+    # The error variance is itself an estimate, from about as many people.
+    least = 4 * np.sum(np.broadcast_to(expected, len(gaps)) ** 2)
+    if not (series.matters(gaps.mean()) and is_clear(gaps, least_variance=least).any()):
+        return ""
+    if gaps.mean() > 0:
+        return (
+            f"{name!r} lies further from its readings {listing(columns)} than their error "
+            "explains, so their error variance is not its own. Give the readings its units and "
+            "its adjustments, and estimate the error from those."
+        )
+    if count is not None and not series.is_validation:
+        return ""
+    return (
+        f"{name!r} looks like an average of readings, or partly like true values, but is not "
+        f"{'' if series.is_validation else 'the mean of '}{listing(singles_of(series))}, so it is "
+        "given the error of a single reading. If it is an average, say of how many with "
+        "ErrorCovariance.for_mean. Otherwise give each row's error variance in me_cov."
+    )
+
+
+def singles_of(series: Series) -> tuple[str, ...]:
+    return series.columns[:1] if series.is_validation else series.columns
+
+
+def _is_related(level: Array, analysed: Array) -> bool:
+    if np.ptp(level) == 0 or np.ptp(analysed) == 0:
+        return False
+    r = min(abs(np.corrcoef(level, analysed)[0, 1]), 1 - 1e-12)
+    return bool(r > 0.3 and np.arctanh(r) * np.sqrt(len(level) - 3) > 5)
+
+
+def _is_monotone(candidate: Array, analysed: Array) -> bool:
+    both = ~np.isnan(candidate)
+    steps = np.diff(analysed[both][np.lexsort((analysed[both], candidate[both]))])
+    is_monotone = len(steps) > 20 and (steps.min() >= 0 or steps.max() <= 0)
+    # Capping a few extreme values leaves the rest as they were.
+    return bool(is_monotone and np.mean(analysed[both] == candidate[both]) < 0.5)
+
+
+def other_spread(series: Series, analysed: Array, may_be_mean: bool) -> str | None:
+    """Compare a column with other people's readings, by their variances alone."""
+    name, columns = series.name, singles_of(series)
+    values = series.values[: len(columns)]
+    level = means(values)
+    n, single, found = np.count_nonzero(~np.isnan(level)), np.nanvar(values), analysed.var()
+    if n < 5 or not found > 0 or single < 1.5 * series.variance:
+        return None  # Repeats of a few specimens say nothing of a population's spread.
+    tails = np.nanmean(centred(level[~np.isnan(level)]) ** 4) / np.nanvar(level) ** 2
+    tails = max(tails, np.mean(centred(analysed) ** 4) / found**2, 3.0)
+    se = np.sqrt((tails - 1) * (1 / (n - 2) + 1 / len(analysed)))
+    ratio = np.log(found / single)
+    if abs(ratio) < -special.ndtri(FALSE_ALARM / 2) * se:
+        return None
+    if abs(ratio) > 2 * np.log(OTHER_UNITS):
+        return (
+            f"{name!r} has a standard deviation of {np.sqrt(found):.3g}, but its readings "
+            f"{listing(columns)} have {np.sqrt(single):.3g}. If it was rescaled or logged, their "
+            "error variance is not its own: transform each reading in the same way first."
+        )
+    is_like_mean = abs(np.log(found / np.nanvar(level))) < max(3 * se, abs(ratio) / 5)
+    if may_be_mean and is_like_mean and series.matters(single - found):
+        return (
+            f"{name!r} varies as a mean of {listing(columns)} does, but its rows cannot be "
+            "matched to those readings, so it is given the error of a single reading. Keep the "
+            "readings as columns of the data, or say how many it averages with "
+            "ErrorCovariance.for_mean, which may be 1."
+        )
+    return None

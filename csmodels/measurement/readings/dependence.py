@@ -1,0 +1,111 @@
+"""Whether the errors that readings show depend on a model's other variables."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from csmodels.core.arrays import Array
+from csmodels.core.evidence import MATERIAL, centred, is_clear
+from csmodels.data.columns import Column
+from csmodels.measurement.readings.refutation import Series, cumulants
+
+_MOST_LEVELS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Departure:
+    """The error's cumulant of some `order` exceeds the assumed one by `amounts` in each row.
+
+    Whether that matters depends on the model, so it is judged after the fit.
+    """
+
+    variable: str
+    order: int
+    amounts: Array
+    finding: str
+    remedy: str
+
+
+def shape_departures(series: Series, scale: float, multipliers: Array) -> Iterator[Departure]:
+    """`multipliers` turn one reading's error variance into each row's."""
+    remedy = (
+        "The correction assumes normal error, except in a linear CSGFormula. Use a scale on which "
+        "the error is normal, such as the log, or analyse a mean of more readings."
+    )
+    for order, value in cumulants(series).items():
+        shape = "skewed, with skewness" if order == 3 else "not normal, with excess kurtosis"
+        size = value / series.variance ** (order / 2)
+        finding = f"The error in {series.name!r} is {shape} {size:.2g}"
+        amounts = value * scale**order * multipliers ** (order - 1)
+        yield Departure(series.name, order, amounts, finding, remedy)
+
+
+def covariate_departures(
+    series: Series,
+    beside: Mapping[str, Column],
+    analysed: Mapping[str, Column],
+    outcome: str,
+    multipliers: Array,
+) -> Iterator[str | Departure]:
+    """`beside` holds the variables for the people of `series`, and `analysed` for the study."""
+    people, errors, level = series.errors()
+    found = [
+        (name, theirs, own)
+        for name, column in beside.items()
+        if not column.missing[people].any()
+        for theirs, own in _features(column.take(people), analysed[name])
+    ]
+    if len(people) < 20 or not found or not errors.any():
+        return
+    names, features = [name for name, *_ in found], np.array([theirs for _, theirs, _ in found])
+    variance, true = np.mean(errors**2), centred(level)
+
+    given = features
+    if series.is_validation and true.any():
+        # Flattening has a check of its own.
+        given = features - np.outer(features @ true / (true @ true), true)
+    spread = np.maximum(np.mean(given**2, axis=1), 1e-12)
+    explained = np.mean(given * errors, axis=1) ** 2 / spread
+    # Error that follows the outcome acts at first order; a covariate's only inflates the variance.
+    limits = np.where(np.array(names) == outcome, MATERIAL**2, MATERIAL) * series.true_variance
+    clear = is_clear(given * errors, least_variance=variance * spread * len(errors))
+    for worst in _largest(explained, clear & (explained > limits)):
+        remedy = f"Regress the error on {names[worst]!r}, and subtract that part from the readings."
+        if names[worst] == outcome:
+            remedy = "No correction here allows for that. Use readings taken before the outcome."
+        yield (
+            f"The error in {series.name!r} depends on {names[worst]!r}, which explains "
+            f"{explained[worst] / variance:.0%} of its variance, so the correction is biased. "
+            f"{remedy}"
+        )
+        return
+
+    products = features * (errors**2 - variance)
+    slopes = products.mean(axis=1)
+    for worst in _largest(np.abs(slopes), is_clear(products, None, 2 * variance**2 * len(errors))):
+        yield Departure(
+            series.name,
+            2,
+            slopes[worst] * found[worst][2] * multipliers,
+            f"The error variance of {series.name!r} depends on {names[worst]!r}",
+            f"Estimate it within levels of {names[worst]!r}, and give each row's in me_cov.",
+        )
+
+
+def _largest(sizes: Array, allowed: Array) -> list[int]:
+    return [int(np.argmax(np.where(allowed, sizes, -1.0)))] if allowed.any() else []
+
+
+def _features(theirs: Column, own: Column) -> Iterator[tuple[Array, Array]]:
+    """Yield a number, or each level's indicator, standardised among the people with readings."""
+    pairs = [(theirs.values, own.values)] if not (theirs.is_coded or own.is_coded) else []
+    if theirs.is_coded and own.is_coded and len(own.levels) <= _MOST_LEVELS:
+        shared = [level for level in own.levels if level in theirs.levels]
+        pairs = [
+            (theirs.values == theirs.levels.index(level), own.values == own.levels.index(level))
+            for level in shared[len(shared) == 2 :]
+        ]
+    for first, second in pairs:
+        if np.isfinite(first).all() and (sd := first.std()) > 0:
+            yield (first - first.mean()) / sd, (second - first.mean()) / sd

@@ -1,0 +1,164 @@
+"""Recognising, in the study's data, the people and the readings behind an estimated error."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from csmodels.core.arrays import Array
+from csmodels.data.columns import Column
+from csmodels.data.sample import Sample
+from csmodels.errors import CSModelsError
+from csmodels.measurement.readings.agreement import Form, disagreement, form_of, means, other_spread
+from csmodels.measurement.readings.tables import Readings, read_values
+
+# With fewer values than this, two lists could coincide by chance.
+_FEWEST_VALUES = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Match:
+    """How the analysed columns relate to the readings.
+
+    `people` gives each person's position in the study's data, or −1. A column is `scales` times
+    its readings, and `shares`, by (variable, reading, row), is the weight of each reading's error
+    in it. `aligned` holds the readings of the analysed rows, where the two are of the same people.
+    """
+
+    people: Array
+    scales: Array
+    shares: Array
+    aligned: Array
+    notes: list[str]
+
+
+def match(
+    readings: Readings,
+    source: str,
+    columns: Mapping[str, Column],
+    sample: Sample,
+    counts: Mapping[str, Array],
+) -> Match:
+    """`counts` are the numbers of readings that the user says each analysed value averages."""
+    analysed = [columns[name].values for name in readings.columns]
+
+    def forms(values: Array) -> list[Form | None]:
+        return list(map(form_of, readings.series(), values, analysed))
+
+    people = _by_index(readings, source, sample)
+    own = _aligned(readings, people, sample)
+    found = forms(own)
+    if source == "auto" and not any(found):
+        by_value = _by_value(readings, analysed[0], sample)
+        if by_value is not None:
+            people, own = by_value, _aligned(readings, by_value, sample)
+            found = forms(own)
+    is_member, local, local_forms = all(found), own, found
+    if all(name in sample.data.columns for names in readings.columns.values() for name in names):
+        theirs = read_values(sample.data, readings.columns)
+        inside = people >= 0
+        is_member = np.array_equal(
+            readings.values[:, :, inside], theirs[:, :, people[inside]], equal_nan=True
+        )
+        local = theirs[:, :, sample.positions]
+        local_forms = forms(local)
+
+    scales, shares, notes = np.ones(len(analysed)), np.zeros_like(own), []
+    for j, series in enumerate(readings.series()):
+        count = counts.get(series.name)
+        form, values = (local_forms[j], local[j]) if local_forms[j] else (found[j], own[j])
+        scales[j] = (found[j] or form or Form(0)).scale
+        if form is None:
+            shares[j, 0] = 1.0
+        else:
+            shares[j] = form.shares(series, values, analysed[j])
+        note = None
+        if not found[j]:
+            note = disagreement(series, own[j], analysed[j], count)
+        if note is None and form is None:
+            note = disagreement(series, local[j], analysed[j], count)
+        if note is None and not found[j]:
+            is_open = form is None and count is None
+            note = other_spread(series, analysed[j] / scales[j], may_be_mean=is_open)
+        if note is None and form is not None and count is not None:
+            note = _wrong_count(series.name, shares[j], count, values)
+        notes += [note] if note else []
+    if source == "auto" and not is_member:
+        people = np.full(len(people), -1)
+    return Match(people, scales, shares, own if (people >= 0).any() else own * np.nan, notes)
+
+
+def _wrong_count(name: str, shares: Array, count: Array, values: Array) -> str | None:
+    rows = ~np.isnan(values).all(axis=0) & shares.any(axis=0)
+    if not rows.any():
+        return None
+    seen, stated = (shares**2).sum(axis=0)[rows].mean(), (1 / count * rows)[rows].mean()
+    if abs(stated / seen - 1) < 0.1:
+        return None
+    return (
+        f"for_mean says that {name!r} averages {1 / stated:.2g} readings, but its values are those "
+        f"of {1 / seen:.2g}. Leave for_mean out, and the readings are counted for you."
+    )
+
+
+def _aligned(readings: Readings, people: Array, sample: Sample) -> Array:
+    values = np.full((*readings.values.shape[:2], len(sample.index) + 1), np.nan)
+    values[:, :, people] = readings.values
+    return values[:, :, sample.positions]
+
+
+def _by_index(readings: Readings, source: str, sample: Sample) -> Array:
+    index, people = sample.index, np.full(len(readings.index), -1)
+    if source == "pilot":
+        return people
+    if readings.index.equals(index):
+        people = np.arange(len(index))
+    elif index.is_unique and readings.index.is_unique and index.nlevels == readings.index.nlevels:
+        people = np.asarray(index.get_indexer(readings.index))
+    if source == "study" and people.max() < 0:
+        raise CSModelsError(
+            "source='study' matches readings to the study's rows by index, but the two indexes do "
+            "not match. Give each person the same unique label in both."
+        )
+    return people
+
+
+def _by_value(readings: Readings, analysed: Array, sample: Sample) -> Array | None:
+    """Find people by their value of the first variable, as a merge or a sort renumbers rows."""
+    series, column = readings.series()[0], np.full(len(sample.index), np.nan)
+    column[sample.positions] = analysed
+    if series.name in sample.data.columns:
+        column = Column.read(series.name, sample.data[series.name]).values
+    rows = _in_order(column)
+    candidates = [*series.values, *([] if series.is_validation else [means(series.values)])]
+    best, most = None, _FEWEST_VALUES - 1
+    for candidate in candidates:
+        own = _in_order(candidate)
+        if min(len(own), len(rows)) > most:
+            places = _places(candidate[own], column[rows])
+            if np.sum(places >= 0) > most:
+                best, most = np.full(len(candidate), -1), int(np.sum(places >= 0))
+                best[own] = np.where(places >= 0, rows[places], -1)
+    return best
+
+
+def _in_order(values: Array) -> Array:
+    return np.argsort(values, kind="stable")[: np.count_nonzero(np.isfinite(values))]
+
+
+def _places(wanted: Array, among: Array) -> Array:
+    """Locate one sorted list in another, or give −1 throughout unless that is beyond chance."""
+    nowhere = np.full(len(wanted), -1)
+    if not wanted.std() > 0 < among.std():
+        return nowhere
+    if len(wanted) == len(among):
+        first, second = ((values - values.mean()) / values.std() for values in (wanted, among))
+        if np.abs(first - second).max() < 1e-5:
+            return np.arange(len(wanted))
+    tolerance = 1e-10 * np.abs(among).max()
+    if any(np.mean(np.diff(values) <= tolerance) > 0.1 for values in (wanted, among)):
+        return nowhere
+    places = np.minimum(np.searchsorted(among, wanted - tolerance), len(among) - 1)
+    is_found = np.abs(among[places] - wanted) <= tolerance
+    is_enough = is_found.sum() > 0.6 * min(len(wanted), len(among))
+    return np.where(is_found, places, -1) if is_enough else nowhere

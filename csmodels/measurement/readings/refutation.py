@@ -1,0 +1,255 @@
+"""What replicate and validation readings say, by themselves, against classical normal error."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from csmodels.core.arrays import Array
+from csmodels.core.evidence import (
+    FALSE_ALARM,
+    MATERIAL,
+    centred,
+    is_clear,
+    is_clearly_not_normal,
+)
+
+# The error's standard deviation in the highest third of levels, over that in the lowest.
+UNEVEN_SPREAD = 1.5
+# A squared difference this many times the others' is about eight standard deviations.
+GROSS = 60
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """One variable's readings, by (column, person). Validation columns are measured, then true."""
+
+    name: str
+    columns: tuple[str, ...]
+    values: Array
+    is_validation: bool
+    variance: float
+
+    @property
+    def true_variance(self) -> float:
+        """Kept above 0, as a pilot may measure one specimen many times."""
+        found = np.nanvar(self.values[1] if self.is_validation else self.values)
+        return float(max(found - (0 if self.is_validation else self.variance), self.variance / 4))
+
+    def matters(self, change: float) -> bool:
+        """A slope is divided by the true variance, so it moves by the share that this does."""
+        return bool(abs(change) > MATERIAL * self.true_variance)
+
+    def pairs(self) -> Iterator[tuple[str, str, Array, Array]]:
+        """Pair each column with a reference: the true one, or else the most complete."""
+        present = ~np.isnan(self.values)
+        base = 1 if self.is_validation else int(present.sum(axis=1).argmax())
+        for position, column in enumerate(self.columns):
+            both = present[position] & present[base]
+            if position != base and both.sum() > 4:
+                own, reference = self.values[[position, base]][:, both]
+                yield column, self.columns[base], own, reference
+
+    def errors(self) -> tuple[Array, Array, Array]:
+        """Return the people who show their error, a value with its variance, and their level."""
+        if self.is_validation:
+            people = np.flatnonzero(~np.isnan(self.values).any(axis=0))
+            measured, true = self.values[:, people]
+            return people, centred(measured - true), true
+        people, (first, second) = self.first_readings(2)
+        return people, centred(second - first) / np.sqrt(2), (first + second) / 2
+
+    def first_readings(self, count: int) -> tuple[Array, Array]:
+        """Return the people who have so many readings, and those, less any shift between visits."""
+        shifts = {column: np.mean(own - base) for column, _, own, base in self.pairs()}
+        values = self.values - np.array([shifts.get(c, 0.0) for c in self.columns])[:, None]
+        people = np.flatnonzero((~np.isnan(values)).sum(axis=0) >= count)
+        order = np.argsort(np.isnan(values[:, people]), axis=0, kind="stable")[:count]
+        return people, np.take_along_axis(values[:, people], order, axis=0)
+
+
+def refutations(series: Series) -> list[str]:
+    """Codes and copies come first, as they would set off the other checks too."""
+    if damaged := [*_codes(series), *_copies(series)]:
+        return damaged[:1]
+    checks = (_bias, _flattening) if series.is_validation else (_shift, _unequal_spread)
+    return [found for check in (*checks, _uneven_error) for found in list(check(series))[:1]]
+
+
+def _codes(series: Series) -> Iterator[str]:
+    for column, reference, own, base in series.pairs():
+        squares = (own - base - np.median(own - base)) ** 2
+        suspects = [
+            (abs(value - np.median(values)), name, value, values == value)
+            for name, values in ((column, own), (reference, base))
+            for value in {values.min(), values.max(), _commonest(values)}
+        ]
+        for _, name, value, rows in sorted(suspects, key=lambda suspect: -suspect[0]):
+            values = own if name == column else base
+            if _is_code(value, rows, values, squares):
+                yield (
+                    f"The reading {name!r} of {series.name!r} is {value:g} in {rows.sum():,} rows, "
+                    "far from what the other readings suggest. If that is a slip, or a code for a "
+                    "reading that was not taken, it spoils the error variance: set it to NaN."
+                )
+
+
+def _commonest(values: Array) -> float:
+    distinct, counts = np.unique(values, return_counts=True)
+    return float(distinct[counts.argmax()])
+
+
+def _is_code(value: float, rows: Array, values: Array, squares: Array) -> bool:
+    count, rest = int(rows.sum()), ~rows
+    if rest.sum() < 8 or not squares[rest].any():
+        return False
+    ratio, others = squares[rows].mean() / squares[rest].mean(), values[rest]
+    is_apart = count > 1 and np.abs(others - value).min() > 5 * others.std() > 0
+    is_discordant = ratio > (4 if count > 2 else GROSS)
+    is_discordant &= special.fdtrc(count, rest.sum(), ratio) < FALSE_ALARM / 100
+    inflation = (squares.mean() - squares[rest].mean()) / 2
+    return bool(is_apart or (is_discordant and inflation > MATERIAL * others.var() / 2))
+
+
+def _copies(series: Series) -> Iterator[str]:
+    for column, reference, own, base in series.pairs():
+        # A floor, such as no cigarettes or a limit of detection, gives honest ties.
+        gaps = np.abs(own - base)[own != min(own.min(), base.min())]
+        ties, apart = int(np.sum(gaps == 0)), gaps[gaps > 0]
+        if len(apart):
+            spread, share = np.sqrt(np.mean(apart**2)), ties / len(gaps)
+            by_rounding = min(apart.min() / spread, 1.0)
+            if special.bdtrc(ties - 1, len(gaps), by_rounding) > FALSE_ALARM / 100:
+                continue
+            if not series.matters(share * spread**2 / (1 if series.is_validation else 2)):
+                continue
+        if ties > 4:
+            yield (
+                f"The readings {column!r} and {reference!r} of {series.name!r} are identical in "
+                f"{ties:,} of {len(own):,} rows, more than rounding explains. If one was filled "
+                "in from the other, the error variance is too small: give the readings as they "
+                "were taken, with NaN for the rest."
+            )
+
+
+def _bias(series: Series) -> Iterator[str]:
+    for _, _, measured, true in series.pairs():
+        errors = measured - true
+        if is_clear(errors).any() and abs(errors.mean()) > 0.2 * errors.std(ddof=1):
+            yield (
+                f"The measured {series.name!r} differs from the true one by {errors.mean():.3g} on "
+                "average, but the correction assumes errors with mean 0. Subtract that bias first."
+            )
+
+
+def _flattening(series: Series) -> Iterator[str]:
+    for _, _, measured, true in series.pairs():
+        errors = centred(measured - true)
+        products = errors * centred(true)
+        if not (is_clear(products).any() and series.matters(products.mean())):
+            continue
+        found = (
+            f"The measured {series.name!r} rises by {1 + products.mean() / true.var():.2f} for "
+            "each unit of the true one, but classical error needs 1, so the correction is biased."
+        )
+        with_measured = errors * centred(measured)
+        is_berkson = abs(with_measured.mean()) < 0.3 * abs(products.mean())
+        if products.mean() < 0 and (is_berkson or not is_clear(with_measured).any()):
+            yield (
+                f"{found} The truth seems to scatter around the measured value. That is Berkson "
+                "error, which leaves a linear model unbiased: give an error variance of 0."
+            )
+        else:
+            yield (
+                f"{found} Regress the measured value on the true one, and on any covariate that "
+                "its error follows. Subtract the other terms, divide by that slope, and use the "
+                "result in its place."
+            )
+
+
+def _shift(series: Series) -> Iterator[str]:
+    pairs = list(series.pairs())
+    shifts = [
+        f"{column!r} reads {abs(gap):.3g} {'higher' if gap > 0 else 'lower'} than {reference!r}"
+        for column, reference, own, base in pairs
+        if series.matters((gap := np.mean(own - base)) ** 2 / len(series.columns))
+        and is_clear(own - base, tests=len(pairs)).any()
+    ]
+    if shifts:
+        yield (
+            f"The readings of {series.name!r} shift between visits: on average "
+            f"{', and '.join(shifts[:4])}. The shift is counted as error, so the fit is "
+            "overcorrected. Subtract it from those readings first."
+        )
+
+
+def _unequal_spread(series: Series) -> Iterator[str]:
+    """Pitman and Morgan's test: a difference and a sum covary by the difference in variance."""
+    pairs = list(series.pairs())
+    for column, reference, own, base in pairs:
+        products = centred(own - base) * centred(own + base)
+        if series.matters(products.mean() / 2) and is_clear(products, tests=len(pairs)).any():
+            yield (
+                f"The readings of {series.name!r} are not alike: {column!r} has the variance "
+                f"{own.var():.3g} and {reference!r} {base.var():.3g}, so their pooled error "
+                "describes neither. List only single readings from one instrument, in one unit. "
+                "If one column is the true value, use from_validation."
+            )
+
+
+def _uneven_error(series: Series) -> Iterator[str]:
+    _, errors, level = series.errors()
+    if not series.is_validation and len(series.columns) > 2:
+        # A third reading gives a level that shares no error with the difference.
+        _, triples = series.first_readings(3)
+        if 2 * triples.shape[1] > len(errors):
+            errors, level = (triples[1] - triples[0]) / np.sqrt(2), triples[2]
+    if len(errors) < 15 or np.ptp(level) == 0 or not series.matters(series.variance):
+        return
+    sizes = np.abs(errors - np.median(errors))
+    order = np.argsort(level, kind="stable")
+    low, _, high = (np.sqrt(np.mean(third**2)) for third in np.array_split(sizes[order], 3))
+    is_uneven = max(low, high) > UNEVEN_SPREAD * min(low, high)
+    if is_uneven and is_clear(_ranks(sizes) * _ranks(level)).any():
+        remedy = "Use a scale on which it is even."
+        if high > low:
+            remedy = "Take the log of the readings and of the variable, and analyse those."
+        yield (
+            f"The error in {series.name!r} changes with its level: its standard deviation is "
+            f"{low:.3g} in the lowest third and {high:.3g} in the highest. The correction assumes "
+            f"that it is unrelated to the true value. {remedy}"
+        )
+
+
+def _ranks(values: Array) -> Array:
+    _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return centred((np.cumsum(counts) - counts / 2)[codes])
+
+
+def cumulants(series: Series) -> dict[int, float]:
+    """Return one reading's third and fourth error cumulants, where they are clearly not 0."""
+    people, errors, level = series.errors()
+    variance = float(np.mean(errors**2))
+    if len(people) < 20 or variance == 0:
+        return {}
+    fourth = np.mean(errors**4) - 3 * variance**2
+    found = {
+        4: (fourth * (1 if series.is_validation else 2), fourth / variance**2, 24, len(people))
+    }
+    triples = series.first_readings(3)[1]
+    if series.is_validation:
+        third = np.mean(errors**3)
+        found[3] = third, third / variance**1.5, 6, len(people)
+    elif 4 * triples.shape[1] > len(people):
+        third = 1.5 * np.mean(np.sum((triples - triples.mean(axis=0)) ** 3, axis=0))
+        found[3] = third, third / variance**1.5, 9, triples.shape[1]
+    else:
+        # Two readings show skew only as a link between their mean and their squared difference.
+        third = 2 * np.mean(centred(level) * errors**2)
+        found[3] = third, third / (variance * level.std()), 8, len(people)
+    return {
+        order: float(value)
+        for order, (value, standardised, null_variance, n) in found.items()
+        if is_clearly_not_normal(order, standardised * np.sqrt(n / null_variance), n)
+    }

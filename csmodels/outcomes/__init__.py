@@ -1,0 +1,1 @@
+"""ψ: the estimating function of the outcome model."""

@@ -1,0 +1,149 @@
+"""What the engine asks of an estimating function ψ, whose equations are Σ s · C[w ψ] = 0."""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+
+from csmodels.core.arrays import Array, take
+from csmodels.core.moments import Function, Moments, NodeMoments, Predictor, corrected_moments
+from csmodels.core.nodes import Quadrature, Rule
+from csmodels.core.stack import Contribution, Detail, Term
+from csmodels.formula.design import Design
+from csmodels.measurement.gram import Gram
+from csmodels.outcomes.families import Family
+from csmodels.outcomes.links import IDENTITY
+from csmodels.outcomes.scores import Mean
+from csmodels.weights.weighting import Weighting
+
+OUTCOME = "outcome"
+POINTS = (6, 8, 12, 16, 24, 32, 48, 64, 96)
+
+Self = TypeVar("Self", bound="EstimatingFunction")
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome(ABC):
+    """An outcome model before it meets the rows."""
+
+    name: str
+    design: Design
+    family: Family
+
+    @abstractmethod
+    def functions(self, weighting: Weighting, rule: Rule | None) -> Sequence[EstimatingFunction]:
+        """List one that is always valid, then any that is more precise within its limit."""
+
+    def with_score(self, score: str) -> Outcome:
+        """Keep only the function that has this name."""
+        return replace(self, family=replace(self.family, score=score))
+
+
+class EstimatingFunction(ABC):
+    """ψ on weighted rows. It is linear in C[w r φₜ], for each of its `functions` r of η.
+
+    `rule` is None for the coarsest quadrature that is worth trying. The functions can be trusted
+    while the error gives η a standard deviation of at most `limit`. `is_linear` says that one
+    Newton step solves the equations, and `unit` is the natural size of a change in η.
+    """
+
+    functions: Sequence[Function]
+    score: str
+    limit, is_linear, unit = np.inf, False, 1.0
+
+    def __init__(self, design: Design, weighting: Weighting, rule: Rule | None) -> None:
+        self.design, self.blocks = design, {OUTCOME: design.block}
+        self.coefficients = np.zeros(design.basis.size)
+        self._place(weighting, rule)
+
+    def _place(self, weighting: Weighting, rule: Rule | None) -> None:
+        self.weighting, self.cohort = weighting, weighting.cohort
+        self.expansion = expansion = self.cohort.expansion(self.design)
+        degree, dimensions = expansion.degree, len(self.cohort.noise.variables)
+        is_polynomial = degree is not None and self.is_linear and weighting.can_tilt
+        # A polynomial's Jacobian has degree 2d + 2, which d + 2 points integrate exactly.
+        self.rule = rule or Quadrature((degree or 0) + 2 if is_polynomial else POINTS[0])
+        self._is_tilted = isinstance(self.rule, Quadrature) and weighting.can_tilt
+        is_reduced = self._is_tilted and expansion.is_linear
+        is_closed = is_polynomial or (is_reduced and all(f.closed_form for f in self.functions))
+        # Whether the equations stay the same as nodes are added.
+        self.is_exact = is_closed or not dimensions or not isinstance(self.rule, Quadrature)
+        self.dimensions, shapes = 1 if is_reduced else dimensions, len(expansion.shapes)
+        at_nodes = self.rule.size(self.dimensions) * (2 if is_reduced else 2 * shapes)
+        self.width = len(self.functions) * (2 * expansion.width + shapes**2 + at_nodes)
+
+    def on(self: Self, weighting: Weighting, rule: Rule | None = None) -> Self:
+        """Return the same parameters under other weights, rows or nodes."""
+        moved = copy.copy(self)
+        moved._place(weighting, rule or self.rule)
+        return moved
+
+    @abstractmethod
+    def totals(self, coefficients: Array) -> tuple[Array, Array]:
+        """Return the summed score and information."""
+
+    @abstractmethod
+    def uncorrected(self, gram: Gram, maxiter: int) -> Array:
+        """Return the root that ignores the error, or say why there is none."""
+
+    @abstractmethod
+    def scores(self, rows: slice, by_shape: list[Array]) -> dict[str, Array]:
+        """Return each row's share of the equations, given C[w r φₜ] for each function."""
+
+    @abstractmethod
+    def own_terms(self, rows: slice, moments: list[Moments], weights: Array) -> Iterable[Term]:
+        """Return each row's Jacobian in this function's own parameters."""
+
+    def notes(self) -> list[str]:
+        """Give any reason to distrust this root."""
+        return []
+
+    def settle(self, coefficients: Array) -> None:
+        self.coefficients = coefficients
+
+    def predictor(self, coefficients: Array, rows: slice) -> Predictor:
+        by_shape, cohort = self.expansion.shape_coefficients(coefficients, rows), self.cohort
+        offset = None if cohort.offset is None else cohort.offset[rows]
+        return Predictor(self.expansion, rows, by_shape, offset, cohort.outcome[..., rows])
+
+    def moments(
+        self, coefficients: Array, rows: slice, functions: Sequence[Function] = ()
+    ) -> tuple[list[Moments], Array, Array]:
+        """Return each function's moments, the weights that they leave out, and their shift."""
+        predictor, measured = self.predictor(coefficients, rows), self.cohort.measured(rows)
+        weights, functions = take(self.cohort.weights, rows), functions or self.functions
+        if self._is_tilted:
+            assert isinstance(self.rule, Quadrature)
+            corrected, shift, covariance = self.weighting.tilted(rows)
+            about = predictor, measured + shift, covariance, self.rule
+            return [corrected_moments(f, *about) for f in functions], weights * corrected, shift
+        nodes = self.weighting.at_nodes(self.rule, rows)
+        moments: list[Moments] = [NodeMoments(f, predictor, measured, *nodes) for f in functions]
+        return moments, weights, np.zeros((len(measured), 1))
+
+    def evaluate(self, rows: slice, detail: Detail) -> Contribution:
+        moments, weights, shift = self.moments(self.coefficients, rows)
+        contribution = Contribution(self.scores(rows, [m.value * weights for m in moments]))
+        if detail != "scores":
+            contribution.terms += self.own_terms(rows, moments, weights)
+        for factor in self.weighting.factors if detail == "all" else ():
+            for slope in factor.slopes(rows, shift):
+                lefts = self.scores(rows, [slope.times(m) * -weights for m in moments]).items()
+                contribution.terms += [Term(*left, slope.parameters, slope.right) for left in lefts]
+        return contribution
+
+    def predictor_sd(self) -> float:
+        """The largest standard deviation that the error gives the linear predictor."""
+        cohort, largest = self.cohort, 0.0
+        for rows in cohort.blocks(self.width):
+            predictor, noise = self.predictor(self.coefficients, rows), cohort.noise.in_rows(rows)
+            moments = corrected_moments(
+                Mean(IDENTITY), predictor, cohort.measured(rows), noise, Quadrature(2)
+            )
+            largest = max(largest, float(moments.predictor_variance().max()))
+        return float(np.sqrt(largest))

@@ -1,0 +1,183 @@
+"""The diagnostics of a fit, as a summary and as a figure."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from csmodels.core.covariance import Linearisation
+from csmodels.core.nodes import MonteCarlo
+from csmodels.core.units import Units
+from csmodels.fitting.fit import correct
+from csmodels.fitting.solve import Solution
+from csmodels.outcomes.function import OUTCOME
+from csmodels.results.diagnostics import plots, tables
+from csmodels.results.diagnostics.balance import balance
+from csmodels.results.reports import plotting
+from csmodels.results.reports.summary import Report, Summarised, Summary
+from csmodels.results.single import SingleFit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_SHOWN_PAIRS, _SHOWN_ROWS = 12, 5
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnostics(Summarised):
+    """Checks of a fit. ``results.diagnostics()`` makes it.
+
+    Attributes
+    ----------
+    weights : Series or None
+        Quantiles and mean of the corrected weights, the effective sample size, and the largest
+        row's share of the total weight. None for the g-formula.
+    positivity : DataFrame
+        For a continuous exposure, the share of its true variance that the propensity model leaves
+        unexplained. For a discrete one, each level's least fitted probability.
+    balance : DataFrame
+        The correlation of each true exposure with each covariate, before and after weighting.
+        With a ``numerator``, it is the partial correlation given the numerator's terms.
+    propensity_residuals : dict of DataFrame
+        For each normal propensity model, the rows' fitted values, standardised residuals and
+        leverages. The residuals include the measurement error.
+    goodness_of_fit : DataFrame
+        Score tests of the outcome model: that the corrected residual has mean 0 in groups of
+        predicted mean, and that no higher power of an exposure is needed.
+    groups : DataFrame
+        The observed and expected mean outcome in those groups.
+    influence : DataFrame
+        Every row, the most influential first: its squared distance on all the coefficients, and
+        the one that it moves most, in standard errors.
+    monte_carlo_error : DataFrame or None
+        For a Monte Carlo fit, the standard deviation of each estimate over seeds.
+    """
+
+    weights: pd.Series | None
+    positivity: pd.DataFrame
+    balance: pd.DataFrame
+    propensity_residuals: dict[str, pd.DataFrame]
+    goodness_of_fit: pd.DataFrame
+    groups: pd.DataFrame
+    influence: pd.DataFrame
+    monte_carlo_error: pd.DataFrame | None
+    _formula: str
+    _outcome: str
+    _notes: list[str]
+
+    @classmethod
+    def _of(cls, results: SingleFit, at: Any) -> Diagnostics:
+        analysis, options = results._analysis, results._options
+        solution = correct(
+            analysis.problem, replace(options, start=results._fit.coefficients)
+        ).solution
+        notes, monte_carlo = results._cautions(), None
+        if options.correction != "corrected-score":
+            values = "calibrated" if options.correction == "regression-calibration" else "measured"
+            notes.append(f"These checks take the {values} values as true.")
+        with np.errstate(all="ignore"):
+            linearisation = Linearisation(solution, Units(solution.cohort.n_rows))
+            if isinstance(solution.function.rule, MonteCarlo):
+                monte_carlo = _monte_carlo_error(results, at, solution, linearisation)
+            return cls(
+                tables.weight_summary(solution) if analysis.problem.weights else None,
+                tables.positivity(solution),
+                balance(analysis, solution),
+                tables.propensity_residuals(analysis, solution),
+                *tables.goodness_of_fit(analysis, solution),
+                tables.influence(
+                    analysis, solution, linearisation.influence("sandwich", [OUTCOME])
+                ),
+                monte_carlo,
+                results.model.formula,
+                results.model.endog_names,
+                notes,
+            )
+
+    def _largest_imbalances(self) -> pd.DataFrame:
+        balance = self.balance
+        labels = balance["covariate"]
+        if balance["exposure"].nunique() > 1:
+            labels = balance["exposure"] + " with " + labels
+        values = balance.iloc[:, 2:].set_axis(labels.tolist())
+        order = np.argsort(-values.abs().max(axis=1).to_numpy(), kind="stable")
+        return values.iloc[order[:_SHOWN_PAIRS]]
+
+    def summary(self) -> Summary:
+        """Show the tables, with the largest imbalances and the most influential rows."""
+        facts, notes = (
+            {"Model": self._formula, "Rows": f"{len(self.influence):,}"},
+            list(self._notes),
+        )
+        shown = {}
+        if self.weights is not None:
+            facts["Effective sample size"] = f"{self.weights['effective sample size']:,.1f}"
+            facts["Largest share of weight"] = f"{self.weights['largest share']:.2%}"
+            shown["Stabilised weights"] = self.weights.iloc[:-2].to_frame("").T
+        shown["Positivity"] = self.positivity
+        shown["Exposure-covariate correlations, corrected for error"] = self._largest_imbalances()
+        shown["Goodness of fit of the outcome model"] = self.goodness_of_fit
+        shown["Most influential rows"] = self.influence.head(_SHOWN_ROWS)
+        if self.monte_carlo_error is not None:
+            shown["Monte Carlo error"] = self.monte_carlo_error
+        if self.balance.iloc[:, 2:].isna().to_numpy().any():
+            notes.append("A blank correlation has a corrected variance that is not positive.")
+        filled = {title: table for title, table in shown.items() if not table.empty}
+        return Summary(Report("Diagnostics", facts, filled, notes))
+
+    def plot(self, ax: Any = None, *, which: str | list[str] | None = None) -> Figure:
+        """Draw the checks that apply to this fit, and return the figure.
+
+        Parameters
+        ----------
+        ax : Axes or sequence of Axes, optional
+            One for each panel.
+        which : str or list of str, optional
+            Some of "weights", "balance", "fit", "influence", and for each normal propensity model
+            "residuals", "qq", "scale" and "leverage". By default, all that apply.
+        """
+        available: list[tuple[str, Callable[[Axes], None]]] = []
+        if self.weights is not None:
+            size = self.weights["effective sample size"]
+            available.append(("weights", partial(plots.weights, self.influence["ip_weight"], size)))
+        if not self.balance.empty:
+            shown = self._largest_imbalances(), self.balance["exposure"].unique()
+            available.append(("balance", partial(plots.balance, *shown)))
+        if len(self.groups) > 1:
+            available.append(("fit", partial(plots.fit, self.groups, self._outcome)))
+        available.append(("influence", partial(plots.influence, self.influence)))
+        for name, table in self.propensity_residuals.items():
+            available += plots.of_propensity(name, table)
+        return plots.draw(available, ax, which)
+
+
+def _monte_carlo_error(
+    results: SingleFit, at: Any, solution: Solution, linearisation: Linearisation
+) -> pd.DataFrame:
+    """Two independent sets of draws differ, row by row, with twice the Monte Carlo variance."""
+    labels, se, gradient = list(results.params.index), results.bse.to_numpy(), results._working[1]
+    function, own = solution.function, solution.slices[OUTCOME]
+    if at is not None:
+        grid = results._grid(at)
+        labels += [f"mean at {plotting.settings(d, False)}" for d in grid.frame.to_dict("records")]
+        se = np.append(se, results._means(grid, None)[1].se)
+        average = results._average(results._curve_at(grid))
+        totals, _, slopes = average.means(solution.cohort, function.coefficients, True)
+        gradient = np.vstack([gradient, slopes[0] / totals[0]])
+    rule = function.rule
+    assert isinstance(rule, MonteCarlo)
+    other, variance = function.on(solution.weighting, replace(rule, seed=rule.seed + 1)), 0 * se
+    for rows in solution.cohort.blocks(function.width):
+        first, second = (f.evaluate(rows, "scores").scores[OUTCOME] for f in (function, other))
+        variance += ((gradient @ linearisation.inverse[own, own] @ (first - second)) ** 2).sum(
+            1
+        ) / 2
+    needed = np.ceil(rule.draws * variance / (0.02 * se) ** 2).astype(int)
+    columns = {"std_err": se, "mc_error": np.sqrt(variance), "n_draws for 2% of std_err": needed}
+    return pd.DataFrame(columns, labels)

@@ -1,0 +1,125 @@
+"""The panels of the diagnostic figure."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from csmodels import arguments
+from csmodels.results.reports.plotting import add_legend, label_log_axis, panels, plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_GUIDE: dict[str, Any] = {"color": "0.55", "linewidth": 0.8, "zorder": 0}
+_MAX_POINTS = 20_000
+
+
+def of_propensity(name: str, table: pd.DataFrame) -> list[tuple[str, Callable[[Axes], None]]]:
+    kinds = {"residuals": _residuals, "qq": _qq, "scale": _scale, "leverage": _leverage}
+    return [(kind, partial(panel, plain(name), table)) for kind, panel in kinds.items()]
+
+
+def draw(available: list[tuple[str, Callable[[Axes], None]]], ax: Any, which: Any) -> Figure:
+    if which is not None:
+        names = dict(available)
+        wanted = which if isinstance(which, list | tuple) and which else [which]
+        wanted = [arguments.choice("which", kind, names) for kind in wanted]
+        available = [pair for kind in wanted for pair in available if pair[0] == kind]
+    figure, axes = panels(ax, len(available), size=(3.7, 3.2))
+    for panel_axes, (_, panel) in zip(axes, available, strict=True):
+        panel(panel_axes)
+        panel_axes.title.set_fontsize("medium")
+    return figure
+
+
+def _scatter(ax: Axes, x: Any, y: Any) -> None:
+    """Very many points are thinned evenly, but the extremes in either direction are kept."""
+    x, y = np.asarray(x), np.asarray(y)
+    if len(x) > _MAX_POINTS:
+        ends = [np.argsort(values)[np.r_[:500, -500:0]] for values in (x, y)]
+        kept = np.unique(np.concatenate([np.arange(0, len(x), len(x) // _MAX_POINTS + 1), *ends]))
+        x, y = x[kept], y[kept]
+    ax.plot(x, y, "o", color="0.35", markersize=2.5, markeredgewidth=0, alpha=0.6)
+
+
+def _trend(ax: Axes, x: pd.Series, y: pd.Series) -> None:
+    bins = np.array_split(np.argsort(x.to_numpy()), int(np.clip(len(x) // 40, 2, 12)))
+    ax.plot([x.iloc[b].mean() for b in bins], [y.iloc[b].mean() for b in bins], color="black")
+
+
+def weights(values: pd.Series, size: float, ax: Axes) -> None:
+    positive = values[values > 0]
+    edges = np.geomspace(positive.min() / 1.01, positive.max() * 1.01, 41)
+    ax.hist(positive, bins=edges.tolist(), color="0.6", log=True)
+    ax.set_xscale("log")
+    label_log_axis(ax.xaxis)
+    title = f"Weights: effective size {size:,.0f} of {len(values):,}"
+    ax.set(title=title, xlabel="Stabilised weight", ylabel="Rows")
+
+
+def balance(table: pd.DataFrame, exposures: Sequence[str], ax: Axes) -> None:
+    table = table.iloc[::-1]
+    for when, fill in zip(table, ("white", "black"), strict=False):
+        ax.plot(
+            table[when], range(len(table)), "o", color="black", mfc=fill, label=when, gid="labelled"
+        )
+    ax.set_yticks(range(len(table)), [plain(label) for label in table.index], fontsize="small")
+    ax.axvline(0, **_GUIDE)
+    subject = plain(exposures[0]) if len(exposures) == 1 else "the exposure"
+    ax.set(title="Balance", xlabel=f"Correlation with {subject}", ylim=(-0.7, len(table) - 0.3))
+    if "after" in table:
+        add_legend(ax, frameon=True)
+
+
+def fit(groups: pd.DataFrame, outcome: str, ax: Axes) -> None:
+    outcome = plain(outcome)
+    ax.plot(groups["expected"], groups["observed"], "o", color="black")
+    ax.axline((groups["expected"].mean(),) * 2, slope=1, **_GUIDE)
+    ax.set(title="Fit in groups of predicted mean")
+    ax.set(xlabel=f"Expected mean {outcome}", ylabel=f"Observed mean {outcome}")
+
+
+def influence(table: pd.DataFrame, ax: Axes) -> None:
+    top = table["distance"].head(10).iloc[::-1]
+    ax.barh(range(len(top)), top, color="0.6")
+    ax.locator_params(axis="x", nbins=4)
+    ax.set_yticks(range(len(top)), [plain(label) for label in top.index], fontsize="small")
+    ax.set(
+        title="Most influential rows", xlabel="Squared distance on the coefficients", ylabel="Row"
+    )
+
+
+def _residuals(name: str, table: pd.DataFrame, ax: Axes) -> None:
+    _scatter(ax, table["fitted"], table["residual"])
+    _trend(ax, table["fitted"], table["residual"])
+    ax.axhline(0, **_GUIDE)
+    ax.set(title="Propensity residuals", xlabel=f"Fitted {name}", ylabel="Standardised residual")
+
+
+def _qq(name: str, table: pd.DataFrame, ax: Axes) -> None:
+    _scatter(
+        ax, special.ndtri((np.arange(len(table)) + 0.5) / len(table)), np.sort(table["residual"])
+    )
+    ax.axline((0, 0), slope=1, **_GUIDE)
+    ax.set(title="Normal Q-Q", xlabel="Normal quantile", ylabel=f"Residual of {name}")
+
+
+def _scale(name: str, table: pd.DataFrame, ax: Axes) -> None:
+    size = np.sqrt(table["residual"].abs())
+    _scatter(ax, table["fitted"], size)
+    _trend(ax, table["fitted"], size)
+    ax.set(title="Scale and location", xlabel=f"Fitted {name}", ylabel="Root of absolute residual")
+
+
+def _leverage(name: str, table: pd.DataFrame, ax: Axes) -> None:
+    _scatter(ax, table["leverage"], table["residual"])
+    ax.axhline(0, **_GUIDE)
+    ax.locator_params(axis="x", nbins=5)
+    ax.set(title="Residuals and leverage", xlabel="Leverage", ylabel=f"Residual of {name}")

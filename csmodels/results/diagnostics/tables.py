@@ -1,0 +1,116 @@
+"""Each diagnostic as a labelled table."""
+
+import numpy as np
+import pandas as pd
+
+from csmodels.checks.cautions import effective_size
+from csmodels.checks.propensity import propensities
+from csmodels.checks.score_tests import expected_outcomes, score_test
+from csmodels.core.arrays import Array, dot, join
+from csmodels.fitting.analysis import Analysis
+from csmodels.fitting.solve import Solution
+from csmodels.measurement.gram import Gram
+from csmodels.weights.discrete import DiscreteDensity
+from csmodels.weights.normal import NormalDensity
+
+_QUANTILES = {"min": 0, "1%": 0.01, "25%": 0.25, "median": 0.5, "75%": 0.75, "99%": 0.99, "max": 1}
+
+
+def weight_summary(solution: Solution) -> pd.Series:
+    cohort = solution.cohort
+    weights = np.broadcast_to(solution.weighting.corrected, cohort.n_rows)
+    total = weights * cohort.weights
+    summary = dict(zip(_QUANTILES, np.quantile(weights, list(_QUANTILES.values())), strict=True))
+    summary["mean"] = total.sum() / cohort.total_weight
+    summary["effective sample size"] = effective_size(total, cohort.n_rows)
+    summary["largest share"] = total.max() / total.sum()
+    return pd.Series(summary)
+
+
+def positivity(solution: Solution) -> pd.DataFrame:
+    cohort, rows = solution.cohort, {}
+    for density in propensities(solution):
+        names = density.model.responses
+        if isinstance(density, DiscreteDensity):
+            logs = join([density.log_probabilities(r)[1] for r in cohort.blocks(density.width)])
+            for level, value in zip(density.model.levels, np.exp(logs.min(axis=1)), strict=True):
+                rows[f"{names[0]} = {level}"] = ("least probability", value)
+            continue
+        errors = cohort.noise.selector(names) @ np.diag(cohort.noise.average(cohort.weights))
+        weights = np.broadcast_to(cohort.weights, cohort.n_rows)
+        for name, left, error in zip(names, np.diag(density.covariance), errors, strict=True):
+            variance = np.cov(cohort.table.standardised(name), aweights=weights, ddof=0) - error
+            rows[name] = ("share of true variance unexplained", left / variance)
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["measure", "value"])
+
+
+def propensity_residuals(analysis: Analysis, solution: Solution) -> dict[str, pd.DataFrame]:
+    cohort, tables = solution.cohort, {}
+    for density in propensities(solution):
+        if not isinstance(density, NormalDensity):
+            continue
+        whitener, blocks = Gram(cohort, density.model.design).whitener, []
+        for rows in cohort.blocks(density.width):
+            values, extra, _ = density.residual_noise(rows)
+            whitened = whitener.T @ density.residuals(rows).design
+            leverages = dot(whitened, whitened) * cohort.row_weights(rows) / cohort.total_weight
+            blocks.append(
+                (values, values / np.sqrt(np.diag(density.covariance)[:, None] + extra), leverages)
+            )
+        raw, residuals, leverages = (join(list(parts)) for parts in zip(*blocks, strict=True))
+        for j, name in enumerate(density.model.responses):
+            fitted = cohort.table.columns[name].values - cohort.table.scales([name]) * raw[j]
+            columns = {"fitted": fitted, "residual": residuals[j], "leverage": leverages}
+            tables[name] = analysis.sample.labelled_frame(columns)
+    return tables
+
+
+def goodness_of_fit(analysis: Analysis, solution: Solution) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the tests, and the means within the groups."""
+    cohort, groups = solution.cohort, _risk_groups(solution)
+    members = {f"group {group}": (groups == group) * 1.0 for group in range(groups.max() + 1)}
+    table, added = cohort.table.with_values(members)
+    grouped = score_test(solution, [(number,) for number in added], cohort.with_table(table))
+    tests = {"groups of predicted mean": grouped}
+    for name in analysis.problem.exposures:
+        if name not in analysis.levels:
+            # A further power stands in for groups of the exposure's true value.
+            atom = table.variable(name)
+            highest = max(m.count(atom) for m in analysis.problem.design.basis.monomials)
+            tests[f"next power of {name}"] = score_test(solution, [(atom,) * (highest + 1)])
+    rows = {name: (test.chi2, test.rank, test.pvalue) for name, test in tests.items() if test}
+    weights = np.broadcast_to(cohort.weights * solution.weighting.corrected, len(groups))
+    sums = {"observed": weights * cohort.outcome, "expected": expected_outcomes(solution)}
+    means = {k: np.bincount(groups, v) / np.bincount(groups, weights) for k, v in sums.items()}
+    found = pd.DataFrame.from_dict(rows, orient="index", columns=["chi2", "terms", "pvalue"])
+    return found, pd.DataFrame({"rows": np.bincount(groups), **means})
+
+
+def _risk_groups(solution: Solution, most: int = 10) -> Array:
+    """Group rows by the part of the linear predictor that is free of error.
+
+    Groups that depended on a mismeasured value would show a lack of fit even for a true model.
+    """
+    function, cohort = solution.function, solution.cohort
+    blocks = cohort.blocks(function.width)
+    risk = join([function.predictor(function.coefficients, rows).by_shape[0] for rows in blocks])
+    nonzero = int(np.count_nonzero(cohort.outcome))
+    rarer = nonzero if cohort.outcome.max() != 1 else min(nonzero, cohort.n_rows - nonzero)
+    count = int(max(2, min(most, cohort.n_rows / 50, rarer / 15, cohort.units.design_df / 3)))
+    edges = np.quantile(risk, np.arange(1, count) / count, method="lower")
+    return np.asarray(np.unique(np.searchsorted(edges, risk), return_inverse=True)[1])
+
+
+def influence(analysis: Analysis, solution: Solution, working: Array) -> pd.DataFrame:
+    design = analysis.problem.design
+    changes = design.basis.to_user @ working
+    changes /= np.maximum(np.linalg.norm(changes, axis=1, keepdims=True), 1e-300)
+    most = np.abs(changes).argmax(axis=0)
+    columns = {
+        "distance": np.einsum("in,in->n", np.linalg.pinv(working @ working.T) @ working, working),
+        "coefficient": np.array(design.names, dtype=object)[most],
+        "change in SEs": np.take_along_axis(changes, most[None], axis=0)[0],
+    }
+    if analysis.problem.weights:
+        columns["ip_weight"] = solution.weighting.corrected
+    return analysis.sample.labelled_frame(columns).sort_values("distance", ascending=False)

@@ -1,0 +1,99 @@
+"""Several fits of one model, some of which may have no solution."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from csmodels.errors import NoSolutionError, warn
+from csmodels.results.curves import DoseResponse
+from csmodels.results.doses import Grid
+from csmodels.results.intervals import CONTRAST_COLUMNS, Columns, columns_of, side_by_side
+from csmodels.results.reports.summary import Summarised
+from csmodels.results.single import SingleFit
+
+
+@dataclass(frozen=True, eq=False)
+class Refit:
+    """`labels` are the columns that identify it in a table. Without `results`, see `failure`."""
+
+    name: str
+    labels: dict[str, Any]
+    results: SingleFit | None
+    curve: DoseResponse | None
+    failure: str = ""
+
+    @classmethod
+    def attempt(
+        cls, name: str, labels: dict[str, Any], fit: Callable[[], SingleFit], grid: Grid
+    ) -> Refit:
+        try:
+            results = fit()
+            return cls(name, labels, results, results._curve(grid))
+        except NoSolutionError as error:
+            return cls(name, labels, None, None, str(error))
+
+
+class Refits(Summarised):
+    """`varied` names the variables whose error a sensitivity analysis sets as a fraction."""
+
+    def __init__(
+        self, refits: Iterable[Refit], grid: Grid, original: SingleFit, varied: tuple[str, ...] = ()
+    ) -> None:
+        self._varied = varied
+        self._refits, self._doses, self._original = list(refits), grid.labels, original
+        if all(refit.results is None for refit in self._refits):
+            raise NoSolutionError(f"No fit has a solution. The first: {self._refits[0].failure}")
+        known = original._cautions()
+        self._notes = [
+            f"{refit.name}: {message}"
+            for refit in self._refits
+            for message in (
+                [f"no solution. {refit.failure}"]
+                if refit.results is None
+                else refit.results._cautions()
+            )
+            if message not in known
+        ]
+        for note in self._notes:
+            warn(note)
+
+    def _stacked(
+        self, table: Callable[[Refit], Columns | None], is_label: Callable[[str], bool]
+    ) -> pd.DataFrame:
+        """Stack one table per fit. A fit with no solution keeps only its labels."""
+        tables = [table(refit) for refit in self._refits]
+        example = next(found for found in tables if found is not None)
+        size = len(next(iter(example.values())))
+        blank = {
+            n: values if is_label(n) else np.full(size, np.nan) for n, values in example.items()
+        }
+        body = {name: np.concatenate([(t or blank)[name] for t in tables]) for name in example}
+        labels = {
+            name: np.repeat([refit.labels[name] for refit in self._refits], size)
+            for name in self._refits[0].labels
+        }
+        status = np.repeat(["no solution" if found is None else "ok" for found in tables], size)
+        return pd.DataFrame(side_by_side(side_by_side(labels, body), {"status": status}))
+
+    def _curve_frame(self, alpha: float, simultaneous: bool) -> pd.DataFrame:
+        def curve(refit: Refit) -> Columns | None:
+            return None if refit.curve is None else refit.curve._columns(alpha, simultaneous)
+
+        return self._stacked(curve, self._doses.__contains__)
+
+    def contrast(
+        self, a1: Any, a0: Any, scale: str = "difference", *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Return one contrast, as ``results.contrast`` defines it, under each fit."""
+
+        def contrast(refit: Refit) -> Columns | None:
+            if refit.results is None:
+                return None
+            return columns_of(refit.results.contrast(a1, a0, scale, alpha=alpha))
+
+        return self._stacked(contrast, lambda name: name not in CONTRAST_COLUMNS)

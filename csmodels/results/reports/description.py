@@ -1,0 +1,99 @@
+"""The facts about a model and its fit that head a summary."""
+
+import numpy as np
+import pandas as pd
+
+from csmodels.checks.cautions import effective_size
+from csmodels.fitting.analysis import Analysis
+from csmodels.fitting.fit import Fit, Options
+from csmodels.outcomes.scores import SCORES
+from csmodels.weights.weight import density_models
+
+
+def title(analysis: Analysis, options: Options) -> str:
+    kind = {"simex": "SIMEX"}.get(options.correction, options.correction.capitalize())
+    return f"{kind} {analysis.estimator} results"
+
+
+def facts_of(analysis: Analysis, options: Options, fit: Fit) -> dict[str, str]:
+    problem, family = analysis.problem, analysis.problem.outcome.family
+    coding = "" if analysis.outcome_coding == "as given" else f" ({analysis.outcome_coding})"
+    facts = {
+        "Structural model"
+        if analysis.estimator == "IPW"
+        else "Outcome model": problem.design.formula,
+        "Outcome": problem.outcome.name + coding,
+        "Exposures": ", ".join(problem.exposures),
+    }
+    kinds = {0: "normal", 2: "logistic"}
+    if models := density_models(problem.weights, "propensity"):
+        facts["Propensity"] = "; ".join(
+            f"{m.design.formula} ({kinds.get(len(m.levels), 'multinomial')})" for m in models
+        )
+    for model in density_models(problem.weights, "numerator"):
+        if model.design.names != ("Intercept",):
+            facts["Numerator"] = model.design.formula
+    if problem.weights and not density_models(problem.weights):
+        facts["Propensity"] = "known weights"
+    facts["Family"] = f"{family.name}, {family.link_name} link"
+    if problem.cohort.offset is not None:
+        facts["Family"] += ", with an offset"
+    facts["Score"] = SCORES[fit.score].description
+    if family.has_working_score:
+        facts["Score"] += f" (a working score, as {family.name}'s own cannot be corrected)"
+    facts["Correction"] = _correction(options)
+    terms = problem.design.terms_involving(problem.table, problem.noisy)
+    facts["Corrected terms"] = ", ".join(terms if options.correction != "naive" else []) or "none"
+    facts["Error covariance"] = analysis.error_source
+    return facts | _sample_facts(analysis, options, fit)
+
+
+def _correction(options: Options) -> str:
+    if options.correction == "naive":
+        return "none; the error is ignored"
+    if options.correction == "simex":
+        return f"SIMEX, quadratic, {options.n_draws:,} draws at each level"
+    if options.correction == "regression-calibration":
+        return "regression calibration"
+    if options.method == "monte-carlo":
+        return f"corrected score, by Monte Carlo with {options.n_draws:,} draws"
+    return "corrected score, by quadrature"
+
+
+def _sample_facts(analysis: Analysis, options: Options, fit: Fit) -> dict[str, str]:
+    problem, sample = analysis.problem, analysis.sample
+    rows = f"{problem.recorded.n_rows:,} analysed; {sample.n_missing:,} dropped for missing values"
+    if sample.n_excluded:
+        rows += f"; {sample.n_excluded:,} outside the subset or of weight 0"
+    facts = {"Rows": rows}
+    if sample.survey is not None:
+        units = problem.recorded.units
+        sizes = units.stratum_sizes
+        kind = "clusters" if sample.survey.has_groups else "rows"
+        strata = f" in {len(sizes):,} strata" if sample.survey.has_strata else ""
+        used = f", {units.n_inside:,} analysed" * int(units.n_inside < sizes.sum())
+        facts["Design"] = (
+            f"{sizes.sum():,} {kind}{strata}{used}; {units.design_df:,.0f} degrees of freedom"
+        )
+    covariance = options.cov_type
+    if fit.replicates is not None:
+        covariance += f", {options.n_boot:,} replicates, {fit.replicates.n_failed} failed"
+    facts["Covariance"] = covariance
+    return facts
+
+
+def effective_sample_size(analysis: Analysis, fit: Fit) -> float:
+    weights = analysis.problem.recorded.weights * (
+        1.0 if fit.ip_weights is None else fit.ip_weights
+    )
+    return effective_size(weights, analysis.problem.recorded.n_rows)
+
+
+def error_table(analysis: Analysis) -> pd.DataFrame:
+    cov, reliabilities = analysis.error_covariance(), analysis.reliabilities()
+    variances = np.diag(cov)
+    table = pd.DataFrame({"error variance": variances, "error SD": np.sqrt(variances)}, cov.index)
+    table["reliability"] = [reliabilities.get(name, 1.0) for name in cov.index]
+    if np.any(cov != np.diag(variances)):
+        table = table.join(cov.add_prefix("cov with "))
+    return table

@@ -1,0 +1,134 @@
+"""The records of the saved format, and the classes that hold them today.
+
+A record's name and fields are fixed once released. A class may move, or rename an attribute, if
+its line here says how to get the same record from it.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+from csmodels.core.expansion import EntireAtom
+from csmodels.core.polynomial import Basis
+from csmodels.core.units import Units
+from csmodels.data.columns import Column
+from csmodels.data.sample import Sample, SurveyDesign
+from csmodels.data.user_object import UserObject
+from csmodels.fitting.analysis import Analysis
+from csmodels.fitting.bootstrap import Replicates
+from csmodels.fitting.fit import Fit, Options
+from csmodels.fitting.problem import Problem
+from csmodels.formula.atoms import Atom, AtomTable
+from csmodels.formula.design import Design, DesignTerm
+from csmodels.formula.scope import Scope
+from csmodels.formula.syntax import Factor
+from csmodels.measurement.classical import NormalError
+from csmodels.measurement.cohort import Cohort
+from csmodels.measurement.error_covariance import ErrorCovariance, StatedError
+from csmodels.measurement.estimator import Estimator
+from csmodels.measurement.noise import Noise
+from csmodels.measurement.readings.dependence import Departure
+from csmodels.measurement.readings.tables import Readings
+from csmodels.models.estimators import CSDR, CSIPW, CSGFormula
+from csmodels.outcomes.families import Family
+from csmodels.outcomes.glm import Regression
+from csmodels.results.curves import DoseResponse
+from csmodels.results.diagnostics.overview import Diagnostics
+from csmodels.results.fitted import CSResults
+from csmodels.results.pooling import PooledResults
+from csmodels.results.refits.comparison import Comparison
+from csmodels.results.refits.sensitivity import Sensitivity
+from csmodels.results.refits.stacked import Refit
+from csmodels.weights.discrete import DiscreteModel
+from csmodels.weights.known import WeightFunction
+from csmodels.weights.normal import NormalModel
+
+FORMAT_VERSION = 2
+
+
+@dataclass(frozen=True)
+class Record:
+    """`fields` lists attributes. One is saved without its underscore, or as ``saved=attribute``."""
+
+    holder: type
+    fields: str
+    is_public: bool = False
+
+    @property
+    def attributes(self) -> dict[str, str]:
+        pairs = (name.split("=") for name in self.fields.split())
+        return {pair[0].lstrip("_"): pair[-1] for pair in pairs}
+
+    def build(self, holder: type, values: dict[str, Any]) -> Any:
+        if not self.is_public:
+            return holder(**values)
+        made: Any = object.__new__(holder)
+        made.__dict__.update(values)
+        return made
+
+
+_REFITS = "fits=_refits _doses _original _varied _notes"
+_DENSITY = "role responses design levels"
+
+RECORDS = {
+    "g-formula": Record(CSGFormula, "_analysis", True),
+    "ipw": Record(CSIPW, "_analysis", True),
+    "doubly robust": Record(CSDR, "_analysis", True),
+    "results": Record(CSResults, "_model _options _fit _remembered", True),
+    "pooled results": Record(PooledResults, "results", True),
+    "curve": Record(DoseResponse, "_labels _estimates _description", True),
+    "sensitivity": Record(Sensitivity, _REFITS, True),
+    "comparison": Record(Comparison, _REFITS, True),
+    "diagnostics": Record(
+        Diagnostics,
+        "weights positivity balance propensity_residuals goodness_of_fit groups influence "
+        "monte_carlo_error _formula _outcome _notes",
+        True,
+    ),
+    "error covariance": Record(ErrorCovariance, "_stated", True),
+    "refit": Record(Refit, "name labels results curve failure"),
+    "options": Record(
+        Options,
+        "cov_type method correction n_draws n_boot seed resample_seed start maxiter tol n_jobs "
+        "progress",
+    ),
+    "fit": Record(
+        Fit,
+        "coefficients score points ip_weights nuisance influence replicates notes cov "
+        "doubts remarks",
+    ),
+    "replicates": Record(Replicates, "seed numbers coefficients n_failed first_failure"),
+    "analysis": Record(
+        Analysis,
+        "estimator problem sample variables levels offsets outcome_coding error_names error_source "
+        "offset_column notes error_notes departures",
+    ),
+    "problem": Record(Problem, "rows=recorded measurement weights outcome exposures"),
+    "rows": Record(Cohort, "atoms=workspace outcome offset weights units"),
+    "units": Record(Units, "n_rows starts n_outside strata is_stratified"),
+    "sample": Record(Sample, "index positions survey n_missing n_excluded"),
+    "survey": Record(SurveyDesign, "cluster_of stratum_of has_groups has_strata"),
+    "normal error": Record(NormalError, "noise entries estimators"),
+    "noise": Record(Noise, "variables cov pattern"),
+    "estimator": Record(Estimator, "slots targets products"),
+    "departure": Record(Departure, "variable order amounts finding remedy"),
+    "stated error": Record(
+        StatedError,
+        "names matrix is_relative row_variances n_averaged readings source propagate notes",
+    ),
+    "readings": Record(Readings, "kind index columns values products counts is_diagonal"),
+    "normal density": Record(NormalModel, _DENSITY),
+    "discrete density": Record(DiscreteModel, _DENSITY),
+    "known weights": Record(WeightFunction, "function columns probe"),
+    "regression": Record(Regression, "name design family"),
+    "family": Record(Family, "name link=link_name score"),
+    "design": Record(Design, "formula names terms basis"),
+    "term": Record(DesignTerm, "name start stop atoms"),
+    "basis": Record(Basis, "monomials reduction to_working to_user"),
+    "factor": Record(Factor, "label source variables"),
+    "atoms": Record(AtomTable, "atoms values columns levels state scope"),
+    "atom": Record(Atom, "label variables source column centre scale coding entire rowwise"),
+    "entire": Record(EntireAtom, "function argument centre scale"),
+    "column": Record(Column, "name kind values levels"),
+    "scope": Record(Scope, "functions values column_names"),
+    "user object": Record(UserObject, "name data pickled python"),
+}

@@ -1,0 +1,1 @@
+"""w: the stabilised weight, and the equations that estimate it."""

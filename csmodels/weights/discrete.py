@@ -1,0 +1,117 @@
+"""Logistic and multinomial models for binary and categorical exposures (Web Appendix A)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from csmodels.core.arrays import Array, length, summed
+from csmodels.core.solver import DivergedError, minimise
+from csmodels.core.stack import Block, Contribution, Detail, Term
+from csmodels.core.tilt import Quadratic
+from csmodels.errors import CSModelsError, NoSolutionError, listing
+from csmodels.measurement.cohort import Cohort
+from csmodels.measurement.gram import Gram
+from csmodels.weights.weight import DensityModel, LogSlope, QuadraticWeight
+
+
+class DiscreteModel(DensityModel):
+    def fit(self, cohort: Cohort) -> DiscreteDensity:
+        return DiscreteDensity(cohort, self)
+
+
+class DiscreteDensity(QuadraticWeight):
+    """The first level is the reference; each other level has a row of coefficients."""
+
+    def __init__(self, cohort: Cohort, model: DensityModel) -> None:
+        (name,), design = model.responses, model.design
+        if terms := design.terms_involving(cohort.table, cohort.noise.variables):
+            raise CSModelsError(
+                f"The model for the discrete exposure {name!r} cannot be corrected for the error "
+                f"in its terms {listing(terms)}. Condition the other way, with {name} on the "
+                "right side of the mismeasured exposure's model. For a mismeasured confounder, "
+                "use CSGFormula."
+            )
+        super().__init__(cohort)
+        self.model, self.codes = model, cohort.table.columns[name].factorised()[0]
+        self._key, repeat = model.key(name), np.eye(len(model.levels) - 1)
+        size, basis = len(repeat) * design.basis.size, design.basis
+        self.blocks = {
+            self._key: Block(
+                size, np.kron(repeat, basis.to_working), np.kron(repeat, basis.to_user)
+            )
+        }
+        self.width = size * len(model.levels)
+        whitener = np.kron(repeat, Gram.of(cohort, design).whitener)
+        try:
+            self.coefficients = minimise(self._objective, np.zeros(size), whitener, 200, 1e-9)
+        except DivergedError as error:
+            by_level = error.direction.reshape(len(repeat), -1)
+            columns = design.columns_along(by_level[np.abs(by_level).sum(axis=1).argmax()])
+            raise NoSolutionError(
+                f"{design.formula!r} shows separation: {listing(columns)} predict a level of "
+                f"{name!r} perfectly in some rows, so positivity fails. Merge rare levels, or "
+                "restrict the analysis to rows in which every level occurs."
+            ) from None
+
+    def _objective(self, coefficients: Array) -> tuple[float, Array, Array]:
+        self.coefficients = coefficients
+
+        def in_rows(rows: slice) -> tuple[float, Array, Array]:
+            found, logs = self.evaluate(rows, "own"), self.model.sign * self.log_weight(rows).value
+            information = np.vstack([term.total() for term in found.terms])
+            return (
+                -self.cohort.row_weights(rows) @ logs,
+                found.scores[self._key].sum(1),
+                information,
+            )
+
+        return summed(map(in_rows, self.cohort.blocks(self.width)))
+
+    def log_probabilities(self, rows: slice) -> tuple[Array, Array]:
+        """Return the design, and the log probability of every level."""
+        design = self.cohort.expansion(self.model.design).at(self.cohort.measured(rows), rows)
+        eta = np.zeros((len(self.model.levels), length(rows)))
+        eta[1:] = self.coefficients.reshape(len(eta) - 1, -1) @ design
+        eta -= eta.max(axis=0)
+        return design, eta - np.log(np.exp(eta).sum(axis=0))
+
+    def _indicators(self, rows: slice) -> Array:
+        return np.asarray(self.codes[rows] == np.arange(len(self.model.levels))[:, None])
+
+    def _scores(self, design: Array, probabilities: Array, rows: slice) -> Array:
+        return _by_level(self._indicators(rows)[1:] - probabilities[1:], design)
+
+    def evaluate(self, rows: slice, detail: Detail) -> Contribution:
+        design, logs = self.log_probabilities(rows)
+        weights, probabilities, key = self.cohort.row_weights(rows), np.exp(logs), self._key
+        contribution = Contribution({key: weights * self._scores(design, probabilities, rows)})
+        for level, unit in enumerate(np.eye(len(logs) - 1)):
+            left = design * (weights * probabilities[level + 1])
+            right = _by_level(unit[:, None] - probabilities[1:], design)
+            part = slice(level * len(design), (level + 1) * len(design))
+            contribution.terms.append(Term(key, left, key, right, part))
+        return contribution
+
+    def log_weight(self, rows: slice) -> Quadratic:
+        observed = (self.log_probabilities(rows)[1] * self._indicators(rows)).sum(axis=0)
+        return Quadratic.constant(self.model.sign * observed, len(self.cohort.noise.variables))
+
+    def slopes(self, rows: slice, shift: Array) -> Iterator[LogSlope]:
+        design, logs = self.log_probabilities(rows)
+        scores = self._scores(design, np.exp(logs), rows)
+        yield LogSlope(self._key, scores, constant=self.model.sign)
+
+    def parameters(self) -> dict[str, float]:
+        model, design = self.model, self.model.design
+        values = self.coefficients.reshape(len(model.levels) - 1, -1) @ design.basis.to_user.T
+        return {
+            f"{model.role}: {model.responses[0]}[{level}] ~ {column}": float(value)
+            for level, row in zip(model.levels[1:], values, strict=True)
+            for column, value in zip(design.names, row, strict=True)
+        }
+
+
+def _by_level(multipliers: Array, design: Array) -> Array:
+    return np.asarray((multipliers[:, None] * design).reshape(-1, design.shape[1]))

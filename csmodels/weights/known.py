@@ -1,0 +1,187 @@
+"""Stabilised weights that are known by design, and need no propensity model."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from csmodels.core.arrays import Array, length
+from csmodels.data.columns import Column
+from csmodels.data.sample import Sample
+from csmodels.data.user_object import UserObject
+from csmodels.errors import CSModelsError
+from csmodels.measurement.cohort import Cohort
+from csmodels.weights.weight import Weight, WeightModel, WeightSource
+
+
+class KnownWeights(WeightSource):
+    """Stabilised weights that are known, as in a trial that randomises the dose.
+
+    Pass it as ``propensity=``.
+
+    Parameters
+    ----------
+    function : callable
+        Takes a DataFrame and returns each row's weight, f(A) / f(A | L), from that row alone.
+        Mismeasured columns arrive as *complex* numbers, so write the densities with arithmetic
+        and ``np.exp``. A function that is not smooth over complex values is refused.
+
+    Examples
+    --------
+    The dose is drawn from N(L / 2, 1), and the numerator is N(0, 1):
+
+    >>> import numpy as np
+    >>> weights = KnownWeights(lambda d: np.exp((d.A - d.L / 2) ** 2 / 2 - d.A**2 / 2))
+    """
+
+    def __init__(self, function: Callable[[pd.DataFrame], Any]) -> None:
+        if not callable(function):
+            raise CSModelsError(
+                "KnownWeights needs a function of the data, because the weights are evaluated at "
+                f"other exposures than the measured ones. It was given a {type(function).__name__}."
+            )
+        self.function = function
+
+    def _bind(self, sample: Sample) -> WeightFunction:
+        analysed, columns = sample.data.iloc[sample.positions], {}
+        for name in _columns_read(self.function, analysed):
+            try:
+                columns[name] = Column.read(name, analysed[name])
+            except CSModelsError:
+                continue  # If the function does need this column, calling it says so.
+        bound = WeightFunction(UserObject.of("KnownWeights function", self.function), columns)
+        everyone = np.arange(len(analysed))
+        values = bound(everyone, {})[0]
+        bad = ~(np.isfinite(values) & (values.real >= 0) & (values.imag == 0))
+        if bad.any():
+            raise CSModelsError(
+                f"The KnownWeights function is negative, infinite or missing in {bad.sum():,} "
+                "rows. It must give a real weight of 0 or more in each."
+            )
+        few = everyone[:: max(len(everyone) // 7, 2)]
+        if not np.allclose(bound(few, {})[0], values[few], rtol=1e-9, atol=0):
+            raise CSModelsError(
+                "The KnownWeights function gives a row a weight that depends on the other rows. "
+                "Use fixed constants in it, not means or standard deviations of its argument."
+            )
+        rows = np.r_[few, values.real.argmin(), values.real.argmax()]
+        return replace(bound, probe=(rows, values[rows].real))
+
+
+@dataclass(frozen=True, eq=False)
+class WeightFunction:
+    """The user's function, with the columns that it reads in the analysed rows.
+
+    `probe` holds a few rows, and the weights that they had when the model was made.
+    """
+
+    function: UserObject
+    columns: dict[str, Column]
+    probe: tuple[Array, Array] | None = None
+
+    def fit(self, cohort: Cohort) -> Weight:
+        self._require_unchanged()
+        return _Known(cohort, self)
+
+    def _require_unchanged(self) -> None:
+        if self.probe is None or np.allclose(self(self.probe[0], {})[0], self.probe[1], 1e-9, 0):
+            return
+        raise CSModelsError(
+            "The KnownWeights function no longer gives the weights that it gave when the model "
+            "was made, so a variable that it reads has changed. Restore that variable, or make "
+            "the model again."
+        )
+
+    def __call__(self, rows: Array | slice, replaced: Mapping[str, Array]) -> Array:
+        """Return weights by (node, row), with some columns `replaced` by values at nodes."""
+        kept = {name: column.take(rows) for name, column in self.columns.items()}
+        n_rows = length(rows) if isinstance(rows, slice) else len(rows)
+        n_nodes = max((len(values) for values in replaced.values()), default=1)
+        series = {
+            name: np.broadcast_to(replaced[name], (n_nodes, n_rows)).flatten()
+            if name in replaced
+            else replace(column, values=np.tile(column.values, n_nodes)).series()
+            for name, column in kept.items()
+        }
+        frame = pd.DataFrame(series, index=pd.RangeIndex(n_nodes * n_rows))
+        return _call(self.function.get(), frame).reshape(n_nodes, n_rows)
+
+    def require_entire(self, name: str, radius: float) -> None:
+        """An entire function equals its own average round any circle; abs and clip do not."""
+        if name not in self.columns:
+            return
+        values = self.columns[name].values
+        rows = np.argsort(values)[np.linspace(0, len(values) - 1, 50).astype(int)]
+        circle = values[rows] + radius * np.exp(2j * np.pi * np.arange(64) / 64)[:, None]
+        around, centre = self(rows, {name: circle}), self(rows, {})[0]
+        if not np.all(np.abs(around.mean(axis=0) - centre) <= 1e-7 * np.abs(around).max(axis=0)):
+            raise CSModelsError(
+                f"The KnownWeights function cannot be corrected for the error in {name!r}, "
+                "because it is not smooth over complex values. Write it with arithmetic and "
+                "np.exp only: no abs, clipping, comparison or conversion to float."
+            )
+
+
+def known_columns(models: Iterable[WeightModel]) -> dict[str, Column]:
+    """Return the columns that any known weights read."""
+    return {n: c for m in models if isinstance(m, WeightFunction) for n, c in m.columns.items()}
+
+
+class _Known(Weight):
+    def __init__(self, cohort: Cohort, function: WeightFunction) -> None:
+        super().__init__(cohort)
+        self._function = function
+
+    def at(self, rows: slice, steps: Array) -> Array:
+        """Numbers come from the cohort, in which calibration and SIMEX replace some."""
+        table, noisy = self.cohort.table, self.cohort.noise.variables
+        columns = {n: c.values[None, rows] for n, c in table.columns.items() if c.is_numeric}
+        for name, scale, step in zip(noisy, table.scales(noisy), steps, strict=True):
+            columns[name] = columns[name] + scale * step
+        return self._function(rows, columns)
+
+
+def _call(function: Callable[[pd.DataFrame], Any], frame: pd.DataFrame) -> Array:
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            # A cast to real warns here, and is then refused by `require_entire`.
+            warnings.simplefilter("ignore")
+            return np.broadcast_to(np.asarray(function(frame), dtype=complex), len(frame))
+    except Exception as error:
+        raise CSModelsError(
+            f"The KnownWeights function failed ({type(error).__name__}: {error}). It must return "
+            "one weight for each row of a DataFrame whose mismeasured columns are complex, so "
+            "write it with arithmetic and np.exp."
+        ) from error
+
+
+def _columns_read(function: Callable[[pd.DataFrame], Any], frame: pd.DataFrame) -> list[str]:
+    """Find the columns that matter, so that the others are neither copied nor saved."""
+    read: list[str] = []
+
+    class Watched(pd.DataFrame):  # type: ignore[misc]
+        def __getitem__(self, key: Any) -> Any:
+            read.extend(key if isinstance(key, list) else [key] if isinstance(key, str) else [])
+            return super().__getitem__(key)
+
+    expected = _call(function, Watched(frame.copy()))
+
+    def suffices(names: list[str]) -> bool:
+        try:
+            return np.array_equal(_call(function, frame[names].copy()), expected, equal_nan=True)
+        except CSModelsError:
+            return False
+
+    needed = [name for name in frame.columns if name in read]
+    if not suffices(needed):
+        # It reads them in another way, as with eval or loc, so try doing without each.
+        needed = list(frame.columns)
+        for name in reversed(frame.columns):
+            if suffices(rest := [other for other in needed if other != name]):
+                needed = rest
+    return needed

@@ -1,0 +1,193 @@
+"""Normal models for continuous exposures, corrected for error on either side.
+
+With residuals e, design z, and J and z₁ their derivatives in the mismeasured variables, the
+corrected equations are z ⊗ e − z₁ Σ J' for the mean, and e e' − J Σ J' − D for the covariance.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from csmodels.core.arrays import Array, dot, matmul, matvec, transpose
+from csmodels.core.expansion import Expansion
+from csmodels.core.moments import Affine
+from csmodels.core.solver import inverse_information
+from csmodels.core.stack import ONE, Block, Contribution, Detail, Term
+from csmodels.core.tilt import Quadratic
+from csmodels.errors import CSModelsError, NoSolutionError, listing
+from csmodels.measurement.cohort import Cohort
+from csmodels.measurement.gram import NO_VARIANCE, Gram
+from csmodels.weights.weight import DensityModel, LogSlope, QuadraticWeight
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """In a block of rows: z, z₁ by variable, e, and J indexed by (response, variable, row)."""
+
+    design: Array
+    design_slopes: dict[int, Array]
+    values: Array
+    slopes: Array
+
+
+class NormalModel(DensityModel):
+    def fit(self, cohort: Cohort) -> NormalDensity:
+        return NormalDensity(cohort, self)
+
+
+class NormalDensity(QuadraticWeight):
+    def __init__(self, cohort: Cohort, model: DensityModel) -> None:
+        super().__init__(cohort)
+        self.model = model
+        names, table = model.responses, cohort.table
+        if not self.design.is_linear:
+            terms = model.design.terms_involving(table, cohort.noise.variables)
+            raise CSModelsError(
+                f"{model.design.formula!r} cannot be corrected, because it must be linear in the "
+                f"mismeasured variables, and is not. Simplify its terms {listing(terms)}."
+            )
+        atoms = [table.atoms[table.variable(name)] for name in names]
+        # Only an intercept can absorb the centring of a response.
+        self._origins = np.array(
+            [0.0 if model.design.has_intercept else atom.centre / atom.scale for atom in atoms]
+        )
+        self._selector = cohort.noise.selector(names)[:, :, None]
+        self.mean_keys = [model.key(name) for name in names]
+        self.pairs = {
+            model.key(names[a], names[b]): (a, b)
+            for a, b in combinations_with_replacement(range(len(names)), 2)
+        }
+        self.blocks = {
+            **dict.fromkeys(self.mean_keys, model.design.block),
+            **dict.fromkeys(self.pairs, Block(1)),
+        }
+        self.width = (len(names) + len(self.design.shapes)) * self.design.width + len(self.pairs)
+        self.coefficients, self.covariance = self._fit()
+        self.precision = np.linalg.inv(self.covariance)
+        self._latest: tuple[Cohort, slice, Residuals] | None = None
+
+    @property
+    def design(self) -> Expansion:
+        return self.cohort.expansion(self.model.design)
+
+    def _fit(self) -> tuple[Array, Array]:
+        """Solve the equations from corrected second moments, as they are linear in those."""
+        cohort, model, origins = self.cohort, self.model, self._origins
+        noisy = tuple(cohort.noise.variables[variable] for variable in self.design.variables)
+        gram = Gram.of(cohort, model.design, model.responses + noisy)
+        whitener, own = gram.whitener, slice(0, len(origins))
+        means, selector = gram.variable_means[own], self._selector[:, :, 0]
+        products = gram.design_products.copy()
+        cross = gram.with_variables[:, own] + np.outer(gram.design_means, origins)
+        squares = gram.variable_products[own, own] - np.outer(means, means)
+        squares += np.outer(means + origins, means + origins)
+        squares -= selector @ cohort.noise.average(cohort.weights) @ selector.T
+        for rows in cohort.blocks(self.width) if noisy else ():
+            error, slopes = cohort.noise.in_rows(rows), self.design.slopes(rows)
+            for variable, slope in slopes.items():
+                weighted = slope * (cohort.row_weights(rows) / cohort.total_weight)
+                products -= weighted @ _mixed(error[variable], slopes).T
+                cross -= Term("", weighted, "", selector @ error[variable]).total()
+        inverse = inverse_information(products, whitener)
+        if inverse is not None:
+            coefficients = whitener @ inverse @ cross
+            covariance = squares - cross.T @ coefficients
+            if np.linalg.eigvalsh(covariance)[0] > NO_VARIANCE:
+                return coefficients.T, (covariance + covariance.T) / 2
+        gram.require_room_for_error(cohort)
+        raise NoSolutionError(
+            f"{model.design.formula!r} leaves no variation in {listing(model.responses)}, once "
+            "any error is taken away. Remove the terms that determine it, or check me_cov."
+        )
+
+    def residuals(self, rows: slice) -> Residuals:
+        """The weight, the equations and the Jacobian each need these, so the latest are kept."""
+        latest = self._latest
+        if latest is None or latest[0] is not self.cohort or latest[1] != rows:
+            latest = self._latest = self.cohort, rows, self._residuals(rows)
+        return latest[2]
+
+    def _residuals(self, rows: slice) -> Residuals:
+        cohort = self.cohort
+        design = self.design.at(cohort.measured(rows), rows)
+        values = cohort.standardised(self.model.responses, rows)
+        values -= self.coefficients @ design - self._origins[:, None]
+        design_slopes, slopes = self.design.slopes(rows), self._selector
+        if design_slopes:
+            slopes = np.repeat(slopes, design.shape[1], axis=2)
+            for variable, slope in design_slopes.items():
+                slopes[:, variable] -= self.coefficients @ slope
+        return Residuals(design, design_slopes, values, slopes)
+
+    def residual_noise(self, rows: slice) -> tuple[Array, Array, Array]:
+        """Return e, the variance that the error adds to it, and its covariance with that error."""
+        found = self.residuals(rows)
+        with_errors = matmul(found.slopes, self.cohort.noise.in_rows(rows))
+        return found.values, (with_errors * found.slopes).sum(axis=1), with_errors
+
+    def evaluate(self, rows: slice, detail: Detail) -> Contribution:
+        residuals, error = self.residuals(rows), self.cohort.noise.in_rows(rows)
+        weights, e, slopes = self.cohort.row_weights(rows), residuals.values, residuals.slopes
+        weighted, spread = residuals.design * weights, matmul(slopes, error)
+        contribution = Contribution()
+        scores, terms = contribution.scores, contribution.terms
+        for a, key in enumerate(self.mean_keys):
+            scores[key] = weighted * e[a]
+            terms.append(Term(key, weighted, key, residuals.design))
+            for variable, slope in residuals.design_slopes.items():
+                scores[key] -= slope * (weights * spread[a, variable])
+                mixed = _mixed(error[variable], residuals.design_slopes)
+                terms.append(Term(key, slope * -weights, key, mixed))
+        for key, (a, b) in self.pairs.items():
+            expected = dot(spread[a], slopes[b]) + self.covariance[a, b]
+            scores[key] = (weights * (e[a] * e[b] - expected))[None]
+            terms.append(Term(key, ONE, key, weights[None]))
+            for one, other in ((a, b), (b, a)):
+                terms.append(Term(key, ONE, self.mean_keys[one], scores[self.mean_keys[other]]))
+        return contribution
+
+    def log_weight(self, rows: slice) -> Quadratic:
+        residuals, sign = self.residuals(rows), self.model.sign
+        precision, downhill = sign * self.precision[:, :, None], -transpose(residuals.slopes)
+        scaled = matvec(precision, residuals.values)
+        return Quadratic(
+            -0.5 * (dot(residuals.values, scaled) + sign * np.linalg.slogdet(self.covariance)[1]),
+            matvec(downhill, scaled),
+            matmul(downhill, matmul(precision, residuals.slopes)),
+        )
+
+    def slopes(self, rows: slice, shift: Array) -> Iterator[LogSlope]:
+        residuals, sign = self.residuals(rows), self.model.sign
+        precision = sign * self.precision[:, :, None]
+        values = matvec(precision, residuals.values + matvec(residuals.slopes, shift))
+        scaled = list(map(Affine, values, matmul(precision, residuals.slopes)))
+        for key, residual in zip(self.mean_keys, scaled, strict=True):
+            yield LogSlope(key, residuals.design, residual)
+            for variable, slope in residuals.design_slopes.items():
+                step = Affine(shift[variable], np.eye(len(shift))[variable][:, None])
+                yield LogSlope(key, slope, residual, step)
+        for key, (a, b) in self.pairs.items():
+            right = sign * (ONE / 2 if a == b else ONE)
+            yield LogSlope(key, right, scaled[a], scaled[b], -self.precision[a, b])
+
+    def parameters(self) -> dict[str, float]:
+        model, table = self.model, self.cohort.table
+        names, scales, named = model.responses, self.cohort.table.scales(model.responses), {}
+        for name, scale, working in zip(names, scales, self.coefficients, strict=True):
+            values = scale * (model.design.basis.to_user @ working)
+            if model.design.has_intercept:
+                values[0] += table.atoms[table.variable(name)].centre
+            for column, value in zip(model.design.names, values, strict=True):
+                named[f"{model.role}: {name} ~ {column}"] = float(value)
+        for a, b in self.pairs.values():
+            label = f"var({names[a]})" if a == b else f"cov({names[a]}, {names[b]})"
+            named[f"{model.role}: {label}"] = float(self.covariance[a, b] * scales[a] * scales[b])
+        return named
+
+
+def _mixed(error_row: Array, design_slopes: dict[int, Array]) -> Array:
+    return np.asarray(sum(error_row[variable] * z1 for variable, z1 in design_slopes.items()))

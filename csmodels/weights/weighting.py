@@ -1,0 +1,88 @@
+"""The product of the weights' factors, folded into the operator C."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+
+from csmodels.core.arrays import Array, join, length, take
+from csmodels.core.nodes import Quadrature, Rule
+from csmodels.core.tilt import tilt
+from csmodels.errors import NoSolutionError
+from csmodels.measurement.cohort import Cohort
+from csmodels.weights.weight import QuadraticWeight, Weight
+
+# Squares of weights must stay finite.
+MAX_LOG_WEIGHT = 300.0
+
+
+class Weighting:
+    """C[w ·], prepared once for all values of the coefficients. `corrected` is C[w] in each row."""
+
+    def __init__(self, cohort: Cohort, factors: Sequence[Weight] = ()) -> None:
+        self.cohort, self.factors = cohort, factors
+        quadratic = [factor for factor in factors if isinstance(factor, QuadraticWeight)]
+        dimensions = len(cohort.noise.variables)
+        self.can_tilt = len(quadratic) == len(factors)
+        self._rule = Quadrature(16 if dimensions <= 2 else 4)
+        self.corrected = np.ones(1)
+        self._shift = np.zeros((dimensions, 1))
+        self._covariance: Array | None = None
+        if not self.can_tilt:
+            blocks = cohort.blocks(4 * self._rule.size(dimensions))
+            self.corrected = join([self.step_moments(rows)[0] for rows in blocks])
+        elif factors:
+            self._tilt(quadratic, sum(factor.width for factor in factors) + dimensions**2)
+
+    def _tilt(self, factors: list[QuadraticWeight], width: int) -> None:
+        blocks, noise = list(self.cohort.blocks(width)), self.cohort.noise
+        sums = (reduce(operator.add, (f.log_weight(rows) for f in factors)) for rows in blocks)
+        tilted = zip(*map(tilt, sums, map(noise.in_rows, blocks)), strict=True)
+        logs, self._shift, self._covariance = (_gather(parts, blocks) for parts in tilted)
+        if not np.abs(logs.max()) < MAX_LOG_WEIGHT:
+            raise NoSolutionError(
+                "The inverse probability weights overflow, so positivity fails: some "
+                "exposures are all but impossible under the propensity model. Check that "
+                "model and me_cov, and look for outlying exposures."
+            )
+        self.corrected = np.exp(logs)
+
+    def on(self, cohort: Cohort) -> Weighting:
+        return Weighting(cohort, [factor.on(cohort) for factor in self.factors])
+
+    def tilted(self, rows: slice) -> tuple[Array, Array, Array]:
+        """Return w̃, the shift and the shrunken covariance."""
+        covariance = self._covariance
+        return (
+            take(self.corrected, rows),
+            take(self._shift, rows),
+            self.cohort.noise.in_rows(rows) if covariance is None else take(covariance, rows),
+        )
+
+    def at_nodes(self, rule: Rule, rows: slice) -> tuple[Array, Array]:
+        """Return the steps iε, and the nodes' weights times w there, with no tilt."""
+        steps, weights = self.cohort.noise.steps(rule, rows)
+        for factor in self.factors:
+            weights = weights * factor.at(rows, steps)
+        return steps, np.broadcast_to(weights, (len(weights), length(rows)))
+
+    def step_moments(self, rows: slice) -> tuple[Array, Array, Array]:
+        """Return C[w], C[w u] and C[w uu'], where u is the step from the measured values."""
+        if self.can_tilt:
+            weights, shift, covariance = self.tilted(rows)
+            return weights, weights * shift, weights * (shift[:, None] * shift - covariance)
+        steps, weights = self.at_nodes(self._rule, rows)
+        moments = weights, weights * steps, weights * steps[:, None] * steps
+        total, first, second = (moment.real.sum(axis=-2) for moment in moments)
+        return total, first, second
+
+
+def _gather(parts: Sequence[Array], blocks: list[slice]) -> Array:
+    """Join blocks of rows, unless every row shares one value."""
+    if len(parts) == 1 or all(p.shape[-1] == 1 and np.array_equal(p, parts[0]) for p in parts):
+        return parts[0]
+    filled = zip(parts, blocks, strict=True)
+    return join([np.broadcast_to(part, (*part.shape[:-1], length(rows))) for part, rows in filled])
