@@ -252,16 +252,16 @@ def markdown(table):
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("names", nargs="*", help=f"any of {', '.join(STUDIES)}; all by default")
+def main(studies, description):
+    parser = argparse.ArgumentParser(description=description.splitlines()[0])
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(studies)}; all by default")
     parser.add_argument("--datasets", type=int, default=1000)
     parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
     run = partial(simulate, datasets=options.datasets, jobs=options.jobs)
-    for name in options.names or STUDIES:
-        print(f"\n## {name}\n\n{markdown(pd.concat(STUDIES[name](run)))}", flush=True)
+    for name in options.names or studies:
+        print(f"\n## {name}\n\n{markdown(pd.concat(studies[name](run)))}", flush=True)
 
 
 if __name__ == "__main__":
-    main()
+    main(STUDIES, __doc__)

@@ -4,9 +4,10 @@ import importlib
 from types import ModuleType
 
 from csmodels import datasets, storage  # noqa: F401
-from csmodels.data.two_phase import two_phase_weights
 from csmodels.errors import CSModelsError, CSModelsWarning
-from csmodels.measurement.error_covariance import ErrorCovariance
+from csmodels.frames.two_phase import two_phase_weights
+from csmodels.measurement.misclassification import Misclassification
+from csmodels.models.error_covariance import ErrorCovariance
 from csmodels.models.estimators import CSDR, CSIPW, CSGFormula
 from csmodels.results.pooling import pool
 from csmodels.weights.known import KnownWeights
@@ -21,6 +22,7 @@ __all__ = [
     "CSModelsWarning",
     "ErrorCovariance",
     "KnownWeights",
+    "Misclassification",
     "datasets",
     "pool",
     "simulation",

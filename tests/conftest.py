@@ -11,8 +11,8 @@ matplotlib.use("Agg")
 REFERENCE = Path(__file__).resolve().parents[2] / "shared" / "reference"
 
 
-def reference_cases():
-    path = REFERENCE / "cases.json"
+def reference_cases(name="cases.json"):
+    path = REFERENCE / name
     return json.loads(path.read_text()) if path.exists() else []
 
 

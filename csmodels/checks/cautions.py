@@ -32,7 +32,7 @@ def refuted(
     analysis: Analysis, options: Options, solution: Solution, se: Array
 ) -> tuple[list[str], list[str]]:
     """Return warnings, and notes that only the summary shows."""
-    if options.correction != "corrected-score" and analysis.problem.noisy:
+    if options.correction != "corrected-score" and analysis.inexact:
         # Left uncorrected, the error itself would look like a fault of the propensity model.
         with contextlib.suppress(CSModelsError):
             solution = solve(analysis.problem, Controls())
@@ -106,7 +106,7 @@ def _no_variation(problem: Problem, coefficients: Estimates) -> str | None:
 
 
 def _fixed_weights(problem: Problem, fit: Fit) -> str | None:
-    known = known_columns(problem.weights)
+    known = known_columns(problem.weights, problem.cohort)
     if not known or fit.ip_weights is None or np.ptp(fit.ip_weights) < 1e-9:
         return None
     if not problem.noisy or any(name in known for name in problem.exposures):

@@ -84,7 +84,11 @@ def moves(problem: Problem, coefficients: Array, change: Array, least: Array) ->
 def unweighted_exposures(solution: Solution, rows: CheckedRows) -> Iterator[str]:
     """An exposure with no fitted propensity must be unrelated to the confounders, once weighted."""
     weighting, problem = solution.weighting, solution.problem
-    table, known, noisy = problem.table, known_columns(problem.weights), problem.noisy
+    table, known, noisy = (
+        problem.table,
+        known_columns(problem.weights, problem.cohort),
+        problem.noisy,
+    )
     models, columns = density_models(problem.weights), {**known, **problem.table.columns}
     modelled = [name for model in models for name in model.responses]
     exposures = [name for name in problem.exposures if name not in modelled]

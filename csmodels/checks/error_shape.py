@@ -12,7 +12,6 @@ import numpy as np
 from csmodels.checks.coverage import moves
 from csmodels.core.arrays import Array, take
 from csmodels.core.covariance import Linearisation
-from csmodels.core.units import Units
 from csmodels.fitting.solve import Solution
 from csmodels.measurement.readings.dependence import Departure
 from csmodels.outcomes.function import OUTCOME
@@ -27,10 +26,12 @@ def harmful(departures: Sequence[Departure], solution: Solution, se: Array) -> I
     if not departures:
         return
     problem, cohort, told = solution.problem, solution.cohort, set[str]()
-    inverse = Linearisation(solution, Units(cohort.n_rows)).inverse[solution.slices[OUTCOME]]
+    inverse = Linearisation(solution, cohort.row_units).inverse[solution.slices[OUTCOME]]
     for departure in sorted(departures, key=lambda found: found.order):
         name, order, total = departure.variable, departure.order, np.zeros(solution.size)
-        amounts = departure.amounts / (_STEP * cohort.table.scales([name])[0]) ** order
+        amounts = (
+            cohort.spread(departure.amounts) / (_STEP * cohort.table.scales([name])[0]) ** order
+        )
         for steps, share in enumerate(_STENCILS[order], start=-2):
             moved = solution.on(cohort.shifted(steps * _STEP, name))
             for rows in cohort.blocks(moved.width) if share else ():

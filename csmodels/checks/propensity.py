@@ -200,5 +200,7 @@ def _shapes(problem: Problem, residual: _Residual, rows: CheckedRows) -> Iterato
                 totals = np.add.reduceat(deviations, rows.starts)
                 clustering = max(totals @ totals / (deviations @ deviations), 1.0)
             z = mean / np.sqrt(clustering * null * (v**order @ weights**2))
+            if weights.min() < 0 and not rows.are_clear(terms).any():
+                continue  # At a wrong level, a residual is not of the size that `null` assumes.
             if is_clearly_not_normal(order, z, 1 / (clustering * weights @ weights)):
                 yield f"{name} is not normal given the covariates, with {shape} {size:.2g}"

@@ -18,11 +18,12 @@ class CheckedRows:
     """All the analysed rows, or a fixed random sample of them."""
 
     def __init__(self, cohort: Cohort) -> None:
-        self._cohort, n, starts = cohort, cohort.n_rows, cohort.units.starts
-        self.positions = np.arange(n)
+        self._cohort, starts, n = cohort, cohort.units.starts, cohort.n_rows // cohort.copies
+        self.positions = np.arange(cohort.n_rows)
         if n > MOST_ROWS:
             edges = np.linspace(0, n, MOST_ROWS + 1).astype(int)
-            self.positions = edges[:-1] + (uniforms([0], MOST_ROWS) * np.diff(edges)).astype(int)
+            drawn = edges[:-1] + (uniforms([0], MOST_ROWS) * np.diff(edges)).astype(int)
+            self.positions = (cohort.copies * drawn[:, None] + np.arange(cohort.copies)).ravel()
         self.size = len(self.positions)
         self.starts = None
         if starts is not None:

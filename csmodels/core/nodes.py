@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import special
 
-from csmodels.core.arrays import Array, length
+from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError
 
 MAX_NODES = 20_000
@@ -49,18 +49,20 @@ def _half_grid(points: int, dimensions: int) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class MonteCarlo:
-    """The paper's Monte Carlo corrected score: independent draws for every row."""
+    """The paper's Monte Carlo rule: independent draws for each run of `copies` rows."""
 
     draws: int
     seed: int
+    copies: int = 1
 
     def size(self, dimensions: int) -> int:
         return self.draws
 
     def nodes(self, dimensions: int, rows: slice) -> tuple[Array, Array]:
-        per_row = self.draws * dimensions
-        flat = special.ndtri(uniforms([self.seed], length(rows) * per_row, rows.start * per_row))
-        nodes = np.ascontiguousarray(flat.reshape(length(rows), self.draws, dimensions).T)
+        people, per_row = np.arange(rows.start, rows.stop) // self.copies, self.draws * dimensions
+        first, count = int(people[0]), int(people[-1] - people[0]) + 1
+        flat = special.ndtri(uniforms([self.seed], count * per_row, first * per_row))
+        nodes = flat.reshape(count, self.draws, dimensions).T.take(people - first, axis=2)
         return nodes, np.full((self.draws, 1), 1 / self.draws)
 
 

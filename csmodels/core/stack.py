@@ -29,6 +29,16 @@ class Block:
     to_user: Array | None = None
 
 
+@dataclass(frozen=True)
+class Named:
+    """A block's estimates in the user's terms. `to_user` is their derivative in the block."""
+
+    key: str
+    names: Sequence[str]
+    values: Array
+    to_user: Array
+
+
 @dataclass(slots=True)
 class Term:
     """In each row, `left` ⊗ `right` is added to A[equations (only `part`), parameters]."""

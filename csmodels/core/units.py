@@ -1,7 +1,9 @@
 """Independent sampling units: rows, or clusters of rows, within strata."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -84,6 +86,13 @@ class Units:
         if self.starts is None:
             return by_unit[: self.n_rows]
         return np.repeat(by_unit[: self.n_inside], np.diff(self.starts, append=self.n_rows))
+
+    def repeated(self, copies: int) -> Units:
+        """The same units, when each row stands as a run of `copies`."""
+        if copies == 1:
+            return self
+        starts = np.arange(self.n_rows) if self.starts is None else self.starts
+        return replace(self, n_rows=self.n_rows * copies, starts=starts * copies)
 
     def batches(self, width: int) -> Iterator[Batch]:
         if self.starts is None:

@@ -38,7 +38,7 @@ class RowValues:
 
 
 class Estimand(Protocol):
-    """`size` functions of a row and of β. `variables` are the mismeasured ones that they read."""
+    """`size` functions of a row and of β. `variables` are those that they read."""
 
     size: int
     width: int
@@ -54,7 +54,8 @@ class Average:
         self, problem: Problem, fit: Fit, estimand: Estimand, subgroups: Sequence[Array | None]
     ) -> None:
         self._problem, self._fit, self._estimand = problem, fit, estimand
-        self._cohort, self._subgroups = problem.cohort, subgroups
+        self._cohort = problem.cohort
+        self._subgroups = [None if m is None else problem.cohort.spread(m) for m in subgroups]
         self._width = estimand.width + estimand.size * len(subgroups)
 
     def _weights(self, cohort: Cohort, rows: slice) -> Array:

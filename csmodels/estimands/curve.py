@@ -10,11 +10,11 @@ from csmodels.core.arrays import Array, length, take
 from csmodels.core.expansion import Expansion
 from csmodels.core.moments import Predictor, corrected_moments
 from csmodels.core.nodes import MAX_NODES, Quadrature
-from csmodels.data.columns import Column
 from csmodels.errors import CSModelsError
 from csmodels.estimands.average import RowValues
 from csmodels.fitting.problem import Problem
 from csmodels.formula.atoms import AtomTable
+from csmodels.frames.columns import Column
 from csmodels.measurement.cohort import Cohort
 from csmodels.outcomes.links import LOGIT
 from csmodels.outcomes.scores import Mean
@@ -30,7 +30,10 @@ class Curve:
         table, self._design = problem.table, problem.design
         self._link, self._columns = problem.outcome.family.link, columns
         self.size, self.predictor_sd = len(next(iter(columns.values())).values), 0.0
-        self.variables = tuple(n for n in problem.cohort.noisy_in(self._design) if n not in columns)
+        self.variables = tuple(
+            n for n in table.variables(self._design.basis.atoms) if n not in columns
+        )
+        self._noisy = tuple(name for name in problem.noisy if name in self.variables)
         used = table.with_arguments(self._design.basis.atoms)
         moving = table.depending_on(used, columns)
         self._own = [n for n in moving if set(table.atoms[n].variables) <= set(columns)]
@@ -40,12 +43,12 @@ class Curve:
         at = np.array([self._values[n] for n in self._own]).reshape(len(self._own), self.size)
         self._shapes = self._by_dose(problem.cohort).shape_values(at, slice(0, self.size)).T
         design = (
-            self._design.expansion(table, self.variables)
-            if self.variables
+            self._design.expansion(table, self._noisy)
+            if self._noisy
             else self._by_dose(problem.cohort)
         )
         # A logit's poles call for few nodes; every other link only gains from more.
-        dimensions = min(len(self.variables), 1) if design.is_linear else len(self.variables)
+        dimensions = min(len(self._noisy), 1) if design.is_linear else len(self._noisy)
         least = 6 if self._link is LOGIT or dimensions > 2 else 24
         self._rule = Quadrature(max(points, least, (design.degree or 0) + 2))
         if self._rule.size(dimensions) > MAX_NODES:
@@ -60,7 +63,7 @@ class Curve:
 
     @property
     def is_separable(self) -> bool:
-        return not self._mixed and not self.variables
+        return not self._mixed and not self._noisy
 
     def _by_dose(self, cohort: Cohort) -> Expansion:
         """The design with the exposures' own atoms as its shapes."""
@@ -74,13 +77,13 @@ class Curve:
             eta = self._shapes @ design.shape_coefficients(coefficients, rows)
             values, slope = self._link.derivatives(eta, 1)
             return _Separable(values, slope, design, self._shapes[:, design.shape_of], rows)
-        local, noise = slice(0, length(rows)), cohort.noise.among(self.variables).in_rows(rows)
-        centre = cohort.standardised(self.variables, rows)
+        local, noise = slice(0, length(rows)), cohort.noise.among(self._noisy).in_rows(rows)
+        centre = cohort.standardised(self._noisy, rows)
         shape = self.size, len(coefficients), length(rows)
         found = RowValues(np.empty(shape[::2]), np.empty(shape))
         for dose in range(self.size):
             atoms = self._atoms(cohort.table, dose, rows)
-            design = self._design.expansion(cohort.table, self.variables, atoms)
+            design = self._design.expansion(cohort.table, self._noisy, atoms)
             by_shape = design.shape_coefficients(coefficients, local)
             predictor = Predictor(design, local, by_shape, None, np.zeros(1))
             moments = corrected_moments(Mean(self._link), predictor, centre, noise, self._rule)

@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from csmodels.core.arrays import Array
-from csmodels.data.sample import Sample
 from csmodels.fitting.problem import Problem
 from csmodels.formula.syntax import Factor
-from csmodels.measurement.binding import bind_error, observed_variance, require_in_formulas
+from csmodels.formula.terms import left_side
+from csmodels.frames.sample import Sample
+from csmodels.measurement.binding import observed_variance
 from csmodels.measurement.classical import NormalError
 from csmodels.measurement.cohort import Cohort, Workspace
-from csmodels.measurement.error_covariance import StatedError
 from csmodels.measurement.noise import Noise
 from csmodels.measurement.readings.dependence import Departure
 from csmodels.weights.known import WeightFunction
@@ -27,7 +27,8 @@ class Analysis:
 
     `levels` holds the values of each discrete exposure. `offsets` are the formula's own, and
     `offset_column` is the column that ``offset=`` names. `notes` and `error_notes` are warnings
-    about the sampling design and about the error.
+    about the sampling design and about the error. `biases` and `misclassified` describe each
+    variable that has those.
     """
 
     estimator: str
@@ -43,6 +44,23 @@ class Analysis:
     notes: tuple[str, ...] = ()
     error_notes: tuple[str, ...] = ()
     departures: tuple[Departure, ...] = ()
+    biases: dict[str, str] = field(default_factory=dict)
+    misclassified: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def outcome_factor(self) -> Factor:
+        return left_side(self.problem.design.formula, self.problem.table.columns)[0]
+
+    @property
+    def inexact(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys((*self.problem.noisy, *self.biases, *self.misclassified)))
+
+    @property
+    def by_row(self) -> Cohort:
+        """One row for each recorded one, with any bias taken out."""
+        if self.problem.cohort.copies == 1:
+            return self.problem.cohort
+        return replace(self.problem, measurement=self.problem.measurement[:-1]).cohort
 
     def error_covariance(self) -> pd.DataFrame:
         """In the user's units, averaged over rows if it differs between them."""
@@ -57,59 +75,12 @@ class Analysis:
         return np.asarray(to_user @ cohort.noise.average(cohort.weights) @ to_user.T)
 
     def reliabilities(self) -> dict[str, float]:
-        cohort = self.problem.cohort
+        cohort = self.by_row
         errors = np.diag(cohort.noise.average(cohort.weights))
         return {
             name: 1 - error / observed_variance(cohort.table, name, cohort.weights)
             for name, error in zip(cohort.noise.variables, errors, strict=True)
         }
-
-    def with_error(self, stated: StatedError) -> Analysis:
-        problem, recorded = self.problem, self.problem.recorded
-        require_in_formulas(stated.names, self.variables)
-        bound = bind_error(
-            stated, recorded.table, self.sample, recorded.weights, problem.outcome.name
-        )
-        recorded = replace(recorded, units=bound.units)
-        return replace(
-            self,
-            problem=replace(problem, recorded=recorded, measurement=(bound.error,)),
-            error_names=stated.names,
-            error_source=bound.source,
-            error_notes=(*stated.notes, *bound.notes),
-            departures=bound.departures,
-        )._checked()
-
-    def with_error_fraction(self, variables: tuple[str, ...], fraction: float) -> Analysis:
-        """Rescale some errors to a share of the observed variance, keeping their correlations."""
-        problem, old = self.problem, self.problem.cohort.noise
-        names = tuple(dict.fromkeys((*old.variables, *variables)))
-        own = slice(0, len(old.variables))
-        cov, pattern = np.eye(len(names)), np.ones((len(names), len(names), old.pattern.shape[2]))
-        cov[own, own], pattern[own, own] = old.cov, old.pattern
-        # An atom has variance 1 with the divisor n.
-        target = fraction * problem.recorded.n_rows / (problem.recorded.n_rows - 1)
-        current: Array = np.diag(cov * pattern.mean(axis=2))
-        factors = np.sqrt(np.where([name in variables for name in names], target / current, 1.0))
-        noise = Noise.positive(names, cov * np.outer(factors, factors), pattern)
-        return replace(
-            self,
-            problem=replace(problem, measurement=(NormalError(noise),)),
-            error_names=tuple(dict.fromkeys((*self.error_names, *variables))),
-            error_source=f"{fraction:.3g} of the observed variance",
-        )._checked()
-
-    def _checked(self) -> Analysis:
-        """Refuse any term that cannot be corrected."""
-        problem = self.problem
-        for design in problem.designs:
-            problem.cohort.expansion(design)
-        for known in (model for model in problem.weights if isinstance(model, WeightFunction)):
-            for name, variance in zip(
-                problem.noisy, np.diag(problem.cohort.noise.cov), strict=True
-            ):
-                known.require_entire(name, 2 * np.sqrt(variance) * problem.table.scales([name])[0])
-        return self
 
     def without_rows(self) -> Analysis:
         """Return a copy, so that curves and models that share the original keep working."""

@@ -35,7 +35,8 @@ class Calibration(Direct):
         model = NormalModel("calibration", problem.noisy, covariates)
         self._model = model.fit(_for_calibration(cohort, outside))
         super().__init__(problem.on(_calibrated(cohort, self._model)), controls)
-        self.problem, self.equations = problem, _Equations(self._model, self.solution, outside)
+        self.problem, self.base = problem, cohort
+        self.equations = _Equations(self._model, self.solution, outside)
 
     def weights(self) -> list[Weight]:
         return [self._model, *super().weights()]
@@ -89,7 +90,7 @@ def _calibrated(cohort: Cohort, model: NormalDensity) -> Cohort:
 
 def _outside_the_formulas(problem: Problem) -> dict[str, Array]:
     outside = {} if problem.cohort.offset is None else {"offset": problem.cohort.offset}
-    for name, column in known_columns(problem.weights).items():
+    for name, column in known_columns(problem.weights, problem.cohort).items():
         if name not in (*problem.noisy, problem.outcome.name) and not column.missing.any():
             outside.update(column.as_numbers())
     return outside

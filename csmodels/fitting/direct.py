@@ -3,19 +3,21 @@
 import numpy as np
 
 from csmodels.core.arrays import Array
+from csmodels.core.stack import Named
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.solve import Controls, solve
-from csmodels.measurement.protocol import RowEquations
+from csmodels.measurement.protocol import Measurement, RowEquations
 from csmodels.outcomes.function import OUTCOME
 from csmodels.weights.weight import Weight
 
 
 class Direct:
-    """`equations` are those that stand in the stack, and `solution` is their last part."""
+    """`equations` stand in the stack, on the rows `base`, and `solution` is their last part."""
 
     def __init__(self, problem: Problem, controls: Controls) -> None:
         self.problem, self.solution = problem, solve(problem, controls)
         self.equations: RowEquations = self.solution
+        self.base = problem.cohort
 
     def coefficients(self) -> Array:
         return self.solution.function.coefficients
@@ -23,9 +25,13 @@ class Direct:
     def weights(self) -> list[Weight]:
         return list(self.solution.weighting.factors)
 
+    def nuisance(self) -> list[Named]:
+        parts: list[Measurement | Weight] = [*self.problem.measurement, *self.weights()]
+        return [named for part in parts for named in part.parameters()]
+
     def linearised(self, cov_type: str, notes: list[str]) -> tuple[Array, Array]:
         """Return the coefficients, and the influences on them and on the measurement."""
-        linearisation = self.problem.linearisation(self.equations, self.problem.cohort)
+        linearisation = self.problem.linearisation(self.equations, self.base)
         keys = [key for part in self.problem.equations() for key in part.blocks]
         influence = linearisation.influence(cov_type, [OUTCOME, *keys])
         if cov_type == "bias-corrected":

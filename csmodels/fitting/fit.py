@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy import linalg
 
 from csmodels.core.arrays import Array
 from csmodels.core.estimates import Estimates, Tabulated, from_influence, from_replicates
 from csmodels.core.nodes import MonteCarlo, Quadrature
 from csmodels.core.units import Units
-from csmodels.errors import NoSolutionError
+from csmodels.errors import CSModelsError, NoSolutionError
 from csmodels.fitting.bootstrap import Replicates, bootstrap
 from csmodels.fitting.calibration import Calibration
 from csmodels.fitting.direct import Direct
@@ -89,8 +91,19 @@ def as_analysed(problem: Problem, options: Options) -> Problem:
     return problem.on(problem.recorded) if options.correction == "naive" else problem
 
 
+def unsound(problem: Problem, correction: str) -> str | None:
+    if problem.cohort.copies == 1 or correction not in ("simex", "regression-calibration"):
+        return None
+    return (
+        f"correction={correction!r} is not available with misclassified, because it works by "
+        "adding or predicting continuous error. Use the corrected score, or 'naive'."
+    )
+
+
 def correct(problem: Problem, options: Options) -> Direct:
     problem = as_analysed(problem, options)
+    if reason := unsound(problem, options.correction):
+        raise CSModelsError(reason)
     if problem.noisy and options.correction == "regression-calibration":
         return Calibration(problem, options.controls)
     if problem.noisy and options.correction == "simex":
@@ -133,10 +146,36 @@ def fit(problem: Problem, options: Options) -> tuple[Fit, Solution]:
         function.rule.points
         if isinstance(function.rule, Quadrature) and not function.is_exact
         else 0,
-        solution.weighting.corrected if problem.weights else None,
-        {k: value for weight in correction.weights() for k, value in weight.parameters().items()},
+        solution.cohort.collapsed(solution.weighting.corrected) if problem.weights else None,
+        {
+            k: float(v)
+            for n in correction.nuisance()
+            for k, v in zip(n.names, n.values, strict=True)
+        },
         influence,
         replicates,
         tuple(notes),
     )
     return fitted, solution
+
+
+def nuisance_errors(problem: Problem, options: Options, fitted: Fit) -> Array:
+    """Return the standard errors of `fitted.nuisance`, from the same kind of covariance."""
+    options = replace(options, start=fitted.coefficients)
+    correction = correct(problem, options)
+    problem, named = correction.problem, correction.nuisance()
+    if not named:
+        return np.zeros(0)
+    values, units = np.array(list(fitted.nuisance.values())), problem.recorded.units
+    if fitted.replicates is not None:
+        drawn = []
+        for resampled in fitted.replicates.problems(problem):
+            with contextlib.suppress(NoSolutionError):
+                drawn.append(
+                    np.concatenate([n.values for n in correct(resampled, options).nuisance()])
+                )
+        return from_replicates(units, values, np.array(drawn)).se
+    linearisation = problem.linearisation(correction.equations, correction.base)
+    influence = linearisation.influence(options.cov_type, [n.key for n in named])
+    influence = linalg.block_diag(*(n.to_user for n in named)) @ influence
+    return from_influence(units, options.cov_type, values, influence).se

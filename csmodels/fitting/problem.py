@@ -56,12 +56,14 @@ class Problem:
         """Those that estimate the measurement."""
         return [part for step in self.measurement for part in step.equations(self.cohort)]
 
-    def slopes(self) -> list[Slope]:
-        return [slope for step in self.measurement for slope in step.slopes(self.cohort)]
+    def slopes(self, cohort: Cohort | None = None) -> list[Slope]:
+        return [slope for step in self.measurement for slope in step.slopes(cohort or self.cohort)]
 
     def linearisation(self, equations: RowEquations, cohort: Cohort) -> Linearisation:
         """Stack the measurement's equations and these, which are on `cohort`."""
-        stack = Stack([Chained(equations, cohort, self.slopes())], cohort.n_rows, self.equations())
+        stack = Stack(
+            [Chained(equations, cohort, self.slopes(cohort))], cohort.n_rows, self.equations()
+        )
         return Linearisation(stack, cohort.units)
 
     def resampled(self, counts: Array) -> Problem:

@@ -105,6 +105,12 @@ class _Solver:
             return function.on(self._weighting(replace(cohort, noise=cohort.noise.times(fraction))))
 
         first = self._from_uncorrected(at(0.0))
+        if first is None and function.cohort.copies > 1:
+            raise NoSolutionError(
+                "The equations have no root with positive definite information under this "
+                "misclassification, which may imply a risk or a count below 0. Check its "
+                "probabilities, merge rare levels, or simplify the model."
+            )
         if first is None:
             raise NoSolutionError(
                 f"{function.design.formula!r} has no solution even without correction, because its "

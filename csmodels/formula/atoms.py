@@ -12,7 +12,6 @@ import numpy as np
 from csmodels.core.arrays import Array
 from csmodels.core.expansion import EntireAtom
 from csmodels.core.polynomial import Monomial, Polynomial
-from csmodels.data.columns import Column, level_positions
 from csmodels.errors import CSModelsError
 from csmodels.formula.evaluate import (
     Evaluator,
@@ -23,6 +22,7 @@ from csmodels.formula.evaluate import (
 )
 from csmodels.formula.scope import Scope
 from csmodels.formula.syntax import column_source
+from csmodels.frames.columns import Column, level_positions
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,13 +176,23 @@ class AtomTable:
                 values[number] = entire.value(values)
         return replace(self, values=values, columns=columns)
 
+    def with_columns(self, changed: Mapping[str, Column]) -> AtomTable:
+        """Return a copy with other values of some variables, under the same transforms."""
+        columns, moving = {**self.columns, **changed}, self.depending_on(self.values, changed)
+        return replace(self, columns=columns, values=self.values | self.evaluate(moving, columns))
+
+    def take(self, rows: Array) -> AtomTable:
+        values = {number: own[rows] for number, own in self.values.items()}
+        return replace(
+            self, values=values, columns={n: c.take(rows) for n, c in self.columns.items()}
+        )
+
     def label(self, monomial: Monomial, power: str = "^") -> str:
         runs = [(self.atoms[n].label, len(list(run))) for n, run in groupby(monomial)]
         return ":".join(f"I({name}{power}{size})" if size > 1 else name for name, size in runs)
 
     def without_rows(self) -> AtomTable:
-        empty = np.zeros(0, dtype=int)
-        return replace(self, values={}, columns={n: c.take(empty) for n, c in self.columns.items()})
+        return replace(self.take(np.zeros(0, dtype=int)), values={})
 
 
 def not_rowwise() -> CSModelsError:

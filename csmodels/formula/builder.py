@@ -10,7 +10,6 @@ import numpy as np
 from csmodels.core.arrays import Array
 from csmodels.core.expansion import EntireAtom
 from csmodels.core.polynomial import Polynomial, polynomial_value
-from csmodels.data.columns import Column, level_positions, warn_of_blanks
 from csmodels.errors import CSModelsError
 from csmodels.formula import limits, with_patsy
 from csmodels.formula.atoms import Atom, AtomTable
@@ -27,6 +26,7 @@ from csmodels.formula.functions import FUNCTIONS, AsFactor
 from csmodels.formula.scope import Scope
 from csmodels.formula.symbols import NotEntireError, Symbol, polynomial_of
 from csmodels.formula.syntax import Factor, column_of, column_source, columns_in, parse
+from csmodels.frames.columns import Column, level_positions, warn_of_blanks
 
 # Text with this many distinct values, most of them numeric, is taken for a damaged number.
 _MANY_LEVELS = 10

@@ -16,7 +16,6 @@ from csmodels.core.arrays import Array
 from csmodels.core.expansion import Expansion
 from csmodels.core.polynomial import AtomValues, Basis, DependentColumnError, Polynomial
 from csmodels.core.stack import Block
-from csmodels.data.columns import Column
 from csmodels.errors import CSModelsError, listing
 from csmodels.formula import limits
 from csmodels.formula.atoms import Atom, AtomTable, not_rowwise
@@ -28,6 +27,7 @@ from csmodels.formula.symbols import bounded_product
 from csmodels.formula.syntax import term_name
 from csmodels.formula.terms import Formula
 from csmodels.formula.with_patsy import arrange
+from csmodels.frames.columns import Column
 
 _TRIAL_ROWS = 1_000
 

@@ -13,12 +13,12 @@ import pandas as pd
 
 from csmodels.arguments import is_number
 from csmodels.core.arrays import Array
-from csmodels.data.columns import Column
 from csmodels.errors import CSModelsError, suggestion
 from csmodels.formula import limits
 from csmodels.formula.functions import FUNCTIONS, HINTS, AsFactor
 from csmodels.formula.scope import Scope
 from csmodels.formula.syntax import Factor, column_of, columns_in, parse
+from csmodels.frames.columns import Column
 
 ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,

@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 
 from csmodels.arguments import is_number
-from csmodels.data.user_object import UserObject
 from csmodels.errors import CSModelsError, caller, suggestion
 from csmodels.formula.functions import FUNCTIONS, OBJECTS
 from csmodels.formula.syntax import Factor, parse
+from csmodels.frames.user_object import UserObject
 
 # These libraries reuse our functions' names for versions that forget their state, drop imaginary
 # parts or refuse arrays. Importing one must not change what a formula means.

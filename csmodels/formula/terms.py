@@ -76,6 +76,10 @@ def read_formula(
     return Formula(text, left, kept, tuple(term[0] for term in offsets))
 
 
+def left_side(text: str, columns: Collection[str]) -> tuple[Factor, ...]:
+    return _left_factors(split(tokenise(text), "~")[0], columns)
+
+
 def _left_factors(tokens: list[Token], columns: Collection[str]) -> tuple[Factor, ...]:
     if not tokens:
         return ()

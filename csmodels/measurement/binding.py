@@ -9,28 +9,31 @@ import numpy as np
 
 from csmodels.core.arrays import Array
 from csmodels.core.units import Units
-from csmodels.data.columns import Column
-from csmodels.data.sample import Sample
 from csmodels.errors import CSModelsError, suggestion
 from csmodels.formula.atoms import AtomTable
+from csmodels.frames.columns import Column
+from csmodels.frames.sample import Sample
+from csmodels.measurement.bias import bias_steps
 from csmodels.measurement.classical import NormalError
-from csmodels.measurement.error_covariance import StatedError
+from csmodels.measurement.cohort import Cohort
 from csmodels.measurement.estimator import Estimator
 from csmodels.measurement.noise import Noise
+from csmodels.measurement.protocol import Measurement
 from csmodels.measurement.readings.dependence import (
     Departure,
     covariate_departures,
     shape_departures,
 )
-from csmodels.measurement.readings.matching import Match, match
+from csmodels.measurement.readings.matching import Match, aligned_values, match
 from csmodels.measurement.readings.tables import Readings
+from csmodels.measurement.stated import StatedError
 
 
 @dataclass(frozen=True, eq=False)
 class BoundError:
     """`source` says where the error came from, and `notes` why it may not describe the data."""
 
-    error: NormalError
+    steps: tuple[Measurement, ...]
     units: Units
     source: str
     notes: tuple[str, ...] = ()
@@ -46,35 +49,60 @@ def require_in_formulas(names: Collection[str], variables: Collection[str]) -> N
             )
 
 
+def _matched(stated: StatedError, columns: Mapping[str, Column], sample: Sample) -> Match | None:
+    for name in stated.names if stated.readings or stated.biases else ():
+        _require_continuous(columns[name])
+    if stated.readings is None:
+        return None
+    return match(stated.readings, stated.source, columns, sample, _by_row(stated, sample)[1])
+
+
+def on_the_true_scale(
+    stated: StatedError, columns: Mapping[str, Column], sample: Sample
+) -> dict[str, Column]:
+    """Return the columns that the error's bias changes, from which transforms must learn."""
+    if not stated.biases and not stated.use_true:
+        return {}
+    steps = bias_steps(stated, _matched(stated, columns, sample), columns, sample)
+    return {step.name: step.corrected(columns[step.name]) for step in steps}
+
+
 def bind_error(
-    stated: StatedError, table: AtomTable, sample: Sample, weights: Array, outcome: str
+    stated: StatedError, recorded: Cohort, sample: Sample, outcome: str, n_outside: int
 ) -> BoundError:
-    names, readings = stated.names, stated.readings
-    variances, counts = _by_row(stated, sample)
-    pattern, matrix, matched = _pattern(names, variances, counts), stated.matrix, None
-    if readings is not None:
-        for name in names:
-            _require_continuous(name, table)
-        matched = match(readings, stated.source, table.columns, sample, counts)
-        pattern = _pattern_of_readings(names, matched.shares, counts)
-        matrix = matrix * np.outer(matched.scales, matched.scales)
+    """`n_outside` units are already taken by people outside the analysed rows."""
+    names, readings, table = stated.names, stated.readings, recorded.table
+    (variances, counts), matched = _by_row(stated, sample), _matched(stated, table.columns, sample)
+    biases = {step.name: step for step in bias_steps(stated, matched, table.columns, sample)}
+    pattern, factors = _pattern(names, variances, counts), np.ones(len(names))
+    if matched is not None:
+        pattern, factors = (
+            _pattern_of_readings(names, matched.shares, counts),
+            matched.scales.copy(),
+        )
+    for name, step in biases.items():
+        factors[names.index(name)] /= step.unit * step.base_slope
+        if step.true is not None:
+            is_noisy = np.isnan(step.true) | (np.array(names) != name)[:, None]
+            pattern = pattern * is_noisy * is_noisy[:, None]
     if pattern.shape[2] > 1 and np.all(pattern == pattern[:, :, :1]):
         pattern = pattern[:, :, :1].copy()
-    noise = Noise.positive(names, matrix, pattern)
+    noise = Noise.positive(names, stated.matrix * np.outer(factors, factors), pattern)
     for name in noise.variables:
-        _require_continuous(name, table)
+        _require_continuous(table.columns[name])
+    units = sample.units(None, n_outside)[0]
     if stated.is_relative:
-        return _from_reliability(noise, table, sample.units()[0], weights)
+        return _from_reliability(noise, table, units, recorded.weights)
 
     scales = table.scales(noise.variables)
-    error = NormalError(noise := replace(noise, cov=noise.cov / np.outer(scales, scales)))
+    error = NormalError(replace(noise, cov=noise.cov / np.outer(scales, scales)))
     detail = ""
     if not variances:
         detail += ", for a mean of readings" * bool(np.any((pattern > 0) & (pattern < 1)))
         detail += ", none where the true value is used" * bool(np.any(pattern.diagonal() == 0))
     detail += ", differing by row" * (pattern.shape[2] > 1)
     if readings is None or matched is None:
-        return BoundError(error, sample.units()[0], f"known{detail}")
+        return BoundError((error, *biases.values()), units, f"known{detail}")
 
     where = "in the study" if matched.people.max() >= 0 else "outside the study"
     detail += "".join(
@@ -83,27 +111,37 @@ def bind_error(
         if abs(scale - 1) > 1e-9
     )
     source = f"from {readings.kind} of {readings.n_people:,} people {where}{detail}"
-    found = list(_departures(readings, matched, noise, table.columns, outcome))
+    found = list(_departures(readings, matched, noise, table.columns, sample, outcome))
     notes = (*matched.notes, *(note for note in found if isinstance(note, str)))
     departures = tuple(departure for departure in found if isinstance(departure, Departure))
-    if not stated.propagate or not noise.variables:
-        return BoundError(error, sample.units()[0], f"{source}; taken as known", notes, departures)
+    if not stated.propagate or not (noise.variables or biases):
+        known = (replace(step, estimator=None) for step in biases.values())
+        return BoundError((error, *known), units, f"{source}; taken as known", notes, departures)
+    people, slots = (
+        np.flatnonzero(readings.counts.any(axis=(0, 1))),
+        np.zeros(len(readings.index), int),
+    )
+    units, slots[people] = sample.units(matched.people[people], n_outside)
     kept = [names.index(name) for name in noise.variables]
-    people = np.flatnonzero(readings.counts.any(axis=(0, 1)))
-    units, slots = sample.units(matched.people[people])
-    factors = matched.scales[kept] / scales
+    factors = factors[kept] / scales
     entries = list(combinations_with_replacement(range(len(kept)), 2))
     entries = [(i, j) for i, j in entries if i == j or not readings.is_diagonal]
     estimators = tuple(
-        Estimator.of_people(
-            slots,
+        Estimator(
+            people,
             readings.products[None, kept[i], kept[j], people] * factors[i] * factors[j],
             readings.counts[None, None, kept[i], kept[j], people],
-        )
+        ).placed(slots)
         for i, j in entries
     )
-    error = NormalError(noise, tuple(entries), estimators)
-    return BoundError(error, units, f"{source}; uncertainty included", notes, departures)
+    steps = [
+        replace(b, estimator=b.estimator and b.estimator.placed(slots)) for b in biases.values()
+    ]
+    error, source = (
+        NormalError(error.noise, tuple(entries), estimators),
+        f"{source}; uncertainty included",
+    )
+    return BoundError((error, *steps), units, source, notes, departures)
 
 
 def _from_reliability(noise: Noise, table: AtomTable, units: Units, weights: Array) -> BoundError:
@@ -115,7 +153,7 @@ def _from_reliability(noise: Noise, table: AtomTable, units: Units, weights: Arr
     )
     noise = replace(noise, cov=np.diag([estimator.solution()[0] for estimator in estimators]))
     entries = tuple((j, j) for j in range(len(estimators)))
-    return BoundError(NormalError(noise, entries, estimators), units, "from reliability")
+    return BoundError((NormalError(noise, entries, estimators),), units, "from reliability")
 
 
 def _departures(
@@ -123,12 +161,17 @@ def _departures(
     matched: Match,
     noise: Noise,
     columns: Mapping[str, Column],
+    sample: Sample,
     outcome: str,
 ) -> Iterator[str | Departure]:
     exact = {name: column for name, column in columns.items() if name not in readings.columns}
+    adjusted = aligned_values(
+        readings.values if readings.adjusted is None else readings.adjusted, matched.people, sample
+    )
     for series, aligned, scale in zip(
-        readings.series(), matched.aligned, matched.scales, strict=True
+        readings.series(adjusted=True), adjusted, matched.scales, strict=True
     ):
+        scale = 1.0 if series.is_validation and series.name in readings.biases else scale
         if series.name not in noise.variables:
             continue
         position = noise.variables.index(series.name)
@@ -164,15 +207,15 @@ def observed_variance(table: AtomTable, name: str, weights: Array) -> float:
     return float(np.average(_squared_deviations(table, name, every), weights=every))
 
 
-def _require_continuous(name: str, table: AtomTable) -> None:
-    column = table.columns[name]
+def _require_continuous(column: Column) -> None:
+    name = column.name
     if column.is_numeric and column.values.min() == column.values.max():
         raise CSModelsError(f"{name!r} is constant among the analysed rows. Check subset.")
     if not column.is_numeric or column.has_two_values_at_most():
         raise CSModelsError(
             f"me_cov gives {name!r} an error, but it is binary or categorical. That is "
-            "misclassification, which the corrected score does not handle. Give it an error "
-            "variance of 0, or convert it to numbers if it is a measurement."
+            f"misclassification: pass misclassified={{{name!r}: Misclassification(...)}} instead. "
+            "If it is a measurement, convert it to numbers."
         )
 
 

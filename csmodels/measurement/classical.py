@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from csmodels.core.arrays import Array
-from csmodels.core.stack import ONE, Equations
+from csmodels.core.stack import ONE, Equations, Named
 from csmodels.errors import NoSolutionError
 from csmodels.measurement.cohort import Cohort
 from csmodels.measurement.estimator import Estimator
@@ -29,10 +29,11 @@ class NormalError:
         return replace(cohort, noise=self.noise)
 
     def equations(self, cohort: Cohort) -> list[Equations]:
-        return [estimator.equations(f"error {entry}") for entry, estimator in self._pairs()]
+        return [estimator.equations(f"error {entry}", cohort) for entry, estimator in self._pairs()]
 
     def slopes(self, cohort: Cohort) -> Iterator[Slope]:
-        for entry in self.entries:
+        # SIMEX's starting fit has the error taken away.
+        for entry in self.entries if cohort.noise.variables else ():
             yield entry_slope(self.noise, entry, {f"error {entry}": ONE})
 
     def resampled(self, counts: Array) -> NormalError:
@@ -42,6 +43,9 @@ class NormalError:
         if self.entries and np.linalg.eigvalsh(cov)[0] < -1e-12:
             raise NoSolutionError("The resampled replicates give no valid error covariance.")
         return NormalError(replace(self.noise, cov=cov))
+
+    def parameters(self) -> list[Named]:
+        return []
 
     def _pairs(self) -> Iterator[tuple[tuple[int, int], Estimator]]:
         return zip(self.entries, self.estimators, strict=True)

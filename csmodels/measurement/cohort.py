@@ -38,7 +38,9 @@ class Workspace:
 class Cohort:
     """Each row stands for nodes: its values in the table, plus imaginary steps of its `noise`.
 
-    `weights` are the sampling weights with mean 1; a single 1 stands for equal weights.
+    `weights` are the sampling weights with mean 1; a single 1 stands for equal weights. Under
+    misclassification each recorded row is a run of `copies`, one for each true level. Their
+    `shares` sum to 1, may be negative, and are part of `weights`.
     """
 
     workspace: Workspace
@@ -47,6 +49,8 @@ class Cohort:
     weights: Array
     units: Units
     noise: Noise = NO_NOISE
+    copies: int = 1
+    shares: Array | None = None
 
     @property
     def table(self) -> AtomTable:
@@ -59,6 +63,29 @@ class Cohort:
     @property
     def total_weight(self) -> float:
         return float(self.n_rows if len(self.weights) == 1 else self.weights.sum())
+
+    @property
+    def row_units(self) -> Units:
+        """Each recorded row as a unit of its own."""
+        return Units(self.n_rows // self.copies).repeated(self.copies)
+
+    def recorded(self, rows: slice) -> Array | slice:
+        """Locate these rows among the recorded ones."""
+        return rows if self.copies == 1 else np.arange(rows.start, rows.stop) // self.copies
+
+    def spread(self, values: Array) -> Array:
+        """Give each copy its recorded row's value."""
+        is_shared = self.copies == 1 or values.shape[-1] == 1
+        return values if is_shared else np.repeat(values, self.copies, axis=-1)
+
+    def collapsed(self, values: Array) -> Array:
+        """Apply the misclassification's rule, which leaves a value for each recorded row."""
+        if self.shares is None:
+            return values
+        return np.asarray((values * self.shares).reshape(-1, self.copies).sum(axis=1))
+
+    def mean(self, values: Array) -> float:
+        return float(np.sum(values * self.weights) / self.total_weight)
 
     def blocks(self, width: int) -> Iterator[slice]:
         return row_blocks(self.n_rows, width)

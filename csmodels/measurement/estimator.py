@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from csmodels.core.arrays import Array, length
 from csmodels.core.stack import ONE, Block, Contribution, Detail, Equations, Term
 from csmodels.errors import NoSolutionError
+from csmodels.measurement.cohort import Cohort
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,13 +23,15 @@ class Estimator:
     targets: Array
     products: Array
 
-    @classmethod
-    def of_people(cls, slots: Array, targets: Array, products: Array) -> Estimator:
-        """Several people may share a slot, as those of one cluster do who are not analysed."""
-        order = np.argsort(slots, kind="stable")
-        distinct, starts = np.unique(slots[order], return_index=True)
-        sums = (np.add.reduceat(v[..., order] * 1.0, starts, axis=-1) for v in (targets, products))
-        return cls(distinct, *sums)
+    def placed(self, slots: Array) -> Estimator:
+        """Move each person to their slot. Those of a cluster who are not analysed share one."""
+        order = np.argsort(slots[self.slots], kind="stable")
+        distinct, starts = np.unique(slots[self.slots][order], return_index=True)
+        sums = (
+            np.add.reduceat(v[..., order] * 1.0, starts, axis=-1)
+            for v in (self.targets, self.products)
+        )
+        return Estimator(distinct, *sums)
 
     def solution(self, counts: Array | None = None) -> Array:
         counts = np.ones(len(self.slots)) if counts is None else counts[self.slots]
@@ -37,8 +40,10 @@ class Estimator:
         except np.linalg.LinAlgError:
             raise NoSolutionError("It drew too few of the people who show the error.") from None
 
-    def equations(self, key: str) -> Equations:
-        return _Solved(self, key)
+    def equations(self, key: str, cohort: Cohort) -> Equations:
+        """A person's equation stands in the first copy of their row."""
+        before = np.minimum(self.slots, cohort.n_rows // cohort.copies)
+        return _Solved(replace(self, slots=self.slots + before * (cohort.copies - 1)), key)
 
 
 class _Solved:

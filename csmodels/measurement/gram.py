@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from csmodels.core.arrays import Array
-from csmodels.errors import NoSolutionError
+from csmodels.errors import NoSolutionError, listing
 from csmodels.formula.design import Design, aliased
 from csmodels.measurement.cohort import Cohort
 
@@ -41,9 +41,8 @@ class Gram:
                 columns[:width] *= expansion.shape_values(cohort.measured(rows), rows)[
                     expansion.shape_of
                 ]
-            if len(cohort.weights) > 1:
-                columns *= np.sqrt(cohort.weights[rows])
-            self._products += columns @ columns.T
+            weighted = columns * cohort.weights[rows] if len(cohort.weights) > 1 else columns
+            self._products += weighted @ columns.T
         self._products /= cohort.total_weight
         by_column = design.basis.reduce(self._products[:width])
         self.design_products = design.basis.reduce(by_column[:, :width].T)
@@ -57,10 +56,16 @@ class Gram:
         design = self._design
         if not np.isfinite(self.design_products).all():
             raise NoSolutionError(f"The terms of {design.formula!r} overflow. Use lower powers.")
-        sizes = np.sqrt(np.diag(self.design_products))
+        sizes = np.sqrt(np.abs(np.diag(self.design_products)))
         sizes = np.where(sizes > 0, sizes, 1.0)
         values, vectors = np.linalg.eigh(self.design_products / np.outer(sizes, sizes))
         vectors /= sizes[:, None]
+        if values[0] < -100 * ALIASED:
+            raise NoSolutionError(
+                f"In {design.formula!r}, the misclassification implies fewer than no people at "
+                f"some values of {listing(design.columns_along(vectors[:, 0]))}. Check its "
+                "probabilities, let them differ with by=, or merge rare levels."
+            )
         if values[0] < ALIASED:
             raise aliased(design.formula, design.columns_along(vectors[:, 0]))
         return np.asarray(vectors / np.sqrt(values))

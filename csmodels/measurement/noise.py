@@ -54,6 +54,10 @@ class Noise:
     def times(self, multiple: float) -> Noise:
         return replace(self, cov=self.cov * multiple)
 
+    def rescaled(self, name: str, factor: float) -> Noise:
+        factors = np.where([name == variable for variable in self.variables], factor, 1.0)
+        return replace(self, cov=self.cov * np.outer(factors, factors))
+
     def raised(self, first: int, second: int, step: Array | float) -> Noise:
         cov = self.cov.copy()
         cov[first, second] = cov[second, first] = cov[first, second] + np.ravel(step)[0]

@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any, Protocol
 
 from csmodels.core.arrays import Array
-from csmodels.core.stack import Contribution, Detail, Equations, Term
+from csmodels.core.stack import Contribution, Detail, Equations, Named, Term
 from csmodels.measurement.cohort import Cohort
 
 # In standard deviations. The scores are smooth, so central differences keep about ten digits.
@@ -41,6 +41,9 @@ class Measurement(Protocol):
         """Those that estimate this step, over the rows of `cohort` and the units outside it."""
 
     def slopes(self, cohort: Cohort) -> Iterator[Slope]: ...
+
+    def parameters(self) -> Iterable[Named]:
+        """Name any estimates that belong among the nuisance parameters."""
 
     def resampled(self, counts: Array) -> Measurement:
         """Estimate again, with each recorded row and outside unit counted so often."""

@@ -1,7 +1,7 @@
 """`CSGFormula`, `CSIPW` and `CSDR`."""
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any, ClassVar, TypeVar
 
@@ -10,11 +10,12 @@ import pandas as pd
 
 from csmodels import arguments
 from csmodels.core.arrays import Array
-from csmodels.data.columns import as_frame
-from csmodels.data.selection import Sampling
 from csmodels.errors import CSModelsError
 from csmodels.fitting.analysis import Analysis
 from csmodels.fitting.fit import CORRECTIONS, COV_TYPES, Options
+from csmodels.frames.columns import as_frame
+from csmodels.frames.selection import Sampling
+from csmodels.measurement.misclassification import Misclassification, stated_confusions
 from csmodels.models.options import read_draws, read_replicates, read_start
 from csmodels.models.roles import read_roles
 from csmodels.models.specification import specify
@@ -35,9 +36,12 @@ _PARAMETERS = """
     me_cov : mapping, DataFrame or ErrorCovariance
         The measurement error: ``{{column: error variance}}`` or a labelled covariance matrix. A
         variance may be 0, or differ by row (give a column name, a Series or an array).
+    misclassified : mapping, optional
+        ``{{column: Misclassification}}`` for misrecorded categories: exposures, confounders or the
+        outcome. With it, `me_cov` may be left out.
     exposures : str or list of str, optional
         The variables that a dose sets. By default, the left sides of `propensity` and the keys of
-        `me_cov`. If you name them, any other key of `me_cov` is a mismeasured
+        `me_cov` and `misclassified`. If you name them, any other key is a
         confounder.{propensity}
     family : statsmodels family, optional
         With an identity, log, logit or probit link. Gaussian by default.
@@ -84,6 +88,7 @@ class CSModel:
         data: Any,
         *,
         me_cov: Any = None,
+        misclassified: Mapping[str, Misclassification] | None = None,
         exposures: str | Sequence[str] | None = None,
         propensity: str | Sequence[str] | KnownWeights | None = None,
         numerator: str | None = None,
@@ -100,7 +105,7 @@ class CSModel:
         name = type(self).__name__
         if unknown:
             arguments.refuse_unknown(name, unknown, inspect.signature(CSModel).parameters)
-        if me_cov is None:
+        if me_cov is None and not misclassified:
             raise arguments.KeywordError(
                 f"{name} needs me_cov, such as me_cov={{'A': 0.02}}. For no error, give 0."
             )
@@ -112,7 +117,8 @@ class CSModel:
                 "weights to an outcome model."
             )
         frame, sampling = as_frame(data), Sampling(weights, groups, strata, offset, subset, missing)
-        roles = read_roles(frame, sampling, formula, propensity, numerator, exposures, me_cov)
+        errors = {} if me_cov is None else me_cov, stated_confusions(misclassified)
+        roles = read_roles(frame, sampling, formula, propensity, numerator, exposures, *errors)
         self._analysis = specify(
             self._estimator, frame, sampling, roles, read_family(family, score)
         )
@@ -222,7 +228,7 @@ class CSModel:
     def mismeasured_terms(self) -> list[str]:
         """The formula's terms that involve a variable with error."""
         problem = self._analysis.problem
-        return problem.design.terms_involving(problem.table, problem.noisy)
+        return problem.design.terms_involving(problem.table, self._analysis.inexact)
 
     @property
     def endog_names(self) -> str:

@@ -6,11 +6,12 @@ from typing import Any
 
 import pandas as pd
 
-from csmodels.data.selection import Sampling
 from csmodels.errors import CSModelsError, listing, suggestion
 from csmodels.formula.terms import Formula, read_formula
+from csmodels.frames.selection import Sampling
 from csmodels.measurement.binding import require_in_formulas
-from csmodels.measurement.error_covariance import StatedError, stated_error
+from csmodels.measurement.misclassification import Confusion
+from csmodels.measurement.stated import StatedError, stated_error
 from csmodels.weights.weight import WeightSource
 
 
@@ -22,6 +23,7 @@ class Roles:
     exposures: tuple[str, ...]
     error: StatedError
     weight_source: WeightSource | None
+    confusions: dict[str, Confusion]
 
     @property
     def formulas(self) -> list[Formula]:
@@ -38,7 +40,8 @@ class Roles:
     @property
     def variables(self) -> list[str]:
         used = (name for f in self.formulas for name in (*f.left_variables, *f.right_variables))
-        return list(dict.fromkeys(used))
+        groups = (confusion.by for confusion in self.confusions.values() if confusion.by)
+        return list(dict.fromkeys([*used, *self.error.covariates, *groups]))
 
 
 def read_roles(
@@ -49,6 +52,7 @@ def read_roles(
     numerator: Any,
     exposures: Any,
     me_cov: Any,
+    confusions: dict[str, Confusion],
 ) -> Roles:
     known, variances = (
         dict.fromkeys(frame.columns.tolist()),
@@ -73,9 +77,16 @@ def read_roles(
     if models:
         text = "~ 1" if numerator is None else numerator
         top = read_formula(text, known, "numerator", {*reserved, *modelled})
-    chosen = tuple(dict.fromkeys(named or [*modelled, *error.names]))
+    used = {name for read in (outcome, *models) for name in read.term_variables}
+    chosen = tuple(
+        dict.fromkeys(named or [*modelled, *error.names, *(n for n in confusions if n in used)])
+    )
+    for name in confusions.keys() - {*used, *modelled, *outcome.left_variables}:
+        raise CSModelsError(
+            f"misclassified names {name!r}, which is in no formula. {suggestion(name, used)}"
+        )
     source = propensity if isinstance(propensity, WeightSource) else None
-    roles = Roles(outcome, models, top, chosen, error, source)
+    roles = Roles(outcome, models, top, chosen, error, source, confusions)
     _check_outcome(roles)
     require_in_formulas(error.names, [*roles.predictors, *modelled])
     _check_exposures(roles, modelled, is_default=not named)
@@ -124,7 +135,7 @@ def _check_outcome(roles: Roles) -> None:
     for name in own.intersection(roles.error.names):
         raise CSModelsError(
             f"me_cov names {name!r}, which is part of the outcome. Only errors in exposures and "
-            "confounders are corrected. Leave it out."
+            "confounders are corrected. Leave it out, or for a binary outcome use misclassified."
         )
     if own <= {*roles.predictors, *roles.modelled} or own.intersection(roles.exposures):
         raise CSModelsError(

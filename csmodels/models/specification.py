@@ -6,13 +6,10 @@ import numpy as np
 import pandas as pd
 
 from csmodels.core.arrays import Array
-from csmodels.core.units import Units
-from csmodels.data.derived import warn_of_derived
-from csmodels.data.selection import Sampling, select_rows
-from csmodels.data.two_phase import two_phase_strata
 from csmodels.errors import CSModelsError, listing, warn
 from csmodels.fitting.analysis import Analysis
 from csmodels.fitting.problem import Problem
+from csmodels.fitting.restating import with_error, with_misclassification
 from csmodels.formula.atoms import AtomTable, not_rowwise
 from csmodels.formula.builder import AtomBuilder
 from csmodels.formula.design import Design, build_design, count_on_few_rows
@@ -25,6 +22,10 @@ from csmodels.formula.evaluate import (
 )
 from csmodels.formula.scope import Scope
 from csmodels.formula.syntax import Factor
+from csmodels.frames.derived import warn_of_derived
+from csmodels.frames.selection import Sampling, select_rows
+from csmodels.frames.two_phase import two_phase_strata
+from csmodels.measurement.binding import on_the_true_scale
 from csmodels.measurement.cohort import Cohort, Workspace
 from csmodels.models.roles import Roles
 from csmodels.outcomes.families import Family
@@ -45,9 +46,12 @@ def specify(
         for f in roles.formulas
         for factor in (*f.left, *f.offsets, *(factor for term in f.terms for factor in term))
     ]
-    tracked = {*roles.exposures, *roles.error.names}
+    tracked, true = (
+        {*roles.exposures, *roles.error.names},
+        on_the_true_scale(roles.error, columns, sample),
+    )
     builder = AtomBuilder(
-        columns, Scope.capture(factors, frame.columns.tolist(), len(frame)), tracked
+        columns | true, Scope.capture(factors, frame.columns.tolist(), len(frame)), tracked
     )
     table = builder.table
     for read in roles.formulas:
@@ -63,7 +67,7 @@ def specify(
     design = build_design(roles.outcome, builder)
     family.check_outcome(left.label, outcome)
     design.require_rowwise(table, roles.exposures)
-    levels = _discrete_levels(roles.exposures, design, table)
+    levels = _discrete_levels(roles, design, table)
     source = roles.weight_source
     weights = _densities(roles, builder, levels) if source is None else (source._bind(sample),)
 
@@ -73,8 +77,8 @@ def specify(
         np.sum(offsets, axis=0) if offsets else None,
         _normalised(vectors.get("weights")),
     )
-    # The units are not final until the error's own people have joined them.
-    recorded = Cohort(Workspace(table), outcome, offset, relative, Units(len(outcome)))
+    table = table.with_columns({name: columns[name] for name in true}) if true else table
+    recorded = Cohort(Workspace(table), outcome, offset, relative, sample.units()[0])
     analysis = Analysis(
         estimator=estimator,
         problem=Problem(
@@ -87,11 +91,16 @@ def specify(
         outcome_coding=coding,
         offset_column=sampling.offset if isinstance(sampling.offset, str) else None,
         notes=two_phase_strata(sample, sampling.weights, sampling.strata, left.label, outcome),
-    ).with_error(roles.error)
+    )
+    if roles.confusions:
+        analysis = with_misclassification(analysis, roles.confusions)
+    analysis = with_error(analysis, roles.error)
     for note in (*analysis.error_notes, *analysis.notes):
         if note not in roles.error.notes:
             warn(note)
-    warn_of_derived(table.columns, analysis.problem.noisy, roles.predictors, tracked)
+    warn_of_derived(
+        table.columns, analysis.inexact, roles.predictors, {*tracked, *roles.confusions}
+    )
     return analysis
 
 
@@ -142,16 +151,14 @@ def _refuse_damaged_numbers(roles: Roles, table: AtomTable) -> None:
             table.columns[name].numbers("The variable")
 
 
-def _discrete_levels(
-    exposures: tuple[str, ...], design: Design, table: AtomTable
-) -> dict[str, tuple[Any, ...]]:
+def _discrete_levels(roles: Roles, design: Design, table: AtomTable) -> dict[str, tuple[Any, ...]]:
     """An exposure is discrete if it is not a number, has two values, or enters as a factor."""
     levels = {}
-    for name in exposures:
+    for name in roles.exposures:
         column = table.columns[name]
         atoms = (table.atoms[number] for number in design.basis.atoms)
         codings = [a.coding for a in atoms if a.coding is not None and a.variables == (name,)]
-        if not column.is_numeric or column.has_two_values_at_most():
+        if not column.is_numeric or name in roles.confusions or column.has_two_values_at_most():
             levels[name] = column.factorised()[1]
         elif codings and len(found := column.factorised()[1]) == max(map(len, codings)):
             levels[name] = found

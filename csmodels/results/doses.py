@@ -8,13 +8,19 @@ import numpy as np
 import pandas as pd
 
 from csmodels.core.arrays import Array
-from csmodels.data.columns import Column, as_frame, level_positions, series_named, warn_of_variants
-from csmodels.data.derived import warn_of_derived
 from csmodels.errors import CSModelsError, listing, suggestion, warn
 from csmodels.estimands.curve import Curve
 from csmodels.fitting.analysis import Analysis
 from csmodels.fitting.problem import Problem
 from csmodels.formula.functions import has_spline
+from csmodels.frames.columns import (
+    Column,
+    as_frame,
+    level_positions,
+    series_named,
+    warn_of_variants,
+)
+from csmodels.frames.derived import warn_of_derived
 from csmodels.results.intervals import columns_of
 
 GRID_POINTS = 50
@@ -117,7 +123,7 @@ class Grid:
 def _dose_columns(analysis: Analysis, doses: pd.DataFrame) -> dict[str, Column]:
     problem, columns = analysis.problem, {}
     modelled = problem.table.variables(problem.design.basis.atoms)
-    warn_of_derived(problem.table.columns, problem.exposures, modelled, problem.exposures)
+    warn_of_derived(problem.recorded.table.columns, problem.exposures, modelled, problem.exposures)
     for name, series in doses.items():
         fitted, column = problem.table.columns[name], Column.read(name, series)
         if column.missing.any() or (column.is_numeric and np.isinf(column.values).any()):
@@ -185,11 +191,11 @@ def subgroups(analysis: Analysis, by: Any) -> Subgroups:
 def _subgroup_column(analysis: Analysis, by: Any) -> Column:
     problem = analysis.problem
     is_kept = isinstance(by, str) and by in problem.table.columns
-    column = problem.table.columns[by] if is_kept else analysis.sample.column(by, "by")
+    column = problem.recorded.table.columns[by] if is_kept else analysis.sample.column(by, "by")
     if not is_kept:
         warn_of_variants(column.name, column.without_unused_levels().levels)
     name, modelled = column.name, problem.table.variables(problem.design.basis.atoms)
-    if name in (*problem.exposures, *problem.noisy, problem.outcome.name):
+    if name in (*problem.exposures, *analysis.inexact, problem.outcome.name):
         raise CSModelsError(
             f"by cannot be {name!r}, because subgroups must be defined by a baseline covariate "
             "that is measured without error."

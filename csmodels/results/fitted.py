@@ -6,8 +6,9 @@ from typing import Any
 from csmodels import arguments
 from csmodels.errors import CSModelsError
 from csmodels.results.diagnostics.overview import Diagnostics
+from csmodels.results.refits import levels
 from csmodels.results.refits.comparison import Comparison
-from csmodels.results.refits.sensitivity import FRACTIONS, Sensitivity
+from csmodels.results.refits.sensitivity import Sensitivity
 from csmodels.results.single import SingleFit
 
 
@@ -27,8 +28,12 @@ class CSResults(SingleFit):
         *,
         me_cov: Sequence[Any] | None = None,
         variables: str | Sequence[str] | None = None,
+        slope: Sequence[float] | None = None,
+        sensitivity: Any = None,
+        specificity: Any = None,
+        misclassified: Sequence[Any] | None = None,
     ) -> Sensitivity:
-        """Fit again under other amounts of error.
+        """Fit again under other amounts of error, listed in one of several ways.
 
         Parameters
         ----------
@@ -41,16 +46,38 @@ class CSResults(SingleFit):
         me_cov : sequence, optional
             In place of `error_fraction`, a list of values of the model's ``me_cov`` argument.
         variables : str or list of str, optional
-            Whose error the fractions set. By default the exposures that have error, or if none
-            has, the continuous ones in ``me_cov``.
+            Whose error is set. By default the exposures that have error, or if none has, the
+            continuous ones in ``me_cov``; for `sensitivity`, the one misclassified variable.
+        slope : sequence of float, optional
+            Bias slopes: how far the measured value rises for each unit of the true one. The
+            variable keeps its mean, and its readings their error variance.
+        sensitivity, specificity : number or sequence of float, optional
+            Those of a binary variable. Each position is one level.
+        misclassified : sequence, optional
+            A list of values of the model's ``misclassified`` argument.
         """
         self._require_data("sensitivity()")
-        if me_cov is None:
-            fractions = FRACTIONS if error_fraction is None else error_fraction
-            return Sensitivity._over_fractions(self, fractions, variables, at)
-        if error_fraction is not None or variables is not None:
-            raise CSModelsError("Pass either me_cov, or error_fraction and variables, not both.")
-        return Sensitivity._over_covariances(self, me_cov, at)
+        base, accuracy = self._analysis, specificity if sensitivity is None else sensitivity
+        ways = [error_fraction, slope, accuracy, me_cov, misclassified]
+        if sum(way is not None for way in ways) > 1 or (
+            variables is not None and any(w is not None for w in ways[3:])
+        ):
+            raise CSModelsError(
+                "Pass either me_cov or misclassified alone, or one of error_fraction, slope, and "
+                "sensitivity with specificity, with any variables."
+            )
+        if me_cov is not None:
+            found = levels.over_covariances(base, me_cov)
+        elif misclassified is not None:
+            found = levels.over_matrices(base, misclassified)
+        elif accuracy is not None:
+            found = levels.over_accuracies(base, sensitivity, specificity, variables)
+        elif slope is not None:
+            found = levels.over_slopes(base, slope, variables)
+        else:
+            fractions = levels.FRACTIONS if error_fraction is None else error_fraction
+            found = levels.over_fractions(base, fractions, variables)
+        return Sensitivity._over(self, found, at)
 
     def compare(self, at: Any = None, *, n_draws: int = 100, rng: Any = None) -> Comparison:
         """Fit the same model under each of the four corrections.

@@ -206,6 +206,8 @@ def _identity(fit: CSResults) -> dict[str, Any]:
         "family": problem.outcome.family.name,
         "correction": fit._options.correction,
         "variables in me_cov": sorted(fit._analysis.error_names),
+        "variables with a bias": sorted(fit._analysis.biases),
+        "misclassified variables": sorted(fit._analysis.misclassified),
         "propensity and numerator": sorted(
             (
                 m.role,

@@ -10,12 +10,12 @@ import pandas as pd
 from csmodels import arguments
 from csmodels.core.arrays import Array, row_blocks
 from csmodels.core.estimates import Estimates
-from csmodels.data.columns import Column, as_frame, row_vector, series_named
-from csmodels.data.selection import require_finite_column
 from csmodels.errors import CSModelsError, warn
 from csmodels.fitting.analysis import Analysis
 from csmodels.formula.evaluate import single_column
 from csmodels.formula.terms import variables_of
+from csmodels.frames.columns import Column, as_frame, row_vector, series_named
+from csmodels.frames.selection import require_finite_column
 from csmodels.measurement.noise import NO_NOISE
 from csmodels.outcomes.links import Link
 from csmodels.results.doses import warn_of_extrapolation
@@ -77,7 +77,7 @@ def linear_predictor(
 
 
 def _fitted_rows(analysis: Analysis) -> Iterator[tuple[Array | slice, Array, Array]]:
-    cohort = replace(analysis.problem.cohort, noise=NO_NOISE)
+    cohort = replace(analysis.by_row, noise=NO_NOISE)
     design = cohort.expansion(analysis.problem.design)
     for rows in cohort.blocks(design.width):
         offset = np.zeros(1) if cohort.offset is None else cohort.offset[rows]

@@ -17,7 +17,7 @@ from csmodels.errors import CSModelsError, NoSolutionError, warn
 from csmodels.estimands.average import Average, Estimand
 from csmodels.estimands.curve import Curve
 from csmodels.fitting.analysis import Analysis
-from csmodels.fitting.fit import COV_TYPES, Fit, Options, as_analysed, fit
+from csmodels.fitting.fit import COV_TYPES, Fit, Options, as_analysed, fit, nuisance_errors
 from csmodels.outcomes.links import IDENTITY, Link
 from csmodels.outcomes.scores import LOGIT_LIMIT
 from csmodels.results.doses import Grid, Subgroups, dose_frame, subgroups
@@ -130,8 +130,18 @@ class SingleFit(Inference):
 
     @property
     def nuisance_params(self) -> pd.Series:
-        """The estimates of the propensity, numerator and calibration models."""
+        """The estimates of the weights, and of any calibration, bias or misclassification."""
         return pd.Series(self._fit.nuisance, dtype=float)
+
+    @property
+    def nuisance_bse(self) -> pd.Series:
+        """Their standard errors, under this fit's kind of covariance."""
+        return pd.Series(self._nuisance_errors, self.nuisance_params.index, dtype=float, copy=True)
+
+    @cached_property
+    def _nuisance_errors(self) -> Array:
+        self._require_data("nuisance_bse")
+        return nuisance_errors(self._analysis.problem, self._options, self._fit)
 
     @property
     def ip_weights(self) -> pd.Series | None:
@@ -198,7 +208,10 @@ class SingleFit(Inference):
         if exog is None:
             self._require_data("Predicting without exog")
         link = self._analysis.problem.outcome.family.link if which == "mean" else IDENTITY
-        return link, linear_predictor(self._analysis, self._fit.coefficients, cov, exog, offset)
+        analysis = self._analysis
+        if self._options.correction == "naive":
+            analysis = replace(analysis, problem=as_analysed(analysis.problem, self._options))
+        return link, linear_predictor(analysis, self._fit.coefficients, cov, exog, offset)
 
     def get_robustcov_results(
         self: Self,

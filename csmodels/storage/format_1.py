@@ -12,18 +12,30 @@ from typing import Any
 
 import numpy as np
 
-from csmodels.measurement.error_covariance import ErrorCovariance, StatedError
 from csmodels.measurement.readings.tables import Readings
+from csmodels.measurement.stated import StatedError
+from csmodels.models.error_covariance import ErrorCovariance
 from csmodels.results.refits.comparison import Comparison
 from csmodels.results.refits.sensitivity import Sensitivity
 from csmodels.storage.schema import RECORDS
 from csmodels.weights.known import KnownWeights
 
+
+def _old(current: type) -> type:
+    """Format 1 left two records to pickle itself, which would not fill in their newer fields."""
+    return type(current.__name__, (current,), {"__setstate__": _become})
+
+
+def _become(self: Any, state: dict[str, Any]) -> None:
+    object.__setattr__(self, "__class__", type(self).__base__)
+    self.__init__(**state)
+
+
 _MOVED: dict[str, list[type]] = {
     "csmodels.estimation": [],
-    "csmodels.estimation.error_covariance": [ErrorCovariance, StatedError],
+    "csmodels.estimation.error_covariance": [ErrorCovariance, _old(StatedError)],
     "csmodels.estimation.known_weights": [KnownWeights],
-    "csmodels.estimation.readings": [Readings],
+    "csmodels.estimation.readings": [_old(Readings)],
     "csmodels.results.comparison": [Comparison],
     "csmodels.results.sensitivity": [Sensitivity],
 }

@@ -10,9 +10,6 @@ from typing import Any
 from csmodels.core.expansion import EntireAtom
 from csmodels.core.polynomial import Basis
 from csmodels.core.units import Units
-from csmodels.data.columns import Column
-from csmodels.data.sample import Sample, SurveyDesign
-from csmodels.data.user_object import UserObject
 from csmodels.fitting.analysis import Analysis
 from csmodels.fitting.bootstrap import Replicates
 from csmodels.fitting.fit import Fit, Options
@@ -21,18 +18,27 @@ from csmodels.formula.atoms import Atom, AtomTable
 from csmodels.formula.design import Design, DesignTerm
 from csmodels.formula.scope import Scope
 from csmodels.formula.syntax import Factor
+from csmodels.frames.columns import Column
+from csmodels.frames.sample import Sample, SurveyDesign
+from csmodels.frames.user_object import UserObject
+from csmodels.measurement.bias import LinearBias
+from csmodels.measurement.categories import Category, Misclassified
 from csmodels.measurement.classical import NormalError
 from csmodels.measurement.cohort import Cohort
-from csmodels.measurement.error_covariance import ErrorCovariance, StatedError
 from csmodels.measurement.estimator import Estimator
+from csmodels.measurement.misclassification import Confusion, Misclassification, Validated
 from csmodels.measurement.noise import Noise
 from csmodels.measurement.readings.dependence import Departure
+from csmodels.measurement.readings.regression import Bias
 from csmodels.measurement.readings.tables import Readings
+from csmodels.measurement.stated import StatedError
+from csmodels.models.error_covariance import ErrorCovariance
 from csmodels.models.estimators import CSDR, CSIPW, CSGFormula
 from csmodels.outcomes.families import Family
 from csmodels.outcomes.glm import Regression
 from csmodels.results.curves import DoseResponse
 from csmodels.results.diagnostics.overview import Diagnostics
+from csmodels.results.diagnostics.readings import ErrorDiagnostics
 from csmodels.results.fitted import CSResults
 from csmodels.results.pooling import PooledResults
 from csmodels.results.refits.comparison import Comparison
@@ -85,6 +91,16 @@ RECORDS = {
         True,
     ),
     "error covariance": Record(ErrorCovariance, "_stated", True),
+    "error diagnostics": Record(ErrorDiagnostics, "estimates checks pairs _facts _notes", True),
+    "misclassification": Record(Misclassification, "_confusion", True),
+    "confusion": Record(Confusion, "matrices levels by groups validated"),
+    "validated": Record(Validated, "index true_column codes source propagate"),
+    "misclassified": Record(Misclassified, "categories levels outcome"),
+    "category": Record(Category, "name matrices groups records labels estimators"),
+    "bias": Record(Bias, "coefficients slope names estimator design table"),
+    "linear bias": Record(
+        LinearBias, "name origin unit terms values base_slope true estimator names to_user"
+    ),
     "refit": Record(Refit, "name labels results curve failure"),
     "options": Record(
         Options,
@@ -100,7 +116,7 @@ RECORDS = {
     "analysis": Record(
         Analysis,
         "estimator problem sample variables levels offsets outcome_coding error_names error_source "
-        "offset_column notes error_notes departures",
+        "offset_column notes error_notes departures biases misclassified",
     ),
     "problem": Record(Problem, "rows=recorded measurement weights outcome exposures"),
     "rows": Record(Cohort, "atoms=workspace outcome offset weights units"),
@@ -113,9 +129,12 @@ RECORDS = {
     "departure": Record(Departure, "variable order amounts finding remedy"),
     "stated error": Record(
         StatedError,
-        "names matrix is_relative row_variances n_averaged readings source propagate notes",
+        "names matrix is_relative row_variances n_averaged readings source propagate notes "
+        "biases use_true",
     ),
-    "readings": Record(Readings, "kind index columns values products counts is_diagonal"),
+    "readings": Record(
+        Readings, "kind index columns values products counts is_diagonal key biases adjusted"
+    ),
     "normal density": Record(NormalModel, _DENSITY),
     "discrete density": Record(DiscreteModel, _DENSITY),
     "known weights": Record(WeightFunction, "function columns probe"),

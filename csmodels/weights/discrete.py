@@ -8,7 +8,7 @@ import numpy as np
 
 from csmodels.core.arrays import Array, length, summed
 from csmodels.core.solver import DivergedError, minimise
-from csmodels.core.stack import Block, Contribution, Detail, Term
+from csmodels.core.stack import Block, Contribution, Detail, Named, Term
 from csmodels.core.tilt import Quadratic
 from csmodels.errors import CSModelsError, NoSolutionError, listing
 from csmodels.measurement.cohort import Cohort
@@ -53,6 +53,8 @@ class DiscreteDensity(QuadraticWeight):
                 f"{design.formula!r} shows separation: {listing(columns)} predict a level of "
                 f"{name!r} perfectly in some rows, so positivity fails. Merge rare levels, or "
                 "restrict the analysis to rows in which every level occurs."
+                + " Too much stated misclassification has the same effect."
+                * (cohort.copies > 1)
             ) from None
 
     def _objective(self, coefficients: Array) -> tuple[float, Array, Array]:
@@ -103,14 +105,15 @@ class DiscreteDensity(QuadraticWeight):
         scores = self._scores(design, np.exp(logs), rows)
         yield LogSlope(self._key, scores, constant=self.model.sign)
 
-    def parameters(self) -> dict[str, float]:
-        model, design = self.model, self.model.design
-        values = self.coefficients.reshape(len(model.levels) - 1, -1) @ design.basis.to_user.T
-        return {
-            f"{model.role}: {model.responses[0]}[{level}] ~ {column}": float(value)
-            for level, row in zip(model.levels[1:], values, strict=True)
-            for column, value in zip(design.names, row, strict=True)
-        }
+    def parameters(self) -> Iterator[Named]:
+        model = self.model
+        to_user = np.kron(np.eye(len(model.levels) - 1), model.design.basis.to_user)
+        names = [
+            f"{model.role}: {model.responses[0]}[{level}] ~ {column}"
+            for level in model.levels[1:]
+            for column in model.design.names
+        ]
+        yield Named(self._key, names, to_user @ self.coefficients, to_user)
 
 
 def _by_level(multipliers: Array, design: Array) -> Array:

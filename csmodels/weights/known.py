@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from csmodels.core.arrays import Array, length
-from csmodels.data.columns import Column
-from csmodels.data.sample import Sample
-from csmodels.data.user_object import UserObject
 from csmodels.errors import CSModelsError
+from csmodels.frames.columns import Column
+from csmodels.frames.sample import Sample
+from csmodels.frames.user_object import UserObject
 from csmodels.measurement.cohort import Cohort
 from csmodels.weights.weight import Weight, WeightModel, WeightSource
 
@@ -127,9 +127,10 @@ class WeightFunction:
             )
 
 
-def known_columns(models: Iterable[WeightModel]) -> dict[str, Column]:
+def known_columns(models: Iterable[WeightModel], cohort: Cohort) -> dict[str, Column]:
     """Return the columns that any known weights read."""
-    return {n: c for m in models if isinstance(m, WeightFunction) for n, c in m.columns.items()}
+    read = (m.columns.items() for m in models if isinstance(m, WeightFunction))
+    return {n: replace(c, values=cohort.spread(c.values)) for items in read for n, c in items}
 
 
 class _Known(Weight):
@@ -139,11 +140,16 @@ class _Known(Weight):
 
     def at(self, rows: slice, steps: Array) -> Array:
         """Numbers come from the cohort, in which calibration and SIMEX replace some."""
-        table, noisy = self.cohort.table, self.cohort.noise.variables
+        cohort, table, own = self.cohort, self.cohort.table, self._function.columns
         columns = {n: c.values[None, rows] for n, c in table.columns.items() if c.is_numeric}
-        for name, scale, step in zip(noisy, table.scales(noisy), steps, strict=True):
-            columns[name] = columns[name] + scale * step
-        return self._function(rows, columns)
+        for name, step in zip(cohort.noise.variables, steps, strict=True):
+            columns[name] = columns[name] + table.scales([name]) * step
+        kept = {name: column.take(cohort.recorded(rows)) for name, column in own.items()}
+        for name in (
+            kept.keys() & table.columns.keys() - columns.keys() if cohort.copies > 1 else ()
+        ):
+            kept[name] = own[name].conform(table.columns[name].take(rows))
+        return replace(self._function, columns=kept)(slice(0, length(rows)), columns)
 
 
 def _call(function: Callable[[pd.DataFrame], Any], frame: pd.DataFrame) -> Array:

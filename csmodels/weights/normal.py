@@ -16,7 +16,7 @@ from csmodels.core.arrays import Array, dot, matmul, matvec, transpose
 from csmodels.core.expansion import Expansion
 from csmodels.core.moments import Affine
 from csmodels.core.solver import inverse_information
-from csmodels.core.stack import ONE, Block, Contribution, Detail, Term
+from csmodels.core.stack import ONE, Block, Contribution, Detail, Named, Term
 from csmodels.core.tilt import Quadratic
 from csmodels.errors import CSModelsError, NoSolutionError, listing
 from csmodels.measurement.cohort import Cohort
@@ -174,19 +174,18 @@ class NormalDensity(QuadraticWeight):
             right = sign * (ONE / 2 if a == b else ONE)
             yield LogSlope(key, right, scaled[a], scaled[b], -self.precision[a, b])
 
-    def parameters(self) -> dict[str, float]:
-        model, table = self.model, self.cohort.table
-        names, scales, named = model.responses, self.cohort.table.scales(model.responses), {}
-        for name, scale, working in zip(names, scales, self.coefficients, strict=True):
-            values = scale * (model.design.basis.to_user @ working)
-            if model.design.has_intercept:
-                values[0] += table.atoms[table.variable(name)].centre
-            for column, value in zip(model.design.names, values, strict=True):
-                named[f"{model.role}: {name} ~ {column}"] = float(value)
-        for a, b in self.pairs.values():
+    def parameters(self) -> Iterator[Named]:
+        model, table, names = self.model, self.cohort.table, self.model.responses
+        scales, to_user = table.scales(names), model.design.basis.to_user
+        for j, (key, name) in enumerate(zip(self.mean_keys, names, strict=True)):
+            values = scales[j] * (to_user @ self.coefficients[j])
+            values[0] += model.design.has_intercept * table.atoms[table.variable(name)].centre
+            labels = [f"{model.role}: {name} ~ {column}" for column in model.design.names]
+            yield Named(key, labels, values, scales[j] * to_user)
+        for key, (a, b) in self.pairs.items():
             label = f"var({names[a]})" if a == b else f"cov({names[a]}, {names[b]})"
-            named[f"{model.role}: {label}"] = float(self.covariance[a, b] * scales[a] * scales[b])
-        return named
+            unit = ONE * scales[a] * scales[b]
+            yield Named(key, [f"{model.role}: {label}"], unit[0] * self.covariance[a, b], unit)
 
 
 def _mixed(error_row: Array, design_slopes: dict[int, Array]) -> Array:

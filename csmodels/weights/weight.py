@@ -10,10 +10,10 @@ import numpy as np
 
 from csmodels.core.arrays import Array
 from csmodels.core.moments import Affine, Moments
-from csmodels.core.stack import Block, Contribution, Detail
+from csmodels.core.stack import Block, Contribution, Detail, Named
 from csmodels.core.tilt import Quadratic
-from csmodels.data.sample import Sample
 from csmodels.formula.design import Design
+from csmodels.frames.sample import Sample
 from csmodels.measurement.cohort import Cohort
 
 Self = TypeVar("Self", bound="Weight")
@@ -60,9 +60,9 @@ class Weight(ABC):
         """Differentiate log w in its parameters, at the measured values + `shift` + u."""
         return ()
 
-    def parameters(self) -> dict[str, float]:
+    def parameters(self) -> Iterable[Named]:
         """Name the estimates, in the user's units."""
-        return {}
+        return ()
 
 
 class QuadraticWeight(Weight):

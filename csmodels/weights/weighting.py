@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
 
 from csmodels.core.arrays import Array, join, length, take
-from csmodels.core.nodes import Quadrature, Rule
+from csmodels.core.nodes import MonteCarlo, Quadrature, Rule
 from csmodels.core.tilt import tilt
 from csmodels.errors import NoSolutionError
 from csmodels.measurement.cohort import Cohort
@@ -64,6 +65,8 @@ class Weighting:
 
     def at_nodes(self, rule: Rule, rows: slice) -> tuple[Array, Array]:
         """Return the steps iε, and the nodes' weights times w there, with no tilt."""
+        if isinstance(rule, MonteCarlo):
+            rule = replace(rule, copies=self.cohort.copies)
         steps, weights = self.cohort.noise.steps(rule, rows)
         for factor in self.factors:
             weights = weights * factor.at(rows, steps)

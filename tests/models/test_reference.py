@@ -1,6 +1,7 @@
 """Values from a separate implementation, from the paper's authors, and from R's survey package."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from conftest import reference_cases
@@ -133,3 +134,22 @@ def test_two_phase_weights_of_hvtn(reference):
     weights = csm.two_phase_weights(cohort, sampled="sampled", strata="hiv")
     assert_allclose(weights, cohort["w"], rtol=1e-8)
     assert np.count_nonzero(weights) == 150
+
+
+EXTENSIONS = reference_cases("extensions.json")
+
+
+@pytest.mark.filterwarnings("ignore::csmodels.CSModelsWarning")
+@pytest.mark.parametrize("case", EXTENSIONS, ids=lambda case: case["name"])
+def test_extensions(case, reference):
+    scope = {"data": reference(f"{case['data']}.csv"), "Poisson": sm.families.Poisson, **vars(csm)}
+    results = eval(case["call"], scope)
+    for key, (estimate, se) in case["expected"].items():
+        if key in results.params:
+            found = results.params[key], results.bse[key]
+        else:
+            table = eval(f"results.{key}", {"results": results})
+            table = table if isinstance(table, pd.DataFrame) else table.summary_frame()
+            found = table.filter(regex="^(estimate|std_err|mean|mean_se)$").iloc[0].tolist()
+        assert found[0] == pytest.approx(estimate, rel=1e-5), key
+        assert found[1] == pytest.approx(se, rel=1e-3), key

@@ -13,8 +13,8 @@ from samples import confounded
 from saved_examples import SAVED, make, numbers
 
 import csmodels as csm
-from csmodels.data import user_object
-from csmodels.data.user_object import PYTHON, UserObject
+from csmodels.frames import user_object
+from csmodels.frames.user_object import PYTHON, UserObject
 from csmodels.storage import codec, schema, values
 
 DATA = confounded(100)

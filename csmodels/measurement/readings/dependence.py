@@ -7,7 +7,7 @@ import numpy as np
 
 from csmodels.core.arrays import Array
 from csmodels.core.evidence import MATERIAL, centred, is_clear
-from csmodels.data.columns import Column
+from csmodels.frames.columns import Column
 from csmodels.measurement.readings.refutation import Series, cumulants
 
 _MOST_LEVELS = 20
@@ -71,9 +71,9 @@ def covariate_departures(
     limits = np.where(np.array(names) == outcome, MATERIAL**2, MATERIAL) * series.true_variance
     clear = is_clear(given * errors, least_variance=variance * spread * len(errors))
     for worst in _largest(explained, clear & (explained > limits)):
-        remedy = f"Regress the error on {names[worst]!r}, and subtract that part from the readings."
-        if names[worst] == outcome:
-            remedy = "No correction here allows for that. Use readings taken before the outcome."
+        remedy = f"Add it to from_validation's bias, as in bias='~ {names[worst]}'."
+        if not series.is_validation:
+            remedy = "Replicates cannot say which visit is right. Use validation data, with bias=."
         yield (
             f"The error in {series.name!r} depends on {names[worst]!r}, which explains "
             f"{explained[worst] / variance:.0%} of its variance, so the correction is biased. "

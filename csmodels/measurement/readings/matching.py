@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from csmodels.core.arrays import Array
-from csmodels.data.columns import Column
-from csmodels.data.sample import Sample
-from csmodels.errors import CSModelsError
+from csmodels.frames.columns import Column
+from csmodels.frames.sample import Sample
 from csmodels.measurement.readings.agreement import Form, disagreement, form_of, means, other_spread
 from csmodels.measurement.readings.tables import Readings, read_values
 
@@ -20,12 +19,14 @@ _FEWEST_VALUES = 10
 class Match:
     """How the analysed columns relate to the readings.
 
-    `people` gives each person's position in the study's data, or −1. A column is `scales` times
-    its readings, and `shares`, by (variable, reading, row), is the weight of each reading's error
-    in it. `aligned` holds the readings of the analysed rows, where the two are of the same people.
+    `people` gives each person's position in the study's data, or −1. A column is `origins` plus
+    `scales` times its readings, and `shares`, by (variable, reading, row), is the weight of each
+    reading's error in it. `aligned` holds the readings of the analysed rows, where the two are of
+    the same people.
     """
 
     people: Array
+    origins: Array
     scales: Array
     shares: Array
     aligned: Array
@@ -45,30 +46,41 @@ def match(
     def forms(values: Array) -> list[Form | None]:
         return list(map(form_of, readings.series(), values, analysed))
 
-    people = _by_index(readings, source, sample)
-    own = _aligned(readings, people, sample)
+    people = sample.located(readings.index, source, readings.key)
+    own = aligned_values(readings.values, people, sample)
     found = forms(own)
     if source == "auto" and not any(found):
         by_value = _by_value(readings, analysed[0], sample)
         if by_value is not None:
-            people, own = by_value, _aligned(readings, by_value, sample)
+            people, own = by_value, aligned_values(readings.values, by_value, sample)
             found = forms(own)
     is_member, local, local_forms = all(found), own, found
     if all(name in sample.data.columns for names in readings.columns.values() for name in names):
         theirs = read_values(sample.data, readings.columns)
         inside = people >= 0
-        is_member = np.array_equal(
+        # The study's own copy of a reading may have been rescaled since.
+        is_member = (is_member and inside.sum() >= _FEWEST_VALUES) or np.array_equal(
             readings.values[:, :, inside], theirs[:, :, people[inside]], equal_nan=True
         )
         local = theirs[:, :, sample.positions]
         local_forms = forms(local)
 
-    scales, shares, notes = np.ones(len(analysed)), np.zeros_like(own), []
+    (origins, scales), shares, notes = np.ones((2, len(analysed))), np.zeros_like(own), []
     for j, series in enumerate(readings.series()):
         count = counts.get(series.name)
         form, values = (local_forms[j], local[j]) if local_forms[j] else (found[j], own[j])
-        scales[j] = (found[j] or form or Form(0)).scale
-        if form is None:
+        units = found[j] or form or Form(0)
+        origins[j], scales[j] = units.origin, units.scale
+        if (
+            form is None
+            and count is not None
+            and series.name in readings.biases
+            and not series.is_validation
+        ):
+            # A mean of k readings is taken to be that of the first k visits, whose shifts it has.
+            shares[j] = np.arange(len(own[j]))[:, None] < count
+            shares[j] /= shares[j].sum(axis=0)
+        elif form is None:
             shares[j, 0] = 1.0
         else:
             shares[j] = form.shares(series, values, analysed[j])
@@ -85,7 +97,9 @@ def match(
         notes += [note] if note else []
     if source == "auto" and not is_member:
         people = np.full(len(people), -1)
-    return Match(people, scales, shares, own if (people >= 0).any() else own * np.nan, notes)
+    return Match(
+        people, origins, scales, shares, own if (people >= 0).any() else own * np.nan, notes
+    )
 
 
 def _wrong_count(name: str, shares: Array, count: Array, values: Array) -> str | None:
@@ -101,26 +115,10 @@ def _wrong_count(name: str, shares: Array, count: Array, values: Array) -> str |
     )
 
 
-def _aligned(readings: Readings, people: Array, sample: Sample) -> Array:
-    values = np.full((*readings.values.shape[:2], len(sample.index) + 1), np.nan)
-    values[:, :, people] = readings.values
+def aligned_values(readings: Array, people: Array, sample: Sample) -> Array:
+    values = np.full((*readings.shape[:2], len(sample.index) + 1), np.nan)
+    values[:, :, people] = readings
     return values[:, :, sample.positions]
-
-
-def _by_index(readings: Readings, source: str, sample: Sample) -> Array:
-    index, people = sample.index, np.full(len(readings.index), -1)
-    if source == "pilot":
-        return people
-    if readings.index.equals(index):
-        people = np.arange(len(index))
-    elif index.is_unique and readings.index.is_unique and index.nlevels == readings.index.nlevels:
-        people = np.asarray(index.get_indexer(readings.index))
-    if source == "study" and people.max() < 0:
-        raise CSModelsError(
-            "source='study' matches readings to the study's rows by index, but the two indexes do "
-            "not match. Give each person the same unique label in both."
-        )
-    return people
 
 
 def _by_value(readings: Readings, analysed: Array, sample: Sample) -> Array | None:

@@ -139,7 +139,8 @@ def _bias(series: Series) -> Iterator[str]:
         if is_clear(errors).any() and abs(errors.mean()) > 0.2 * errors.std(ddof=1):
             yield (
                 f"The measured {series.name!r} differs from the true one by {errors.mean():.3g} on "
-                "average, but the correction assumes errors with mean 0. Subtract that bias first."
+                "average, but the correction assumes errors with mean 0. Pass bias='~ 1' to "
+                "from_validation."
             )
 
 
@@ -162,9 +163,8 @@ def _flattening(series: Series) -> Iterator[str]:
             )
         else:
             yield (
-                f"{found} Regress the measured value on the true one, and on any covariate that "
-                "its error follows. Subtract the other terms, divide by that slope, and use the "
-                "result in its place."
+                f"{found} Pass bias='~ 1' to from_validation, or a formula with any covariate that "
+                "the error follows."
             )
 
 
@@ -180,7 +180,7 @@ def _shift(series: Series) -> Iterator[str]:
         yield (
             f"The readings of {series.name!r} shift between visits: on average "
             f"{', and '.join(shifts[:4])}. The shift is counted as error, so the fit is "
-            "overcorrected. Subtract it from those readings first."
+            "overcorrected. Pass shift=True to from_replicates."
         )
 
 

@@ -1,16 +1,20 @@
 """Replicate and validation readings, reduced to each person's share of the error covariance."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from csmodels import arguments
 from csmodels.core.arrays import Array
-from csmodels.data.columns import Column, as_frame, series_named
 from csmodels.errors import CSModelsError, listing
+from csmodels.frames.columns import Column, as_frame, series_named
 from csmodels.measurement.readings.refutation import Series
+from csmodels.measurement.readings.regression import Bias, linear_bias, slopes_of, visit_shifts
+
+MAX_VISITS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +22,8 @@ class Readings:
     """`values` is indexed by (variable, reading, person), with NaN where there is none.
 
     The covariance is Σ `products` / Σ `counts`, summed over people, the last axis of both. `frame`
-    holds those people's other variables, and is not saved.
+    holds those people's other variables, and is not saved. `key` is the column that identified
+    them in long form. `adjusted` are the values less any `biases`, on the scale of the truth.
     """
 
     kind: str
@@ -29,13 +34,19 @@ class Readings:
     counts: Array
     is_diagonal: bool
     frame: pd.DataFrame | None = None
+    key: str | None = None
+    biases: dict[str, Bias] = field(default_factory=dict)
+    adjusted: Array | None = None
 
-    def series(self) -> list[Series]:
+    def series(self, adjusted: bool = False) -> list[Series]:
         variances = np.diag(self.products.sum(axis=2)) / np.diag(self.counts.sum(axis=2))
+        values = self.values
+        if adjusted and self.adjusted is not None:
+            values, variances = self.adjusted, variances / slopes_of(self.biases, self.columns) ** 2
         return [
-            Series(name, columns, values[: len(columns)], self.kind == "validation", variance)
-            for (name, columns), values, variance in zip(
-                self.columns.items(), self.values, variances, strict=True
+            Series(name, columns, own[: len(columns)], self.kind == "validation", variance)
+            for (name, columns), own, variance in zip(
+                self.columns.items(), values, variances, strict=True
             )
         ]
 
@@ -88,15 +99,54 @@ def _column_lists(columns: Any, example: str, is_pair: bool) -> dict[str, tuple[
     return {str(variable): tuple(names) for variable, names in columns.items()}
 
 
-def replicate_readings(data: Any, columns: Any, diagonal: bool) -> Readings:
+def _widened(frame: pd.DataFrame, columns: Any, key: Any, visit: Any) -> tuple[pd.DataFrame, Any]:
+    """Give each person one row. Without `visit`, their rows are taken to be in order."""
+    if not isinstance(columns, Mapping) or not all(isinstance(c, str) for c in columns.values()):
+        raise CSModelsError(
+            "With id=, columns must map each variable to the one column that holds its readings, "
+            f"as in {{'A': 'reading'}}, not {columns!r}."
+        )
+    people = series_named(frame, key, "id")
+    visits = people.groupby(pd.factorize(people)[0]).cumcount() + 1
+    visits = visits if visit is None else series_named(frame, visit, "visit")
+    if people.isna().any() or visits.isna().any():
+        raise CSModelsError("id or visit has missing values. Fill them in, or drop those rows.")
+    (rows, index), (occasions, labels) = pd.factorize(people), pd.factorize(visits, sort=True)
+    if len(np.unique(rows * len(labels) + occasions)) < len(rows):
+        raise CSModelsError(f"Some people have several rows for one {visit!r}. Keep one of each.")
+    if not 2 <= len(labels) <= MAX_VISITS:
+        raise CSModelsError(
+            f"The readings fall on {len(labels):,} visits, and need from 2 to {MAX_VISITS}. Check "
+            "that id names the person, and that any visit numbers their occasions."
+        )
+    lists = {name: [f"{c}[{label}]" for label in labels] for name, c in columns.items()}
+    values = np.full((len(index), len(columns), len(labels)), np.nan)
+    values[rows, :, occasions] = read_values(frame, {n: [c] for n, c in columns.items()})[:, 0].T
+    wide = pd.DataFrame(values.reshape(len(index), -1), index, np.ravel(list(lists.values())))
+    others = frame.iloc[np.unique(rows, return_index=True)[1]].drop(columns=[*columns.values()])
+    return pd.concat([wide, others.set_axis(index)], axis=1), lists
+
+
+def replicate_readings(
+    data: Any, columns: Any, diagonal: bool, shift: bool, key: Any, visit: Any
+) -> Readings:
     """Pool the within-person covariances (Web Appendix D), pair by pair when they are ragged."""
-    frame, lists = as_frame(data), _column_lists(columns, "{'A': ['a1', 'a2']}", False)
+    frame = as_frame(data)
+    if key is not None:
+        frame, columns = _widened(frame, columns, key, visit)
+    elif visit is not None:
+        raise CSModelsError("visit= is for data with a row per reading. Pass id= too.")
+    lists = _column_lists(columns, "{'A': ['a1', 'a2']} (for a row per reading, pass id=)", False)
     if not diagonal and len(set(map(len, lists.values()))) > 1:
         raise CSModelsError(
             "The variables have different numbers of replicate columns, so their readings cannot "
             "be paired by occasion. List the same occasions for each, or pass diagonal=True."
         )
-    values = read_values(frame, lists)
+    raw = read_values(frame, lists)
+    values, biases = raw.copy(), {}
+    for own, (name, names) in zip(values, lists.items(), strict=True) if shift else ():
+        biases[name] = visit_shifts(name, names, own[: len(names)])
+        own[1 : len(names)] -= biases[name].coefficients[:, None]
     products, counts = np.zeros((2, len(lists), len(lists), len(frame)))
     for i in range(len(lists)):
         for j in [i] if diagonal else range(i + 1):
@@ -106,15 +156,29 @@ def replicate_readings(data: Any, columns: Any, diagonal: bool) -> Readings:
             first, second = (v - v.sum(axis=0) / np.maximum(shared, 1) for v in (first, second))
             products[i, j] = products[j, i] = (first * second * both).sum(axis=0)
             counts[i, j] = counts[j, i] = np.maximum(shared - 1, 0)
-    return Readings("replicates", frame.index, lists, values, products, counts, diagonal, frame)
+            if shift and (total := counts[i, j].sum()):
+                # Each shift takes a degree of freedom.
+                used = np.count_nonzero(both[:, shared > 1].any(axis=1)) - 1
+                counts[i, j] = counts[j, i] = counts[i, j] * (1 - used / total)
+    about = products, counts, diagonal, frame, key, biases, values if shift else None
+    return Readings("replicates", frame.index, lists, raw, *about)
 
 
-def validation_readings(data: Any, columns: Any, diagonal: bool) -> Readings:
-    """The errors themselves are seen, and classical error has mean 0."""
+def validation_readings(data: Any, columns: Any, diagonal: bool, bias: Any) -> Readings:
+    """The errors themselves are seen, and have mean 0 once any bias is taken away."""
     frame, lists = as_frame(data), _column_lists(columns, "{'A': ('measured', 'true')}", True)
-    values = read_values(frame, lists)
-    errors = values[:, 0] - values[:, 1]
+    values, biases = read_values(frame, lists), {}
+    errors, adjusted = values[:, 0] - values[:, 1], values.copy()
+    formulas = (
+        bias if isinstance(bias, Mapping) else {} if bias is None else dict.fromkeys(lists, bias)
+    )
+    for name, formula in formulas.items():
+        j = list(lists).index(arguments.choice("A key of bias", name, lists))
+        mismeasured = {*lists, *(column for pair in lists.values() for column in pair)}
+        biases[name], errors[j] = linear_bias(name, formula, frame, values[j], mismeasured)
+        adjusted[j, 0] = values[j, 1] + errors[j] / biases[name].slope
     products = errors[:, None] * errors
     counts = ~np.isnan(products) * (np.eye(len(lists))[:, :, None] if diagonal else 1.0)
     products = np.nan_to_num(products) * counts
-    return Readings("validation", frame.index, lists, values, products, counts, diagonal, frame)
+    about = products, counts, diagonal, frame, None, biases, adjusted if biases else None
+    return Readings("validation", frame.index, lists, values, *about)

@@ -7,10 +7,10 @@ import pandas as pd
 
 from csmodels.core.arrays import Array, length
 from csmodels.core.polynomial import monomial_value, polynomial_value
-from csmodels.data.columns import Column
 from csmodels.fitting.analysis import Analysis
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.solve import Solution
+from csmodels.frames.columns import Column
 from csmodels.weights.known import known_columns
 from csmodels.weights.weight import density_models
 from csmodels.weights.weighting import Weighting
@@ -54,7 +54,7 @@ def _derived_columns(problem: Problem, moving: set[str]) -> Iterator[tuple[str, 
 
 def balance(analysis: Analysis, solution: Solution) -> pd.DataFrame:
     weighting, problem = solution.weighting, solution.problem
-    known = known_columns(problem.weights)
+    known = known_columns(problem.weights, problem.cohort)
     usable = {n: c for n, c in known.items() if len(c.levels) <= 50 and not c.missing.any()}
     names = dict.fromkeys([*problem.exposures, *analysis.variables, *usable])
     sources = {**usable, **problem.table.columns}

@@ -12,7 +12,6 @@ import pandas as pd
 
 from csmodels.core.covariance import Linearisation
 from csmodels.core.nodes import MonteCarlo
-from csmodels.core.units import Units
 from csmodels.fitting.fit import correct
 from csmodels.fitting.solve import Solution
 from csmodels.outcomes.function import OUTCOME
@@ -82,7 +81,7 @@ class Diagnostics(Summarised):
             values = "calibrated" if options.correction == "regression-calibration" else "measured"
             notes.append(f"These checks take the {values} values as true.")
         with np.errstate(all="ignore"):
-            linearisation = Linearisation(solution, Units(solution.cohort.n_rows))
+            linearisation = Linearisation(solution, solution.cohort.row_units)
             if isinstance(solution.function.rule, MonteCarlo):
                 monte_carlo = _monte_carlo_error(results, at, solution, linearisation)
             return cls(

@@ -26,13 +26,15 @@ def of_propensity(name: str, table: pd.DataFrame) -> list[tuple[str, Callable[[A
     return [(kind, partial(panel, plain(name), table)) for kind, panel in kinds.items()]
 
 
-def draw(available: list[tuple[str, Callable[[Axes], None]]], ax: Any, which: Any) -> Figure:
+def draw(
+    available: list[tuple[str, Callable[[Axes], None]]], ax: Any, which: Any, columns: int = 4
+) -> Figure:
     if which is not None:
         names = dict(available)
         wanted = which if isinstance(which, list | tuple) and which else [which]
         wanted = [arguments.choice("which", kind, names) for kind in wanted]
         available = [pair for kind in wanted for pair in available if pair[0] == kind]
-    figure, axes = panels(ax, len(available), size=(3.7, 3.2))
+    figure, axes = panels(ax, len(available), columns, size=(3.7, 3.2))
     for panel_axes, (_, panel) in zip(axes, available, strict=True):
         panel(panel_axes)
         panel_axes.title.set_fontsize("medium")
@@ -123,3 +125,34 @@ def _leverage(name: str, table: pd.DataFrame, ax: Axes) -> None:
     ax.axhline(0, **_GUIDE)
     ax.locator_params(axis="x", nbins=5)
     ax.set(title="Residuals and leverage", xlabel="Leverage", ylabel=f"Residual of {name}")
+
+
+def bland_altman(name: str, pair: pd.DataFrame, ax: Axes) -> None:
+    """Against a true value, the difference is plotted on that, and not on the mean."""
+    own, reference = (pair[column] for column in pair)
+    level = reference if "true" in pair else (own + reference) / 2
+    gaps = own - reference
+    _scatter(ax, level, gaps)
+    ax.axhline(gaps.mean(), color="black", linewidth=1)
+    for side in (-1.96, 1.96):
+        ax.axhline(gaps.mean() + side * gaps.std(), color="black", linewidth=1, linestyle="--")
+    ax.set(title="Bland-Altman", xlabel=f"{'True' if 'true' in pair else 'Mean'} {name}")
+    ax.set_ylabel(" − ".join(pair).capitalize())
+
+
+def differences(name: str, pair: pd.DataFrame, ax: Axes) -> None:
+    gaps = pair.iloc[:, 0] - pair.iloc[:, 1]
+    _qq(name, pd.DataFrame({"residual": (gaps - gaps.mean()) / gaps.std()}), ax)
+    ax.set_ylabel(f"Standardised difference in {name}")
+
+
+def agreement(name: str, pair: pd.DataFrame, ax: Axes) -> None:
+    own, reference = pair
+    _scatter(ax, pair[reference], pair[own])
+    _trend(ax, pair[reference], pair[own])
+    ax.axline((pair[reference].mean(),) * 2, slope=1, **_GUIDE)
+    ax.set(
+        title="Agreement",
+        xlabel=f"{reference.capitalize()} {name}",
+        ylabel=f"{own.capitalize()} {name}",
+    )

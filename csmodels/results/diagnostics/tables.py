@@ -18,11 +18,11 @@ _QUANTILES = {"min": 0, "1%": 0.01, "25%": 0.25, "median": 0.5, "75%": 0.75, "99
 
 def weight_summary(solution: Solution) -> pd.Series:
     cohort = solution.cohort
-    weights = np.broadcast_to(solution.weighting.corrected, cohort.n_rows)
-    total = weights * cohort.weights
+    weights = cohort.collapsed(np.broadcast_to(solution.weighting.corrected, cohort.n_rows))
+    total = weights * solution.problem.recorded.weights
     summary = dict(zip(_QUANTILES, np.quantile(weights, list(_QUANTILES.values())), strict=True))
     summary["mean"] = total.sum() / cohort.total_weight
-    summary["effective sample size"] = effective_size(total, cohort.n_rows)
+    summary["effective sample size"] = effective_size(total, len(total))
     summary["largest share"] = total.max() / total.sum()
     return pd.Series(summary)
 
@@ -37,9 +37,9 @@ def positivity(solution: Solution) -> pd.DataFrame:
                 rows[f"{names[0]} = {level}"] = ("least probability", value)
             continue
         errors = cohort.noise.selector(names) @ np.diag(cohort.noise.average(cohort.weights))
-        weights = np.broadcast_to(cohort.weights, cohort.n_rows)
         for name, left, error in zip(names, np.diag(density.covariance), errors, strict=True):
-            variance = np.cov(cohort.table.standardised(name), aweights=weights, ddof=0) - error
+            values = cohort.table.standardised(name)
+            variance = cohort.mean((values - cohort.mean(values)) ** 2) - error
             rows[name] = ("share of true variance unexplained", left / variance)
     return pd.DataFrame.from_dict(rows, orient="index", columns=["measure", "value"])
 
@@ -60,7 +60,11 @@ def propensity_residuals(analysis: Analysis, solution: Solution) -> dict[str, pd
         raw, residuals, leverages = (join(list(parts)) for parts in zip(*blocks, strict=True))
         for j, name in enumerate(density.model.responses):
             fitted = cohort.table.columns[name].values - cohort.table.scales([name]) * raw[j]
-            columns = {"fitted": fitted, "residual": residuals[j], "leverage": leverages}
+            columns = {
+                "fitted": cohort.collapsed(fitted),
+                "residual": cohort.collapsed(residuals[j]),
+            }
+            columns["leverage"] = leverages.reshape(-1, cohort.copies).sum(axis=1)
             tables[name] = analysis.sample.labelled_frame(columns)
     return tables
 
@@ -83,7 +87,9 @@ def goodness_of_fit(analysis: Analysis, solution: Solution) -> tuple[pd.DataFram
     sums = {"observed": weights * cohort.outcome, "expected": expected_outcomes(solution)}
     means = {k: np.bincount(groups, v) / np.bincount(groups, weights) for k, v in sums.items()}
     found = pd.DataFrame.from_dict(rows, orient="index", columns=["chi2", "terms", "pvalue"])
-    return found, pd.DataFrame({"rows": np.bincount(groups), **means})
+    return found, pd.DataFrame(
+        {"rows": np.bincount(groups, cohort.shares).round().astype(int), **means}
+    )
 
 
 def _risk_groups(solution: Solution, most: int = 10) -> Array:
@@ -94,9 +100,10 @@ def _risk_groups(solution: Solution, most: int = 10) -> Array:
     function, cohort = solution.function, solution.cohort
     blocks = cohort.blocks(function.width)
     risk = join([function.predictor(function.coefficients, rows).by_shape[0] for rows in blocks])
-    nonzero = int(np.count_nonzero(cohort.outcome))
-    rarer = nonzero if cohort.outcome.max() != 1 else min(nonzero, cohort.n_rows - nonzero)
-    count = int(max(2, min(most, cohort.n_rows / 50, rarer / 15, cohort.units.design_df / 3)))
+    outcome = solution.problem.recorded.outcome
+    nonzero = int(np.count_nonzero(outcome))
+    rarer = nonzero if outcome.max() != 1 else min(nonzero, len(outcome) - nonzero)
+    count = int(max(2, min(most, len(outcome) / 50, rarer / 15, cohort.units.design_df / 3)))
     edges = np.quantile(risk, np.arange(1, count) / count, method="lower")
     return np.asarray(np.unique(np.searchsorted(edges, risk), return_inverse=True)[1])
 
@@ -112,5 +119,5 @@ def influence(analysis: Analysis, solution: Solution, working: Array) -> pd.Data
         "change in SEs": np.take_along_axis(changes, most[None], axis=0)[0],
     }
     if analysis.problem.weights:
-        columns["ip_weight"] = solution.weighting.corrected
+        columns["ip_weight"] = solution.cohort.collapsed(solution.weighting.corrected)
     return analysis.sample.labelled_frame(columns).sort_values("distance", ascending=False)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from csmodels.fitting.fit import unsound
 from csmodels.results.intervals import Columns, contrast_columns
 from csmodels.results.refits.stacked import Refit, Refits
 from csmodels.results.reports import plotting
@@ -28,7 +29,8 @@ _NAMES = {
 class Comparison(Refits):
     """One model under each of the four corrections. ``results.compare()`` makes it.
 
-    A correction with no solution keeps its rows, with NaN and the ``status`` "no solution".
+    A correction with no solution keeps its rows, with NaN and the ``status`` "no solution". With
+    misclassified variables there is no regression calibration or SIMEX.
     """
 
     @classmethod
@@ -45,6 +47,7 @@ class Comparison(Refits):
         refits = (
             Refit.attempt(name, {"correction": correction}, partial(fit, correction), grid)
             for correction, name in _NAMES.items()
+            if not unsound(original._analysis.problem, correction)
         )
         return cls(refits, grid, original)
 
@@ -76,9 +79,11 @@ class Comparison(Refits):
             for estimate, se, status in frame[["estimate", "std_err", "status"]].to_numpy().tolist()
         ]
         table = frame.pivot(index="term", columns="correction", values="shown")
-        table = table.loc[frame["term"].unique(), list(_NAMES)].rename(columns=_NAMES)
+        table = table.loc[frame["term"].unique(), list(self.results)].rename(columns=_NAMES)
         fitted = next(refit.results for refit in self._refits if refit.results is not None)
         facts = {"Model": fitted.model.formula, "Covariance": fitted.cov_type}
+        if absent := [name for key, name in _NAMES.items() if key not in self.results]:
+            facts["Not available"] = f"{' and '.join(absent)}, with misclassified variables"
         tables = {"Coefficient (standard error)": table.rename_axis(None)}
         return Summary(Report("Corrections compared", facts, tables, list(self._notes)))
 

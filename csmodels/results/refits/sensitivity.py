@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from csmodels import arguments
 from csmodels.errors import CSModelsError, NoSolutionError
 from csmodels.fitting.analysis import Analysis
-from csmodels.measurement.error_covariance import stated_error
+from csmodels.fitting.restating import with_error_fraction
 from csmodels.results.curves import contrast_label, mark_null, null_value
+from csmodels.results.refits.levels import Levels
 from csmodels.results.refits.stacked import Refit, Refits
 from csmodels.results.reports import plotting
 from csmodels.results.reports.summary import Report, Summary
@@ -22,8 +22,6 @@ from csmodels.results.single import SingleFit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-FRACTIONS = (0.0, 1 / 8, 3 / 16, 1 / 4)
 
 
 class Sensitivity(Refits):
@@ -34,59 +32,15 @@ class Sensitivity(Refits):
     """
 
     @classmethod
-    def _over_fractions(
-        cls, original: SingleFit, fractions: Any, variables: Any, at: Any
-    ) -> Sensitivity:
-        values = list(fractions) if pd.api.types.is_list_like(fractions) else [fractions]
-        if not values or not all(arguments.is_number(v) and 0 <= v < 1 for v in values):
-            raise CSModelsError(
-                f"error_fraction must list numbers from 0 up to but not including 1, "
-                f"not {fractions!r}."
+    def _over(cls, original: SingleFit, levels: Levels, at: Any) -> Sensitivity:
+        grid = original._grid(at)
+        refits = [
+            Refit.attempt(
+                level.name, level.labels, partial(_corrected, original, level.analysis), grid
             )
-        varied = _varied_variables(original._analysis, variables)
-        levels = [
-            (f"Error fraction {v:.3g}", float(v), original._analysis.with_error_fraction(varied, v))
-            for v in values
+            for level in levels.each
         ]
-        return cls._over(original, "error_fraction", levels, varied, at)
-
-    @classmethod
-    def _over_covariances(cls, original: SingleFit, covariances: Any, at: Any) -> Sensitivity:
-        if not isinstance(covariances, list | tuple | np.ndarray) or not len(covariances):
-            raise CSModelsError("me_cov must be a list of error covariances, one for each level.")
-        base, levels = original._analysis, []
-        for position, me_cov in enumerate(covariances):
-            analysis = base.with_error(
-                stated_error(me_cov, base.error_names or base.problem.exposures)
-            )
-            shown = ", ".join(f"{v:.3g}" for v in np.diag(analysis.error_covariance()))
-            levels.append((f"Error variance {shown}", position, analysis))
-        return cls._over(original, "level", levels, (), at)
-
-    @classmethod
-    def _over(
-        cls,
-        original: SingleFit,
-        key: str,
-        levels: Sequence[tuple[str, float, Analysis]],
-        varied: tuple[str, ...],
-        at: Any,
-    ) -> Sensitivity:
-        grid, refits = original._grid(at), []
-        names = varied or tuple(dict.fromkeys(n for *_, a in levels for n in a.error_names))
-        for title, value, analysis in levels:
-            variances = analysis.error_variances()
-            columns = (
-                [f"error_variance_{n}" for n in names] if len(names) > 1 else ["error_variance"]
-            )
-            labels = {
-                key: value,
-                **{c: variances.get(n, 0.0) for c, n in zip(columns, names, strict=False)},
-            }
-            refits.append(
-                Refit.attempt(title, labels, partial(_corrected, original, analysis), grid)
-            )
-        return cls(refits, grid, original, varied)
+        return cls(refits, grid, original, levels.varied)
 
     @property
     def results(self) -> list[SingleFit | None]:
@@ -142,7 +96,9 @@ class Sensitivity(Refits):
 
         def distance(fraction: float) -> float:
             if fraction not in known:
-                analysis = self._original._analysis.with_error_fraction(self._varied, fraction)
+                analysis = partial(
+                    with_error_fraction, self._original._analysis, self._varied, fraction
+                )
                 refit = _corrected(self._original, analysis)
                 known[fraction] = refit.contrast(*pair, scale, alpha=alpha)[limit].iloc[0] - null
             return float(np.arctan(known[fraction] / unit))
@@ -207,7 +163,7 @@ class Sensitivity(Refits):
         figure, axes = plotting.panels(ax, len(self._refits), sharex=True, sharey=True)
         drawn = []
         for panel, refit in zip(axes, self._refits, strict=True):
-            panel.set_title(refit.name, fontsize="medium")
+            panel.set_title(plotting.plain(refit.name), fontsize="medium")
             if refit.curve is None:
                 panel.text(0.5, 0.5, "No solution", ha="center", transform=panel.transAxes)
             else:
@@ -237,15 +193,25 @@ class Sensitivity(Refits):
         pair = self._pair(a1, a0)
         table = self.contrast(*pair, scale, alpha=alpha)
         levels = table.iloc[:, 0]
-        if "error_variance" in table:
+        varying = [
+            n
+            for n in ("slope", "sensitivity", "specificity")
+            if n in table and table[n].nunique() > 1
+        ]
+        if len(varying) == 1:
+            places = table[varying[0]]
+            axes.set_xlabel(varying[0].replace("slope", "bias slope").capitalize())
+        elif "error_variance" in table and not varying:
             places = table["error_variance"]
             name = (self._varied or self._original._analysis.error_names)[0]
             axes.set_xlabel(f"Error variance of {plotting.plain(name)}")
+        elif self._varied:
+            places = levels
+            axes.set_xlabel("Error variance, as a fraction of the observed")
         else:
             places = levels
-            axes.set_xlabel(
-                "Error variance, as a fraction of the observed" if self._varied else "Level"
-            )
+            names = [plotting.plain(refit.name).replace(", ", "\n") for refit in self._refits]
+            axes.set_xticks(places, names, fontsize="small")
         axes.vlines(places, table["ci_lower"], table["ci_upper"], color="black")
         axes.plot(places, table["estimate"], "o", color="black")
         mark_null(axes, scale)
@@ -273,26 +239,9 @@ class Sensitivity(Refits):
         return figure
 
 
-def _corrected(original: SingleFit, analysis: Analysis) -> SingleFit:
+def _corrected(original: SingleFit, analysis: Callable[[], Analysis]) -> SingleFit:
     """A naive fit would be the same at every level, so it is replaced by the corrected score."""
     correction = original._options.correction
     return original._refit(
-        analysis, correction="corrected-score" if correction == "naive" else correction
+        analysis(), correction="corrected-score" if correction == "naive" else correction
     )
-
-
-def _varied_variables(analysis: Analysis, variables: Any) -> tuple[str, ...]:
-    problem = analysis.problem
-    named = dict.fromkeys((*problem.exposures, *analysis.error_names))
-    columns = problem.table.columns
-    allowed = [n for n in named if n not in analysis.levels and columns[n].is_numeric]
-    if variables is not None:
-        chosen = variables if isinstance(variables, list | tuple) and variables else [variables]
-        return tuple(arguments.choice("variables", name, allowed) for name in chosen)
-    exposures = [name for name in allowed if name in problem.exposures]
-    for pool in (problem.noisy, analysis.error_names, exposures):
-        if found := tuple(name for name in exposures if name in pool):
-            return found
-    if problem.noisy:
-        return problem.noisy
-    raise CSModelsError("No exposure is continuous, so there is no measurement error to vary.")

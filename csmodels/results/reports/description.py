@@ -42,9 +42,15 @@ def facts_of(analysis: Analysis, options: Options, fit: Fit) -> dict[str, str]:
     if family.has_working_score:
         facts["Score"] += f" (a working score, as {family.name}'s own cannot be corrected)"
     facts["Correction"] = _correction(options)
-    terms = problem.design.terms_involving(problem.table, problem.noisy)
+    terms = problem.design.terms_involving(problem.table, analysis.inexact)
     facts["Corrected terms"] = ", ".join(terms if options.correction != "naive" else []) or "none"
-    facts["Error covariance"] = analysis.error_source
+    if analysis.error_names or not analysis.misclassified:
+        facts["Error covariance"] = analysis.error_source
+    facts |= {f"Bias of {name}": text for name, text in analysis.biases.items()}
+    if analysis.biases:
+        scale = "as measured" if options.correction == "naive" else "that of the true values"
+        facts["Scale"] = f"{scale}, for coefficients, doses and plots"
+    facts |= {f"Misclassified {name}": text for name, text in analysis.misclassified.items()}
     return facts | _sample_facts(analysis, options, fit)
 
 

@@ -8,8 +8,8 @@ from collections.abc import Collection, Iterator, Mapping
 import numpy as np
 
 from csmodels.core.arrays import Array
-from csmodels.data.columns import Column
 from csmodels.errors import warn
+from csmodels.frames.columns import Column
 
 # With fewer rows a relation could hold by chance; more than the most add nothing.
 _FEWEST_ROWS, _MOST_ROWS = 20, 500

@@ -9,9 +9,15 @@ import pandas as pd
 
 from csmodels import arguments
 from csmodels.core.arrays import Array
-from csmodels.data.columns import Column, row_vector, series_named, warn_of_blanks, warn_of_variants
-from csmodels.data.sample import Sample, SurveyDesign
 from csmodels.errors import CSModelsError, listing
+from csmodels.frames.columns import (
+    Column,
+    row_vector,
+    series_named,
+    warn_of_blanks,
+    warn_of_variants,
+)
+from csmodels.frames.sample import Sample, SurveyDesign
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +44,7 @@ def select_rows(
     missing = arguments.choice("missing", sampling.missing, ("drop", "raise"))
     vectors = {"weights": sampling.weights, "offset": sampling.offset, **vectors}
     groups, strata = sampling.groups, sampling.strata
-    columns = {n: Column.read(n, series_named(frame, n, "The formula")) for n in variables}
+    columns = {n: Column.read(n, series_named(frame, n, "The model")) for n in variables}
     numeric = {
         argument: Column.read(
             value if isinstance(value, str) else argument, row_vector(frame, value, argument)

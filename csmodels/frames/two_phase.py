@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from csmodels.core.arrays import Array
-from csmodels.data.columns import Column, as_frame, row_vector
-from csmodels.data.sample import Sample
 from csmodels.errors import CSModelsError, listing
+from csmodels.frames.columns import Column, as_frame, row_vector
+from csmodels.frames.sample import Sample
 
 
 def two_phase_weights(data: Any, *, sampled: Any, strata: Any = None) -> pd.Series:

@@ -1,6 +1,7 @@
 """Where the analysed rows lie in the user's data, and the sampling units that they form."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,8 @@ import pandas as pd
 
 from csmodels.core.arrays import Array
 from csmodels.core.units import NO_STRATUM, Units
-from csmodels.data.columns import Column, row_vector
 from csmodels.errors import CSModelsError
+from csmodels.frames.columns import Column, row_vector
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +55,9 @@ class Sample:
             )
         return column
 
+    def variable(self, name: str, read: Mapping[str, Column], argument: str) -> Column:
+        return read[name] if name in read else self.column(name, argument).without_unused_levels()
+
     def labelled_frame(self, columns: dict[Any, Array]) -> pd.DataFrame:
         """Return values of the analysed rows, in the data's order and on its index."""
         order = np.argsort(self.positions, kind="stable")
@@ -63,31 +67,51 @@ class Sample:
     def labelled(self, values: Array, name: str | None = None) -> pd.Series:
         return self.labelled_frame({0: values})[0].rename(name)
 
-    def units(self, people: Array | None = None) -> tuple[Units, Array]:
+    def located(self, index: pd.Index, source: str, key: str | None = None) -> Array:
+        """Find people in the data by their labels: in its column `key`, or else its index."""
+        own = pd.Index(self.data[key]) if key and key in self.data else self.index
+        people = np.full(len(index), -1)
+        if source == "pilot":
+            return people
+        if index.equals(own):
+            people = np.arange(len(own))
+        elif own.is_unique and index.is_unique and own.nlevels == index.nlevels:
+            people = np.asarray(own.get_indexer(index))
+        if source == "study" and people.max() < 0:
+            raise CSModelsError(
+                "source='study' matches readings to the study's rows by index, but the two indexes "
+                "do not match. Give each person the same unique label in both."
+            )
+        return people
+
+    def units(self, people: Array | None = None, n_outside: int = 0) -> tuple[Units, Array]:
         """Return the units, and the row or outside unit that stands for each of some `people`.
 
         `people` are positions in the frame, or −1 for someone who is not in it. One who is not
-        analysed joins their cluster if they have one, and is otherwise a unit of their own.
+        analysed joins their cluster if they have one, and is otherwise a unit of their own, after
+        the `n_outside` that are already taken.
         """
-        n_rows, survey = len(self.positions), self.survey
-        starts, strata, n_outside = None, None, 0
+        n_rows, survey, starts, strata = len(self.positions), self.survey, None, None
         slot_of = np.full(0 if people is None else len(self.index) + 1, -1)
         if survey is not None:
             inside, first = np.unique(survey.cluster_of[self.positions], return_index=True)
             outside = np.setdiff1d(np.arange(len(survey.stratum_of)), inside)
-            starts, n_outside = first if len(first) < n_rows else None, len(outside)
+            starts, n_outside = first if len(first) < n_rows else None, max(len(outside), n_outside)
             strata = survey.stratum_of[np.concatenate([inside, outside])]
             if people is not None:
                 cluster_slot = np.full(len(survey.stratum_of) + 1, -1)
-                cluster_slot[inside], cluster_slot[outside] = first, n_rows + np.arange(n_outside)
+                cluster_slot[inside], cluster_slot[outside] = (
+                    first,
+                    n_rows + np.arange(len(outside)),
+                )
                 slot_of[:-1] = cluster_slot[survey.cluster_of]
-        is_stratified = survey is not None and survey.has_strata
-        if people is None:
-            return Units(n_rows, starts, n_outside, strata, is_stratified), slot_of
-        slot_of[self.positions] = np.arange(n_rows)
-        slots = slot_of[people]
-        alone = np.flatnonzero(slots < 0)
-        slots[alone] = n_rows + n_outside + np.arange(len(alone))
+        if people is not None:
+            slot_of[self.positions] = np.arange(n_rows)
+            slot_of = slot_of[people]
+            alone = np.flatnonzero(slot_of < 0)
+            slot_of[alone] = n_rows + n_outside + np.arange(len(alone))
+            n_outside += len(alone)
+        units = Units(n_rows, starts, n_outside, None, survey is not None and survey.has_strata)
         if strata is not None:
-            strata = np.append(strata, np.full(len(alone), NO_STRATUM))
-        return Units(n_rows, starts, n_outside + len(alone), strata, is_stratified), slots
+            strata = np.append(strata, np.full(units.size - len(strata), NO_STRATUM))
+        return replace(units, strata=strata), slot_of

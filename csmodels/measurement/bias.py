@@ -1,0 +1,183 @@
+"""Taking a linear bias out of a variable, which leaves it classical error on the true scale."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from csmodels.core.arrays import Array
+from csmodels.core.stack import Equations, Named
+from csmodels.errors import CSModelsError, NoSolutionError
+from csmodels.frames.columns import Column
+from csmodels.frames.sample import Sample
+from csmodels.measurement.classical import entry_slope
+from csmodels.measurement.cohort import Cohort
+from csmodels.measurement.estimator import Estimator
+from csmodels.measurement.protocol import Slope
+from csmodels.measurement.readings.matching import Match
+from csmodels.measurement.readings.regression import Bias
+from csmodels.measurement.stated import StatedError
+
+
+@dataclass(frozen=True, eq=False)
+class LinearBias:
+    """The variable becomes ((value − `origin`) / `unit` − γ · `terms`) / θ, or `true` if known.
+
+    `values` are γ and then θ. An earlier step gave the error its size at θ = `base_slope`.
+    `estimator` may leave θ out; `to_user` takes what it estimates to the parameters in `names`.
+    """
+
+    name: str
+    origin: float
+    unit: float
+    terms: Array
+    values: Array
+    base_slope: float
+    true: Array | None = None
+    estimator: Estimator | None = None
+    names: tuple[str, ...] = ()
+    to_user: Array | None = None
+
+    def corrected(self, column: Column) -> Column:
+        values = (column.values - self.origin) / self.unit - self.values[:-1] @ self.terms
+        values /= self.values[-1]
+        values = values if self.true is None else np.where(np.isnan(self.true), values, self.true)
+        return Column(self.name, "number", values)
+
+    def applied(self, cohort: Cohort) -> Cohort:
+        table = cohort.table.with_columns(
+            {self.name: self.corrected(cohort.table.columns[self.name])}
+        )
+        noise = cohort.noise.rescaled(self.name, self.base_slope / self.values[-1])
+        return replace(cohort.with_table(table), noise=noise)
+
+    def equations(self, cohort: Cohort) -> list[Equations]:
+        return [] if self.estimator is None else [self.estimator.equations(self._key, cohort)]
+
+    def slopes(self, cohort: Cohort) -> Iterator[Slope]:
+        if self.estimator is None:
+            return
+        name, noise, size, slope = (
+            self.name,
+            cohort.noise,
+            len(self.estimator.targets),
+            self.values[-1],
+        )
+        values, scale = cohort.table.columns[name].values, cohort.table.scales([name])[0]
+
+        def rates(rows: slice) -> dict[str, Array]:
+            people = cohort.recorded(rows)
+            is_measured = 1.0 if self.true is None else np.isnan(self.true[people])
+            both = np.vstack([self.terms[:, people], values[rows]])
+            return {self._key: both[:size] * is_measured / -(slope * scale)}
+
+        yield Slope((name,), partial(_shifted, name), rates)
+        if size == len(self.values) and name in noise.variables:
+            own = noise.variables.index(name)
+            for other in np.flatnonzero(noise.cov[own]).tolist():
+                rate = -(1 + (other == own)) * noise.cov[own, other] / slope
+                yield entry_slope(noise, (own, other), {self._key: rate * np.eye(size)[:, -1:]})
+
+    def parameters(self) -> list[Named]:
+        if self.estimator is None or self.to_user is None:
+            return []
+        return [
+            Named(
+                self._key, self.names, self.to_user @ self.values[: len(self.names)], self.to_user
+            )
+        ]
+
+    def resampled(self, counts: Array) -> LinearBias:
+        if self.estimator is None:
+            return self
+        found = self.estimator.solution(counts)
+        values = np.append(found, self.values[len(found) :])
+        if not values[-1] / self.base_slope > 0.1:
+            raise NoSolutionError(f"The resampled bias slope of {self.name!r} is near 0.")
+        return replace(self, values=values)
+
+    def with_slope(self, slope: float, column: Column) -> LinearBias:
+        """Take another θ as known, and keep the variable's mean where it was."""
+        mean = replace(self, true=None).corrected(column).values.mean()
+        origin = self.origin + self.unit * mean * (self.values[-1] - slope)
+        return replace(
+            self, origin=origin, values=np.append(self.values[:-1], slope), estimator=None
+        )
+
+    @property
+    def _key(self) -> str:
+        return f"bias {self.name}"
+
+
+def _shifted(name: str, cohort: Cohort, step: Any) -> Cohort:
+    """By columns, as a variable with a bias but no error may be in terms of any form."""
+    column = cohort.table.columns[name]
+    moved = replace(column, values=column.values + step * cohort.table.scales([name]))
+    return cohort.with_table(cohort.table.with_columns({name: moved}))
+
+
+def no_bias(name: str) -> LinearBias:
+    return LinearBias(name, 0.0, 1.0, np.zeros((0, 1)), np.ones(1), 1.0)
+
+
+def bias_steps(
+    stated: StatedError, matched: Match | None, columns: Mapping[str, Column], sample: Sample
+) -> Iterator[LinearBias]:
+    """Their estimators still have the readings' people as slots."""
+    if stated.use_true and (matched is None or np.isnan(matched.aligned[:, 1]).all()):
+        raise CSModelsError(
+            "use_true=True needs validated people among the analysed rows, and none was found. "
+            "Give them the study's index labels, or leave it out for a separate pilot."
+        )
+    for j, name in enumerate(stated.names):
+        bias, step = stated.biases.get(name), no_bias(name)
+        if matched is None:
+            if bias is not None:
+                values = np.append(bias.coefficients, bias.slope)
+                yield replace(step, terms=np.ones((1, 1)), values=values, base_slope=bias.slope)
+            continue
+        origin, unit, true = matched.origins[j], matched.scales[j], matched.aligned[j, 1]
+        if bias is not None and bias.design is not None:
+            is_true, own = matched.shares[j, 0] == 0, (columns[name].values - origin) / unit
+            true = np.where(is_true, own, true if stated.use_true else np.nan)
+            terms, to_user = (
+                _terms(bias, columns, sample),
+                linalg.block_diag(bias.design.basis.to_user, 1),
+            )
+            about = np.append(bias.coefficients, bias.slope), bias.slope, true, bias.estimator
+            yield LinearBias(name, origin, unit, terms, *about, bias.names, to_user)
+        elif bias is not None:
+            terms, values = (
+                unit * matched.shares[j, 1 : len(bias.names) + 1],
+                np.append(bias.coefficients, 1),
+            )
+            yield replace(
+                step,
+                terms=terms,
+                values=values,
+                estimator=bias.estimator,
+                names=bias.names,
+                to_user=np.eye(len(terms)),
+            )
+        elif stated.use_true:
+            yield replace(step, true=origin + unit * true)
+
+
+def _terms(bias: Bias, columns: Mapping[str, Column], sample: Sample) -> Array:
+    assert bias.design is not None and bias.table is not None
+    try:
+        own = {
+            name: fitted.conform(sample.variable(name, columns, "bias"))
+            for name, fitted in bias.table.columns.items()
+        }
+        return bias.design.matrix(bias.table, own, len(sample.positions))
+    except CSModelsError as error:
+        raise CSModelsError(
+            f"The validation data do not cover the study for bias={bias.design.formula!r}, so "
+            f"merge the levels that they lack, or drop that term. {error}"
+        ) from None

@@ -1,0 +1,166 @@
+"""Misclassification as nodes: a row recorded as r has one for each level t, of weight M⁻¹[r, t]."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from csmodels.core.arrays import Array
+from csmodels.core.stack import Equations, Named
+from csmodels.errors import NoSolutionError
+from csmodels.formula.evaluate import single_column
+from csmodels.formula.syntax import Factor
+from csmodels.measurement.cohort import Cohort, Workspace
+from csmodels.measurement.estimator import Estimator
+from csmodels.measurement.misclassification import Confusion
+from csmodels.measurement.protocol import Slope
+
+
+@dataclass(frozen=True, eq=False)
+class Category:
+    """One variable, with `matrices` by (group, true, recorded) in the order of its own levels.
+
+    `groups` and `records` give each row's group and recorded level. Rows known to hold their true
+    level are in a last group, with the identity. Each of the `estimators` gives one row of a
+    matrix, but for its last entry; `labels` name the groups.
+    """
+
+    name: str
+    matrices: Array
+    groups: Array
+    records: Array
+    labels: tuple[str, ...]
+    estimators: tuple[Estimator, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return int(self.matrices.shape[1])
+
+    def rows_of_matrices(self) -> Iterator[tuple[str, int, int, Estimator]]:
+        for position, estimator in enumerate(self.estimators):
+            yield (
+                f"misclassification {self.name} {position}",
+                *divmod(position, self.size),
+                estimator,
+            )
+
+    def resampled(self, counts: Array) -> Category:
+        matrices = self.matrices.copy()
+        for _, group, true, estimator in self.rows_of_matrices():
+            found = estimator.solution(counts)
+            matrices[group, true] = np.append(found, 1 - found.sum())
+        Confusion(matrices, groups=(None,) * len(matrices)).checked()
+        return replace(self, matrices=matrices)
+
+
+@dataclass(frozen=True, eq=False)
+class Misclassified:
+    """The last step of a measurement. `outcome` is the formula's left side, if it is affected."""
+
+    categories: tuple[Category, ...]
+    levels: tuple[tuple[Any, ...], ...]
+    outcome: Factor | None
+
+    @property
+    def _true(self) -> Array:
+        """Each variable's true level in each copy of a row."""
+        return np.indices([c.size for c in self.categories]).reshape(len(self.categories), -1)
+
+    def _shares(self, people: Array | slice) -> list[Array]:
+        """Each variable's factor of the shares, by (row, copy)."""
+        return [
+            np.linalg.inv(c.matrices)[c.groups[people], c.records[people]][:, true]
+            for c, true in zip(self.categories, self._true, strict=True)
+        ]
+
+    def applied(self, cohort: Cohort) -> Cohort:
+        n, copies, columns = cohort.n_rows, self._true.shape[1], {}
+        for category, true, levels in zip(self.categories, self._true, self.levels, strict=True):
+            _require_prevalences(category, levels, np.broadcast_to(cohort.weights, n))
+            examples = np.unique(category.records, return_index=True)[1]
+            columns[category.name] = cohort.table.columns[category.name].take(
+                np.tile(examples[true], n)
+            )
+        table = cohort.table.take(np.arange(n * copies) // copies).with_columns(columns)
+        spread, shares = (
+            replace(cohort, copies=copies).spread,
+            np.prod(self._shares(slice(None)), axis=0).ravel(),
+        )
+        outcome = spread(cohort.outcome)
+        if self.outcome is not None:
+            outcome = single_column(self.outcome, table.evaluator(table.columns))
+        return Cohort(
+            Workspace(table),
+            outcome,
+            None if cohort.offset is None else spread(cohort.offset),
+            spread(cohort.weights) * shares,
+            cohort.units.repeated(copies),
+            replace(cohort.noise, pattern=spread(cohort.noise.pattern)),
+            copies,
+            shares,
+        )
+
+    def equations(self, cohort: Cohort) -> list[Equations]:
+        return [
+            e.equations(key, cohort)
+            for c in self.categories
+            for key, _, _, e in c.rows_of_matrices()
+        ]
+
+    def slopes(self, cohort: Cohort) -> Iterator[Slope]:
+        if any(category.estimators for category in self.categories):
+            sampling = cohort.weights.reshape(-1, cohort.copies).sum(axis=1)
+            # Every equation is linear in the weights, so a long step loses nothing.
+            yield Slope((), _reweighted, partial(self._rates, sampling), 1.0)
+
+    def _rates(self, sampling: Array, rows: slice) -> dict[str, Array]:
+        """The derivative of M⁻¹ is −M⁻¹ dM M⁻¹, and a row's last entry makes up its sum."""
+        people, copy = np.divmod(np.arange(rows.start, rows.stop), self._true.shape[1])
+        shares = [own[np.arange(len(copy)), copy] for own in self._shares(people)]
+        rates = {}
+        for j, (category, true) in enumerate(
+            zip(self.categories, self._true[:, copy], strict=True)
+        ):
+            rest = sampling[people] * np.prod([*shares[:j], *shares[j + 1 :]], axis=0)
+            for key, group, row, _ in category.rows_of_matrices():
+                inverse, is_in = (
+                    np.linalg.inv(category.matrices[group]),
+                    category.groups[people] == group,
+                )
+                left = inverse[category.records[people], row] * is_in * rest
+                rates[key] = left * (inverse[-1] - inverse[:-1])[:, true]
+        return rates
+
+    def parameters(self) -> Iterator[Named]:
+        for category, levels in zip(self.categories, self.levels, strict=True):
+            to_user = np.vstack([np.eye(category.size - 1), -np.ones(category.size - 1)])
+            for key, group, true, _ in category.rows_of_matrices():
+                given = f"true {levels[true]}{category.labels[group]}"
+                names = [
+                    f"misclassification: P({category.name} = {level} | {given})" for level in levels
+                ]
+                yield Named(key, names, category.matrices[group, true], to_user)
+
+    def resampled(self, counts: Array) -> Misclassified:
+        return replace(self, categories=tuple(c.resampled(counts) for c in self.categories))
+
+
+def _reweighted(cohort: Cohort, step: Any) -> Cohort:
+    return replace(cohort, weights=cohort.weights + step)
+
+
+def _require_prevalences(category: Category, levels: tuple[Any, ...], weights: Array) -> None:
+    counts = np.zeros(category.matrices.shape[:2])
+    np.add.at(counts, (category.groups, category.records), weights)
+    true = np.einsum("gr,grt->gt", counts, np.linalg.inv(category.matrices))
+    for group, level in np.argwhere(true < -1e-9 * counts.sum()):
+        raise NoSolutionError(
+            f"The misclassification of {category.name!r} implies a prevalence of "
+            f"{true[group, level] / counts[group].sum():.3g} for the level {levels[level]!r}"
+            f"{category.labels[group]}, outside 0 to 1: it is recorded less often than mistakes "
+            "alone would record it. Check the probabilities."
+        )

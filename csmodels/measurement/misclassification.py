@@ -1,0 +1,250 @@
+"""The ways in which a user can state how categories are misrecorded."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from csmodels import arguments
+from csmodels.core.arrays import Array
+from csmodels.errors import CSModelsError, NoSolutionError, listing
+from csmodels.frames.columns import Column, as_frame, level_positions, series_named
+
+# Inverting a matrix whose smallest singular value is below this multiplies variances by over 400.
+NEAR_SINGULAR = 0.05
+MAX_COPIES = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Validated:
+    """`codes` gives each validated person's group, true level and recorded level."""
+
+    index: pd.Index
+    true_column: str
+    codes: Array
+    source: str
+    propagate: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Confusion:
+    """`matrices` are P(recorded | true) by (group, true, recorded), for the `groups` of `by`.
+
+    Without `levels`, a sensitivity and a specificity describe the levels 0 and 1.
+    """
+
+    matrices: Array
+    levels: tuple[Any, ...] = ()
+    by: str | None = None
+    groups: tuple[Any, ...] = (None,)
+    validated: Validated | None = None
+
+    def checked(self) -> Confusion:
+        for group, matrix in zip(self.groups, self.matrices, strict=True):
+            where = "" if self.by is None else f" for {self.by} = {group!r}"
+            if np.linalg.svd(matrix)[1][-1] < NEAR_SINGULAR or np.linalg.det(matrix) < 0:
+                raise NoSolutionError(
+                    f"The misclassification matrix{where} is near singular, or worse than chance: "
+                    f"{matrix.round(3).tolist()}. The record then cannot tell the true levels "
+                    "apart. Check the probabilities and the coding, or merge confused levels."
+                )
+        return self
+
+    def described(self) -> str:
+        parts = []
+        for group, matrix in zip(self.groups, self.matrices, strict=True):
+            right = (
+                f"{level!r} {p:.3g}" for level, p in zip(self.levels, np.diag(matrix), strict=False)
+            )
+            text = f"rightly recorded {', '.join(right)}"
+            if self.levels in ((), (0, 1)):
+                text = f"sensitivity {matrix[1, 1]:.3g}, specificity {matrix[0, 0]:.3g}"
+            parts.append(text + f" if {self.by} = {group!r}" * (self.by is not None))
+        return "; ".join(parts)
+
+
+class Misclassification:
+    """How a binary or categorical variable is misrecorded. Pass it in ``misclassified=``.
+
+    Parameters
+    ----------
+    matrix : DataFrame, optional
+        P(recorded | true), with a row for each true level and a column for each recorded one.
+    sensitivity, specificity : float, optional
+        In place of `matrix`, for a variable coded 0 and 1, or False and True.
+    by : str, optional
+        An exact variable, which may be the outcome. Each of the other arguments may then be a
+        mapping from its levels.
+
+    Examples
+    --------
+    >>> Misclassification(sensitivity=0.9, specificity=0.95).matrix  # doctest:
+    +NORMALIZE_WHITESPACE recorded     0     1 true 0         0.95  0.05 1         0.10  0.90
+    """
+
+    def __init__(
+        self,
+        matrix: Any = None,
+        *,
+        sensitivity: Any = None,
+        specificity: Any = None,
+        by: str | None = None,
+    ) -> None:
+        if (sensitivity is None) != (specificity is None) or (matrix is None) == (
+            sensitivity is None
+        ):
+            raise CSModelsError(
+                "Misclassification needs a matrix, or both sensitivity and specificity."
+            )
+        given = [matrix] if sensitivity is None else [specificity, sensitivity]
+        if isinstance(matrix, pd.DataFrame) and matrix.index.nlevels == 2 and by is not None:
+            given = [{group: rows.droplevel(0) for group, rows in matrix.groupby(level=0)}]
+        keys = [set(value) for value in given if isinstance(value, Mapping)]
+        if (
+            (by is None) == bool(keys)
+            or any(own != keys[0] for own in keys)
+            or not isinstance(by, str | None)
+        ):
+            raise CSModelsError(
+                "A matrix is a DataFrame, and a sensitivity or specificity a number. To let them "
+                "differ, name a column in by=, and give mappings from the same levels of it."
+            )
+        groups = next((tuple(value) for value in given if isinstance(value, Mapping)), (None,))
+        each = [[v[group] if isinstance(v, Mapping) else v for v in given] for group in groups]
+        if sensitivity is None:
+            first = each[0][0]
+            levels = tuple(first.index.tolist()) if isinstance(first, pd.DataFrame) else ()
+            matrices = [_read_matrix(frame, levels) for (frame,) in each]
+        else:
+            levels, matrices = (), [_two_by_two(*pair) for pair in each]
+        self._confusion = Confusion(np.array(matrices), levels, by, groups).checked()
+
+    @classmethod
+    def from_validation(
+        cls,
+        data: Any,
+        *,
+        measured: str,
+        true: str,
+        by: str | None = None,
+        propagate: bool = True,
+        source: str = "auto",
+    ) -> Misclassification:
+        """Estimate the matrix from people whose true level is known too.
+
+        Who was validated may depend on the true level and on `by`, but not on the recorded level.
+        `propagate` and `source` are those of `ErrorCovariance.from_replicates`.
+
+        Parameters
+        ----------
+        data : DataFrame
+            One row per person. Rows that lack either level are passed over.
+        measured, true : str
+            The columns of recorded and of true levels.
+        by : str, optional
+            An exact variable within whose levels it is estimated. The outcome gives recall bias.
+        """
+        frame, roles = as_frame(data), {"true": true, "measured": measured, "by": by}
+        read = [
+            Column.read(str(n), series_named(frame, n, r))
+            for r, n in roles.items()
+            if r != "by" or n
+        ]
+        people = np.flatnonzero(~np.any([column.missing for column in read], axis=0))
+        (truths, true_levels), (records, found), *rest = (c.take(people).factorised() for c in read)
+        codes, groups = rest[0] if rest else (np.zeros(len(people), dtype=int), (None,))
+        levels = tuple(dict.fromkeys((*found, *true_levels)))
+        if len(levels) < 2 or len(levels) * len(groups) > MAX_COPIES or measured == true:
+            raise CSModelsError(
+                f"{measured!r} and {true!r} have {len(levels):,} levels in {len(groups):,} groups, "
+                f"in {len(people):,} complete rows. They must be two columns of the same few "
+                "categories."
+            )
+        levels = true_levels if len(true_levels) == len(levels) else levels
+        codes = np.array(
+            [
+                codes,
+                level_positions(true, true_levels, levels)[truths],
+                level_positions(measured, found, levels)[records],
+            ]
+        )
+        counts = np.zeros((len(groups), len(levels), len(levels)))
+        np.add.at(counts, tuple(codes), 1)
+        for group, level in np.argwhere(counts.sum(axis=2) < 2):
+            raise CSModelsError(
+                f"The validation data lack the true level {levels[level]!r} of {true!r}"
+                + f" where {by} = {groups[group]!r}" * (by is not None)
+                + ": it needs at least 2 people. Code both columns alike, or merge rare levels."
+            )
+        source = arguments.choice("source", source, ("auto", "study", "pilot"))
+        validated = Validated(
+            frame.index[people], true, codes, source, arguments.flag("propagate", propagate)
+        )
+        made, matrices = cls.__new__(cls), counts / counts.sum(axis=2, keepdims=True)
+        made._confusion = Confusion(matrices, levels, by, groups, validated).checked()
+        return made
+
+    @property
+    def matrix(self) -> pd.DataFrame:
+        """P(recorded | true). With ``by``, its levels are the outer level of the rows."""
+        own = self._confusion
+        axes = [pd.Index(own.levels or (0, 1), name=name) for name in ("true", "recorded")]
+        frames = [pd.DataFrame(matrix, *axes, copy=True) for matrix in own.matrices]
+        return frames[0] if own.by is None else pd.concat(frames, keys=own.groups, names=[own.by])
+
+    def __repr__(self) -> str:
+        return f"Misclassification\n{self.matrix}"
+
+    def _repr_html_(self) -> str:
+        return str(self.matrix._repr_html_())
+
+
+def stated_confusions(misclassified: Any) -> dict[str, Confusion]:
+    given = {} if misclassified is None else misclassified
+    if not isinstance(given, Mapping) or not all(
+        isinstance(v, Misclassification) for v in given.values()
+    ):
+        raise CSModelsError(
+            "misclassified must map each column name to a Misclassification, as in "
+            "{'T': Misclassification(sensitivity=0.9, specificity=0.95)}."
+        )
+    return {str(name): value._confusion for name, value in given.items()}
+
+
+def _two_by_two(specificity: Any, sensitivity: Any) -> Array:
+    for name, value in (("sensitivity", sensitivity), ("specificity", specificity)):
+        if not arguments.is_number(value) or not 0 <= value <= 1:
+            raise CSModelsError(
+                f"{name} must be a proportion from 0 to 1, such as 0.9, not {value!r}."
+            )
+    return np.array([[specificity, 1 - specificity], [1 - sensitivity, sensitivity]], dtype=float)
+
+
+def _read_matrix(frame: Any, levels: tuple[Any, ...]) -> Array:
+    is_square = isinstance(frame, pd.DataFrame) and frame.shape == (len(set(levels)),) * 2
+    if (
+        not is_square
+        or len(levels) < 2
+        or not set(frame.index) == set(frame.columns) == set(levels)
+    ):
+        raise CSModelsError(
+            "A misclassification matrix must be a DataFrame with the same two or more levels on "
+            "both axes, once each: true levels as rows, and recorded ones as columns."
+        )
+    rows, columns = ([axis.tolist().index(level) for level in levels] for axis in frame.axes)
+    matrix = frame.iloc[rows, columns].apply(pd.to_numeric, errors="coerce").to_numpy(float)
+    sums = matrix.sum(axis=1)
+    # Published probabilities are rounded.
+    if not (matrix.min() >= 0 and np.abs(sums - 1).max() < 0.005):
+        remedy = "Give probabilities; divide counts by their row's total."
+        if np.allclose(matrix.sum(axis=0), 1, atol=0.005):
+            remedy = "Its columns do, so it may be transposed: rows are the true levels."
+        raise CSModelsError(
+            "Each row of a misclassification matrix must sum to 1, with no negative entry, but "
+            f"they sum to {listing(sums.round(3))}. {remedy}"
+        )
+    return np.asarray(matrix / sums[:, None])

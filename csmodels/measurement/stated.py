@@ -1,0 +1,172 @@
+"""The ways in which a user can state the measurement error."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from csmodels import arguments
+from csmodels.core.arrays import Array
+from csmodels.errors import CSModelsError, listing
+from csmodels.measurement.readings.regression import Bias
+from csmodels.measurement.readings.tables import Readings
+
+LEAST_SLOPE = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class StatedError:
+    """An error covariance before it meets the data.
+
+    With `is_relative`, the diagonal is a share of each observed variance. A variable in
+    `row_variances` has 1 there. `n_averaged` says how many readings each analysed value averages.
+    `notes` say how the readings refute classical error.
+    """
+
+    names: tuple[str, ...]
+    matrix: Array
+    is_relative: bool = False
+    row_variances: dict[str, Any] = field(default_factory=dict)
+    n_averaged: dict[str, Any] | None = None
+    readings: Readings | None = None
+    source: str = "auto"
+    propagate: bool = True
+    notes: tuple[str, ...] = ()
+    biases: dict[str, Bias] = field(default_factory=dict)
+    use_true: bool = False
+
+    @property
+    def covariates(self) -> list[str]:
+        return [name for bias in self.biases.values() for name in bias.variables]
+
+    @property
+    def vectors(self) -> dict[str, Any]:
+        """The parts that have a value in each row, by the name that messages give them."""
+        counts = {n: v for n, v in (self.n_averaged or {}).items() if not arguments.is_number(v)}
+        return {
+            **{f"me_cov[{name!r}]": value for name, value in self.row_variances.items()},
+            **{f"for_mean[{name!r}]": value for name, value in counts.items()},
+        }
+
+
+class ErrorSource:
+    """The base of the public `ErrorCovariance`, whose methods need the layers above this one."""
+
+    _stated: StatedError
+
+
+def stated_bias(names: Sequence[str], intercept: Any, slope: Any) -> dict[str, Bias]:
+    given: dict[str, dict[str, float]] = {}
+    for argument, values in (("intercept", intercept), ("slope", slope)):
+        if values is not None and not isinstance(values, Mapping):
+            if len(names) != 1:
+                raise CSModelsError(f"{argument} must map each biased variable to its {argument}.")
+            values = {names[0]: values}
+        for name, value in (values or {}).items():
+            if not arguments.is_number(value) or not np.isfinite(value):
+                raise CSModelsError(
+                    f"The {argument} of {name!r} must be a finite number, not {value!r}."
+                )
+            given.setdefault(arguments.choice(f"A key of {argument}", name, names), {})[
+                argument
+            ] = value
+    for name, own in given.items():
+        if abs(own.get("slope", 1)) < LEAST_SLOPE:
+            raise CSModelsError(
+                f"The bias slope of {name!r} is {own['slope']:g}, so near 0 that its readings "
+                "would say nothing of the truth. If the two differ in units, rescale the column "
+                "first."
+            )
+    return {
+        n: Bias(np.full(1, float(v.get("intercept", 0))), float(v.get("slope", 1)))
+        for n, v in given.items()
+    }
+
+
+def stated_error(me_cov: Any, candidates: Sequence[str] = ()) -> StatedError:
+    """Read ``me_cov``. A bare number needs exactly one of the `candidates`."""
+    if isinstance(me_cov, ErrorSource):
+        return me_cov._stated
+    if arguments.is_number(me_cov) and candidates:
+        if len(candidates) > 1:
+            raise CSModelsError(
+                f"me_cov is a bare number, which could be the error variance of any of "
+                f"{listing(candidates)}. Name the variable, as in me_cov={{{candidates[0]!r}: "
+                f"{me_cov}}}."
+            )
+        me_cov = {candidates[0]: me_cov}
+    if isinstance(me_cov, pd.Series) and me_cov.index.is_unique:
+        me_cov = me_cov.to_dict()
+    if isinstance(me_cov, Mapping) and any(isinstance(row, Mapping) for row in me_cov.values()):
+        me_cov = pd.DataFrame(dict(me_cov))
+    if isinstance(me_cov, pd.DataFrame):
+        return _from_matrix(me_cov)
+    if not isinstance(me_cov, Mapping):
+        raise CSModelsError(
+            "me_cov must name the variables: {column: error variance}, a covariance DataFrame "
+            f"labelled on both axes, or an ErrorCovariance. It is {type(me_cov).__name__}."
+        )
+    per_row = {str(name): snapshot(v) for name, v in me_cov.items() if is_per_row(v)}
+    shared = {name: 1.0 if str(name) in per_row else value for name, value in me_cov.items()}
+    names, values = numbers_by_name(shared, "error variance") if shared else ((), np.zeros(0))
+    return StatedError(names, np.diag(values), row_variances=per_row)
+
+
+def is_per_row(value: Any) -> bool:
+    return isinstance(value, str | list) or getattr(value, "ndim", 0) > 0
+
+
+def snapshot(value: Any) -> Any:
+    return value.copy() if hasattr(value, "copy") else value
+
+
+def numbers_by_name(values: Any, what: str) -> tuple[tuple[str, ...], Array]:
+    if not isinstance(values, Mapping | pd.Series) or len(values) == 0:
+        raise CSModelsError(f"Give a mapping from each column name to its {what}, not {values!r}.")
+    for name, value in values.items():
+        if not arguments.is_number(value) or not 0 <= value < np.inf:
+            raise CSModelsError(
+                f"The {what} of {name!r} in me_cov must be a finite number that is not negative, "
+                f"not {value!r}."
+            )
+    pairs = dict(values.items())
+    return tuple(map(str, pairs)), np.array(list(pairs.values()), dtype=float)
+
+
+def _from_matrix(frame: pd.DataFrame) -> StatedError:
+    if not frame.index.is_unique or sorted(map(str, frame.index)) != sorted(
+        map(str, frame.columns)
+    ):
+        raise CSModelsError(
+            f"me_cov must have the same variables on both axes, once each, but has rows "
+            f"{listing(frame.index)} and columns {listing(frame.columns)}."
+        )
+    try:
+        matrix = frame.rename(index=str, columns=str)[list(map(str, frame.index))].to_numpy(float)
+    except (TypeError, ValueError):
+        raise CSModelsError("me_cov must hold numbers only. Fill in every entry.") from None
+    names = tuple(map(str, frame.index))
+    require_covariance(names, matrix, "Check that no error correlation exceeds 1 in size.")
+    return StatedError(names, (matrix + matrix.T) / 2)
+
+
+def require_covariance(names: tuple[str, ...], matrix: Array, remedy: str) -> None:
+    if not np.isfinite(matrix).all():
+        raise CSModelsError("me_cov has NaN or infinite entries. Give 0 for uncorrelated errors.")
+    if not names:
+        return
+    numbers_by_name(dict(zip(names, np.diag(matrix).tolist(), strict=True)), "error variance")
+    sd = np.sqrt(np.diag(matrix))
+    sizes = np.outer(sd, sd)
+    correlation = matrix / np.where(sizes > 0, sizes, 1.0)
+    if np.abs(correlation - correlation.T).max() > 1e-8:
+        raise CSModelsError("me_cov is not symmetric. Give each covariance in both places.")
+    if np.linalg.eigvalsh(correlation)[0] < -1e-10 or matrix[sizes == 0].any():
+        raise CSModelsError(
+            f"The error covariance of {listing(names)} is not positive semi-definite, so no "
+            f"errors could have it. {remedy}"
+        )

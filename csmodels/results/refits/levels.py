@@ -1,0 +1,167 @@
+"""The levels of a sensitivity analysis, from the ways in which a user can list them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from csmodels import arguments
+from csmodels.errors import CSModelsError
+from csmodels.fitting.analysis import Analysis
+from csmodels.fitting.restating import (
+    with_error,
+    with_error_fraction,
+    with_misclassification,
+    with_slope,
+)
+from csmodels.measurement.misclassification import Misclassification, stated_confusions
+from csmodels.measurement.readings.regression import slopes_of
+from csmodels.measurement.stated import stated_bias, stated_error
+
+FRACTIONS = (0.0, 1 / 8, 3 / 16, 1 / 4)
+
+
+@dataclass(frozen=True)
+class Level:
+    """`labels` are its columns in a table. Making its `analysis` may find no solution."""
+
+    name: str
+    labels: dict[str, Any]
+    analysis: Callable[[], Analysis]
+
+
+@dataclass(frozen=True)
+class Levels:
+    """`varied` names the variables whose error they set as a fraction."""
+
+    each: list[Level]
+    varied: tuple[str, ...] = ()
+
+
+def _listed(values: Any) -> list[Any]:
+    return list(values) if pd.api.types.is_list_like(values) else [values]
+
+
+def _with_variances(
+    found: list[tuple[str, dict[str, Any], Analysis]], varied: tuple[str, ...] = ()
+) -> Levels:
+    names = varied or tuple(dict.fromkeys(name for *_, a in found for name in a.error_names))
+    columns = [f"error_variance_{n}" for n in names] if len(names) > 1 else ["error_variance"]
+    each = []
+    for title, labels, analysis in found:
+        variances = analysis.error_variances()
+        labels |= {c: variances.get(n, 0.0) for c, n in zip(columns, names, strict=False)}
+        each.append(Level(title, labels, partial(replace, analysis)))
+    return Levels(each, varied)
+
+
+def over_fractions(base: Analysis, fractions: Any, variables: Any) -> Levels:
+    values = _listed(fractions)
+    if not values or not all(arguments.is_number(v) and 0 <= v < 1 for v in values):
+        raise CSModelsError(
+            f"error_fraction must list numbers from 0 up to but not including 1, not {fractions!r}."
+        )
+    varied = _varied_variables(base, variables)
+    found = [
+        (
+            f"Error fraction {v:.3g}",
+            {"error_fraction": float(v)},
+            with_error_fraction(base, varied, v),
+        )
+        for v in values
+    ]
+    return _with_variances(found, varied)
+
+
+def over_slopes(base: Analysis, slopes: Any, variables: Any) -> Levels:
+    varied, found = _varied_variables(base, variables), []
+    for position, slope in enumerate(_listed(slopes) or [slopes]):
+        stated_bias(varied[:1], None, slope)
+        labels = {"level": position, "slope": float(slope)}
+        found.append((f"Bias slope {slope:.3g}", labels, with_slope(base, varied, slope)))
+    return _with_variances(found)
+
+
+def over_covariances(base: Analysis, covariances: Any) -> Levels:
+    if not isinstance(covariances, list | tuple | np.ndarray) or not len(covariances):
+        raise CSModelsError("me_cov must be a list of error covariances, one for each level.")
+    stated = [stated_error(c, base.error_names or base.problem.exposures) for c in covariances]
+    biased, found = list(dict.fromkeys(name for error in stated for name in error.biases)), []
+    for position, error in enumerate(stated):
+        analysis, slopes = with_error(base, error), slopes_of(error.biases, biased).tolist()
+        title = (
+            f"Error variance {', '.join(f'{v:.3g}' for v in analysis.error_variances().values())}"
+        )
+        title += "".join(f", slope {slope:.3g}" for slope in slopes)
+        columns = [f"slope_{name}" for name in biased] if len(biased) > 1 else ["slope"]
+        found.append(
+            (title, {"level": position, **dict(zip(columns, slopes, strict=False))}, analysis)
+        )
+    return _with_variances(found)
+
+
+def over_accuracies(base: Analysis, sensitivity: Any, specificity: Any, variables: Any) -> Levels:
+    first, second = _listed(sensitivity), _listed(specificity)
+    if not first or not second or len({len(first), len(second)} - {1}) > 1:
+        raise CSModelsError(
+            "sensitivity and specificity must be equally long, as each position is one level, or "
+            "one of them a single number."
+        )
+    names = _listed(variables) if variables is not None else list(base.misclassified or base.levels)
+    if len(names) != 1:
+        raise CSModelsError("Name the one misclassified variable to vary, in variables=.")
+    pairs = zip(
+        *(v * max(len(first), len(second)) if len(v) == 1 else v for v in (first, second)),
+        strict=True,
+    )
+    return over_matrices(
+        base, [{names[0]: Misclassification(sensitivity=a, specificity=b)} for a, b in pairs]
+    )
+
+
+def over_matrices(base: Analysis, listed: Any) -> Levels:
+    if not isinstance(listed, list | tuple) or not listed:
+        raise CSModelsError(
+            "misclassified must be a list of the model's argument, one for each level."
+        )
+    stated, each = [stated_confusions(value) for value in listed], []
+    is_binary = all(
+        [(c.levels or (0, 1), c.by) for c in own.values()] == [((0, 1), None)] for own in stated
+    )
+    for position, own in enumerate(stated):
+        if not own:
+            raise CSModelsError(
+                "A level of misclassified is empty. For none, give 1 as each probability."
+            )
+        title, labels = f"Misclassification {position}", {"level": position}
+        if is_binary:
+            (b, _), (_, a) = next(iter(own.values())).matrices[0]
+            title, labels = (
+                f"Sensitivity {a:.3g}, specificity {b:.3g}",
+                labels | {"sensitivity": a, "specificity": b},
+            )
+        each.append(Level(title, labels, partial(with_misclassification, base, own)))
+    return Levels(each)
+
+
+def _varied_variables(analysis: Analysis, variables: Any) -> tuple[str, ...]:
+    problem = analysis.problem
+    named = dict.fromkeys((*problem.exposures, *analysis.error_names))
+    columns = problem.table.columns
+    allowed = [n for n in named if n not in analysis.levels and columns[n].is_numeric]
+    if variables is not None:
+        chosen = variables if isinstance(variables, list | tuple) and variables else [variables]
+        return tuple(arguments.choice("variables", name, allowed) for name in chosen)
+    exposures = [name for name in allowed if name in problem.exposures]
+    for pool in (problem.noisy, analysis.error_names, exposures):
+        if found := tuple(name for name in exposures if name in pool):
+            return found
+    if problem.noisy:
+        return problem.noisy
+    raise CSModelsError(
+        "No exposure is continuous, so there is no error variance to vary. For misclassification, "
+        "pass sensitivity= and specificity=."
+    )
