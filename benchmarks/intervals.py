@@ -229,6 +229,17 @@ STUDIES = {
 }
 
 
+DIGITS = {
+    "bias": 4,
+    "median_bias": 4,
+    "ese": 4,
+    "ase": 4,
+    "rmse": 4,
+    "bias / ese": 2,
+    "coverage": 1,
+}
+
+
 def simulate(generate, analyses, *, truth, datasets, jobs):
     with warnings.catch_warnings():
         # The table counts failures and warnings.
@@ -238,15 +249,15 @@ def simulate(generate, analyses, *, truth, datasets, jobs):
         )
     table = results.summary().dropna(subset="truth")
     table["bias / ese"], table["coverage"] = table["bias"] / table["ese"], 100 * table["coverage"]
+    table["rmse"] = np.hypot(table["bias"], table["ese"])
     labels = [name for name in ("method", "variant", "estimand") if name in table]
     labels = [name for name in labels if name != "estimand" or table[name].nunique() > 1]
-    return table[[*labels, "bias", "ese", "ase", "bias / ese", "coverage", "failed", "warned"]]
+    return table[[*labels, *DIGITS, "failed", "warned"]]
 
 
 def markdown(table):
-    digits = {"bias": 4, "ese": 4, "ase": 4, "bias / ese": 2, "coverage": 1}
     shown = table.apply(
-        lambda c: c.map(f"{{:.{digits[c.name]}f}}".format if c.name in digits else str)
+        lambda c: c.map(f"{{:.{DIGITS[c.name]}f}}".format if c.name in DIGITS else str)
     )
     rows = [list(shown), ["---"] * shown.shape[1], *shown.to_numpy().tolist()]
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)

@@ -149,6 +149,19 @@ def nonlinear():
         report(f"{work}, n = 100,000, 20 covariates, against the baseline", *times)
 
 
+def balance():
+    data, right = wide_data(100_000, ["A"])
+
+    def ours(propensity, cov_type):
+        model = csm.CSIPW("count ~ A", data, propensity=propensity, me_cov={"A": 0.16})
+        return analyse(model, {"A": DOSES}, cov_type=cov_type)
+
+    for cov_type in ("sandwich", "jackknife"):
+        weights = csm.Balance(f"A ~ {right}"), f"A ~ {right}"
+        times = medians(*(partial(ours, propensity, cov_type) for propensity in weights))
+        report(f"`Balance` against normal weights, n = 100,000, 20 terms, {cov_type}", *times)
+
+
 def exposures():
     names = [f"A{j}" for j in range(5)]
     data, left = wide_data(10_000, names)[0], " + ".join(names)
@@ -262,7 +275,7 @@ def memory():
 
 PARTS = {
     f.__name__: f
-    for f in (linear, nonlinear, exposures, covariances, refits, scaling, memory, profile)
+    for f in (linear, nonlinear, balance, exposures, covariances, refits, scaling, memory, profile)
 }
 
 if __name__ == "__main__":

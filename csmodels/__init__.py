@@ -10,6 +10,7 @@ from csmodels.measurement.misclassification import Misclassification
 from csmodels.models.error_covariance import ErrorCovariance
 from csmodels.models.estimators import CSDR, CSIPW, CSGFormula
 from csmodels.results.pooling import pool
+from csmodels.weights.balance import Balance
 from csmodels.weights.known import KnownWeights
 
 __version__ = "0.1.0"
@@ -17,6 +18,7 @@ __version__ = "0.1.0"
 __all__ = [
     "CSDR",
     "CSIPW",
+    "Balance",
     "CSGFormula",
     "CSModelsError",
     "CSModelsWarning",

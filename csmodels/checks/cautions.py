@@ -14,6 +14,7 @@ from csmodels.fitting.analysis import Analysis
 from csmodels.fitting.fit import Fit, Options
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.solve import Controls, Solution, solve
+from csmodels.weights.entropy import is_balanced
 from csmodels.weights.known import known_columns
 from csmodels.weights.weight import density_models
 
@@ -52,6 +53,12 @@ def refuted(
             rejected, notes = coverage.of_rejections(found, solution, is_doubly_robust, se)
             warnings += rejected
             warnings += coverage.unweighted_exposures(solution, rows)
+            warnings += coverage.unbalanced_squares(solution, rows, analysis)
+            if is_doubly_robust and is_balanced(solution.problem.weights):
+                notes.append(
+                    "Balance is not a propensity model, so double robustness is not proved for it. "
+                    "The estimate is consistent if the outcome model is right."
+                )
             warnings += coverage.numerator_terms(solution.problem, is_doubly_robust)
             warnings += coverage.offset_weighting(solution, rows)
     return [*warnings, *scarce_domain(solution.cohort.units)], notes

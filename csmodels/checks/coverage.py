@@ -1,24 +1,39 @@
 """Whether the weights remove the confounding that a fit's label says they do."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from csmodels.checks.association import (
+    Feature,
+    correlations,
+    design_features,
+    features_of,
+    imbalances,
+    mean_products,
+    residual_maps,
+)
 from csmodels.checks.propensity import MATERIAL_OMISSION, Rejection, second_order
 from csmodels.checks.rows import CheckedRows, projection
 from csmodels.checks.score_tests import expected_outcomes, new_terms, score_test
 from csmodels.core.arrays import Array
 from csmodels.core.evidence import MATERIAL
+from csmodels.core.polynomial import Monomial
 from csmodels.errors import CSModelsError, listing
+from csmodels.fitting.analysis import Analysis
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.solve import Controls, Solution, solve
+from csmodels.weights.entropy import BalanceModel
 from csmodels.weights.known import known_columns
 from csmodels.weights.weight import density_models
 
 # The outcome model is examined only once the propensity model has failed, so less will do.
 _OUTCOME_REJECTED = 0.01
 _MOST_LEVELS = 20
+# The usual threshold for a correlation after weighting.
+BALANCED = 0.1
 
 
 def of_rejections(
@@ -81,19 +96,56 @@ def moves(problem: Problem, coefficients: Array, change: Array, least: Array) ->
     return any(is_large[term.start : term.stop].any() for term in terms)
 
 
-def unweighted_exposures(solution: Solution, rows: CheckedRows) -> Iterator[str]:
-    """An exposure with no fitted propensity must be unrelated to the confounders, once weighted."""
-    weighting, problem = solution.weighting, solution.problem
-    table, known, noisy = (
-        problem.table,
-        known_columns(problem.weights, problem.cohort),
-        problem.noisy,
+def _related(
+    solution: Solution,
+    rows: CheckedRows,
+    exposures: list[Feature],
+    others: list[Feature],
+    given: list[Monomial],
+    least: float,
+    is_squared: bool = False,
+) -> dict[str, list[Feature]]:
+    """For each exposure, or its square, the `others` with a clear and large partial correlation."""
+    fixed, squares = (
+        design_features(solution.cohort, [(), *given]),
+        [f.squared() for f in exposures if is_squared],
     )
-    models, columns = density_models(problem.weights), {**known, **problem.table.columns}
-    modelled = [name for model in models for name in model.responses]
-    exposures = [name for name in problem.exposures if name not in modelled]
+    features = [*fixed, *others, *exposures, *squares]
+    products, end = mean_products(solution.weighting, features), len(features)
+    own = range(end - len(exposures), end)
+    # What a square shares with its variable is balanced already, and would only add noise.
+    linear = range(end - 2 * len(squares), end - len(squares))
+    maps = residual_maps(products, [*range(len(fixed)), *linear])
+    sizes = np.abs(correlations(products, maps))
+    pairs = [
+        (i, j)
+        for i in own
+        for j in range(len(fixed), len(fixed) + len(others))
+        if sizes[i, j] > least
+    ]
+    found: dict[str, list[Feature]] = {}
+    clear = imbalances(solution.weighting, rows, features, maps, pairs) if pairs else ()
+    for i, j in itertools.compress(pairs, clear):
+        found.setdefault(features[i].variable, []).append(features[j])
+    return found
+
+
+def unweighted_exposures(solution: Solution, rows: CheckedRows) -> Iterator[str]:
+    """An exposure with no fitted density must be unrelated to the confounders, once weighted."""
+    problem, cohort, table = solution.problem, solution.cohort, solution.cohort.table
+    known, models = (
+        known_columns(problem.weights, cohort),
+        density_models(problem.weights, "propensity"),
+    )
     used = table.variables(atom for model in models for atom in model.design.basis.atoms)
-    adjusted = table.variables(problem.design.basis.atoms)
+    adjusted, columns = table.variables(problem.design.basis.atoms), {**known, **table.columns}
+    # Balance does not survive conditioning on a covariate that it left out.
+    lacking = [name for name in adjusted if name not in (*used, *problem.exposures)]
+    safe = (m for m in models if not (isinstance(m, BalanceModel) and lacking))
+    modelled = [name for model in safe for name in model.responses]
+    exposures = [
+        f for n in problem.exposures if n not in modelled for f in features_of(cohort, columns[n])
+    ]
     confounders = [
         name
         for name in dict.fromkeys([*used, *known])
@@ -101,49 +153,59 @@ def unweighted_exposures(solution: Solution, rows: CheckedRows) -> Iterator[str]
     ]
     if not exposures or not confounders:
         return
-    width = 64 * (1 + len(noisy)) ** 2
-    weights, first, second = rows.computed(weighting.step_moments, width)
-    total = rows.weights * weights
-    given = _covariates(problem, rows)
-
-    def left_of(name: str) -> Iterator[tuple[Array, Array]]:
-        """Yield the variable's columns given the formula's covariates, and their selectors."""
-        found = [table.standardised(name)] if name in noisy else columns[name].as_numbers().values()
-        selector = problem.cohort.noise.selector([name])[0]
-        for values in (rows.of(column)[None] for column in found):
-            values = values - values.mean()
-            yield (values - projection(values, given, total) @ given)[0], selector
-
-    def product(a: tuple[Array, Array], b: tuple[Array, Array]) -> Array:
-        cross = a[0] * (b[1] @ first) + b[0] * (a[1] @ first)
-        return np.asarray(
-            weights * a[0] * b[0] + cross + np.einsum("i,ijn,j->n", a[1], second, b[1])
+    others = [feature for name in confounders for feature in features_of(cohort, columns[name])]
+    found = _related(solution, rows, exposures, others, _covariates(problem), MATERIAL_OMISSION)
+    for exposure, features in found.items():
+        related = list(dict.fromkeys(feature.variable for feature in features))
+        remedy = f"Give it a propensity model too, such as '{exposure} ~ {related[0]}'."
+        if known:
+            remedy = "Check that the KnownWeights function has its density, or fit a model."
+        elif isinstance(models[0], BalanceModel):
+            absent = lacking if exposure in models[0].responses else [exposure]
+            remedy = f"Add {listing(absent)} to the Balance formula."
+        yield (
+            f"The weights leave the exposure {exposure!r} related to {listing(related)}, which "
+            f"the formula does not adjust for, so its effect is confounded. {remedy}"
         )
 
-    others = [(name, column) for name in confounders for column in left_of(name)]
-    for exposure in exposures:
-        pairs = [(name, a, b) for a in left_of(exposure) for name, b in others]
-        terms = np.array([product(a, b) for _, a, b in pairs])
-        sizes = np.array([(a[0] ** 2 @ total) * (b[0] ** 2 @ total) for _, a, b in pairs])
-        large = (terms @ rows.weights) ** 2 > MATERIAL_OMISSION**2 * np.maximum(sizes, 1e-20)
-        large &= rows.are_clear(terms)
-        related = list(
-            dict.fromkeys(pair[0] for pair, one in zip(pairs, large, strict=True) if one)
+
+def unbalanced_squares(solution: Solution, rows: CheckedRows, analysis: Analysis) -> Iterator[str]:
+    """At degree 1, balance removes confounding only from a straight line with a constant slope."""
+    problem, cohort, table = solution.problem, solution.cohort, solution.cohort.table
+    models = density_models(problem.weights)
+    if not models or not isinstance(model := models[0], BalanceModel) or model.degree == 2:
+        return
+    names = [name for name in model.responses if name not in analysis.levels]
+    terms, remedy = [m for m in model.design.basis.monomials if m], "Use Balance(..., degree=2)."
+    if not names or not terms or analysis.estimator != "IPW":
+        return
+    if cohort.noisy_in(model.design):
+        remedy = "degree=2 would mend that, but not with a mismeasured covariate: use CSDR."
+    moving = (table.depending_on(monomial, names) for monomial in problem.design.basis.monomials)
+    if any(len(own) > 1 or (own and not table.atoms[own[0]].is_variable) for own in moving):
+        yield (
+            f"{problem.design.formula!r} is curved in the exposure, but Balance at degree 1 "
+            f"removes confounding only from a straight line. {remedy}"
         )
-        if related:
-            remedy = f"Give it a propensity model too, such as '{exposure} ~ {related[0]}'."
-            if known:
-                remedy = "Check that the KnownWeights function has its density, or fit a model."
-            yield (
-                f"The weights leave the exposure {exposure!r} related to {listing(related)}, which "
-                f"the formula does not adjust for, so its effect is confounded. {remedy}"
-            )
+        return
+    exposures = [f for name in names for f in features_of(cohort, table.columns[name])]
+    given, others = list(models[1].design.basis.monomials), design_features(cohort, terms)
+    for name, features in _related(
+        solution, rows, exposures, others, given, BALANCED, True
+    ).items():
+        yield (
+            f"The weights leave the square of {name!r} related to "
+            f"{listing(dict.fromkeys(f.label for f in features))}. If its effect varies with "
+            f"those, or bends, the estimate is biased. {remedy}"
+        )
 
 
-def _covariates(problem: Problem, rows: CheckedRows) -> Array:
+def _covariates(problem: Problem) -> list[Monomial]:
     """A constant, and the formula's terms that are free of exposures and of error."""
     fixed, monomials = {*problem.exposures, *problem.noisy}, problem.design.basis.monomials
-    return rows.monomials({(), *(m for m in monomials if not problem.table.depending_on(m, fixed))})
+    return list(
+        dict.fromkeys([(), *(m for m in monomials if not problem.table.depending_on(m, fixed))])
+    )
 
 
 def numerator_terms(problem: Problem, is_doubly_robust: bool) -> Iterator[str]:
@@ -182,7 +244,7 @@ def offset_weighting(solution: Solution, rows: CheckedRows) -> Iterator[str]:
     weights, times, given = (
         rows.weights * expected,
         rows.of(cohort.offset),
-        _covariates(problem, rows),
+        rows.monomials(_covariates(problem)),
     )
     terms = residuals * (times - projection(times[None], given, weights) @ given)[0]
     if abs(terms @ rows.weights) > MATERIAL * weights.sum() and rows.are_clear(terms).any():

@@ -101,10 +101,12 @@ def _faults(
             remedy = "That term cannot be corrected in a propensity model, so use CSGFormula."
         yield Rejection(name, model, f"{name} also depends on {table.label(worst)}", remedy)
     if not model.levels:
-        remedy = (
-            f"Model {name} on a scale where it is normal with an even spread, such as its log, or "
-            "use CSGFormula, which assumes neither."
-        )
+        remedy = f"Use propensity=Balance({model.design.formula!r}), which assumes no distribution."
+        if len(density_models(problem.weights, "propensity")) > 1:
+            remedy = (
+                "Use one Balance formula for all the exposures, which assumes no distribution. For "
+                f"exposures at several times, model {name} on a scale where it is normal."
+            )
         exact = [m for m in curved if not table.depending_on(m, problem.noisy)]
         features = [monomial for monomial in own if monomial] + exact
         if features and (worst_feature := _uneven(residual, features, rows)) is not None:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from csmodels.core.arrays import Array, join
+from csmodels.core.arrays import Array, independent, join
 from csmodels.core.estimates import JointTest, from_influence
 from csmodels.core.nodes import Quadrature
 from csmodels.core.polynomial import Basis, Monomial
@@ -29,7 +29,7 @@ def expected_outcomes(solution: Solution) -> Array:
 
 def new_terms(design: Design, cohort: Cohort, added: list[Monomial]) -> list[Monomial]:
     """Return those of `added` that are no combination of the design's columns or earlier ones."""
-    kept = Gram(cohort, _extended(design, added)).independent_columns() if added else []
+    kept = independent(Gram(cohort, _extended(design, added)).design_products) if added else []
     return [added[j - design.basis.size] for j in kept if j >= design.basis.size]
 
 

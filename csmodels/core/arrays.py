@@ -99,3 +99,14 @@ def pseudo_inverse(covariance: Array) -> Array:
     values, vectors = eigh(covariance)
     kept = values > 1e-14 * values.max(axis=0)
     return matmul(vectors * (kept / np.where(kept, values, 1.0)), transpose(vectors))
+
+
+def independent(products: Array) -> list[int]:
+    """List the columns that are not combinations of earlier ones, given their mean products."""
+    kept = []
+    for position, size in enumerate(np.diag(products)):
+        if products[position, position] > 1e-8 * size:
+            kept.append(position)
+            pivot = products[position]
+            products = products - np.outer(pivot, pivot) / pivot[position]
+    return kept

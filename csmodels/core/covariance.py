@@ -149,19 +149,18 @@ def _woodbury(inverse: Array, terms: list[Term], target: Array) -> Array:
 
 
 def _solve_rows(system: Array, target: Array) -> Array:
-    # LAPACK's cost per call would dominate the whole fit for the two commonest sizes.
-    if len(system) == 1:
-        _require_leverage_below_one(system[0])
-        return np.asarray(target / system[0])
-    if len(system) == 2:
-        (a, b), (c, d) = system
-        determinant = a * d - b * c
-        _require_leverage_below_one(determinant)
-        adjugate = np.array([d * target[0] - b * target[1], a * target[1] - c * target[0]])
-        return np.asarray(adjugate / determinant)
-    by_row = system.transpose(2, 0, 1)
-    _require_leverage_below_one(np.linalg.det(by_row))
-    return np.asarray(np.linalg.solve(by_row, target.T[:, :, None])[:, :, 0].T)
+    """Eliminate in all rows at once, as LAPACK's cost per call would dominate the whole fit.
+
+    Each system is the identity less leverages, so it needs no pivoting.
+    """
+    for k in range(len(system)):
+        _require_leverage_below_one(system[k, k])
+        target[k] /= system[k, k]
+        system[k, k:] /= system[k, k].copy()
+        for other in (*range(k), *range(k + 1, len(system))):
+            target[other] -= system[other, k] * target[k]
+            system[other, k + 1 :] -= system[other, k] * system[k, k + 1 :]
+    return target
 
 
 def _require_leverage_below_one(remainders: Array) -> None:

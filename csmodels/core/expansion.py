@@ -5,6 +5,7 @@ or a². Only the shapes are ever evaluated at complex nodes, so that work does n
 number of covariates.
 """
 
+import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -66,6 +67,8 @@ class Expansion:
         self.shape_of = np.array([self.shapes.index(shape) for shape in shapes])
         self._membership = np.arange(len(self.shapes))[:, None] == self.shape_of
         self.members = [np.flatnonzero(row) for row in self._membership]
+        edges = [0, *(np.flatnonzero(np.diff(self.shape_of)) + 1).tolist(), len(shapes)]
+        self._runs = [(self.shape_of[a], slice(a, b)) for a, b in itertools.pairwise(edges)]
         self.degree = None if entire else max(map(len, self.shapes))
         self.is_linear = self.degree is not None and self.degree <= 1
         # For a linear design, the mismeasured variable that each shape after the first is.
@@ -80,6 +83,11 @@ class Expansion:
     @property
     def size(self) -> int:
         return self.basis.size
+
+    @property
+    def powers(self) -> list[tuple[int, ...]]:
+        """For a polynomial design, the positions of each shape's mismeasured variables."""
+        return [tuple(map(self.mismeasured.index, shape)) for shape in self.shapes]
 
     def static(self, rows: slice) -> Array:
         """Return the error-free part of each monomial."""
@@ -110,19 +118,25 @@ class Expansion:
 
     def columns(self, by_shape: Array, rows: slice) -> Array:
         """Return the working columns with `by_shape` standing in for each shape."""
-        return self.basis.reduce(self.static(rows) * by_shape[self.shape_of])
+        static = self.static(rows)
+        values = np.empty(static.shape, by_shape.dtype)
+        for shape, run in self._runs:
+            np.multiply(static[run], by_shape[shape], out=values[run])
+        return self.basis.reduce(values)
 
     def sums(self, by_shape: Array, by_pair: Array, rows: slice) -> tuple[Array, Array]:
         """Sum `columns` over rows, and their products with `by_pair` for each pair of shapes."""
         static, reduce = self.static(rows), self.basis.reduce
-        parts = [static[members] for members in self.members]
         total, products = np.zeros(self.width), np.zeros((self.width, self.width))
-        for t, members in enumerate(self.members):
-            total[members] = parts[t] @ by_shape[t]
-            for s, others in enumerate(self.members[: t + 1]):
-                corner = parts[t] * by_pair[t, s] @ parts[s].T
-                products[members[:, None], others] = corner
-                products[others[:, None], members] = corner.T
+        # Fresh memory costs as much as the arithmetic, so one array serves every product.
+        scaled = np.empty((max(length(run) for _, run in self._runs), length(rows)))
+        for position, (t, run) in enumerate(self._runs):
+            total[run] = static[run] @ by_shape[t]
+            for s, other in self._runs[: position + 1]:
+                short, long = sorted((run, other), key=length)
+                np.multiply(static[short], by_pair[t, s], out=scaled[: length(short)])
+                products[short, long] = scaled[: length(short)] @ static[long].T
+                products[long, short] = products[short, long].T
         return reduce(total), reduce(reduce(products).T)
 
     def at(self, points: Array, rows: slice) -> Array:

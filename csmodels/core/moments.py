@@ -196,6 +196,25 @@ class LinearMoments(Moments):
         return np.asarray(self._variance)
 
 
+class Powers:
+    """C of a product of the variables at given positions, by Stein's lemma one factor at a time."""
+
+    def __init__(self, centre: Array, covariance: Array, weights: Array) -> None:
+        self._centre, self._covariance = centre, covariance
+        self._found: dict[tuple[int, ...], Array] = {(): weights}
+
+    def __call__(self, positions: tuple[int, ...]) -> Array:
+        key = tuple(sorted(positions))
+        if key not in self._found:
+            first, rest = key[0], key[1:]
+            total = self._centre[first] * self(rest)
+            for j in set(rest):
+                others = rest[: rest.index(j)] + rest[rest.index(j) + 1 :]
+                total -= rest.count(j) * self._covariance[first, j] * self(others)
+            self._found[key] = total
+        return self._found[key]
+
+
 def corrected_moments(
     function: Function, predictor: Predictor, centre: Array, covariance: Array, rule: Quadrature
 ) -> Moments:

@@ -115,6 +115,13 @@ class Basis:
     def atoms(self) -> list[int]:
         return sorted({atom for monomial in self.monomials for atom in monomial})
 
+    def columns(self) -> list[Polynomial]:
+        """Return the working columns."""
+        each = self.expand(np.eye(self.size)).T
+        return [
+            {m: c for m, c in zip(self.monomials, own.tolist(), strict=True) if c} for own in each
+        ]
+
     def reduce(self, by_monomial: Array) -> Array:
         """Turn values of the monomials into values of the working columns."""
         return by_monomial if self.reduction is None else self.reduction.T @ by_monomial

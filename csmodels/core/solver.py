@@ -43,6 +43,7 @@ def minimise(
     whitener: Array,
     maxiter: int,
     tol: float,
+    longest: float = LONGEST_STEP,
 ) -> Array:
     """Minimise a loss, given its value, minus its gradient, and its Hessian."""
     point = start
@@ -61,7 +62,7 @@ def minimise(
         distance = float(np.linalg.norm(step))
         if distance <= tol and values[0] > 0:
             return np.asarray(point + whitener @ step)
-        step = whitener @ step * (LONGEST_STEP / max(distance, LONGEST_STEP))
+        step = whitener @ step * (longest / max(distance, longest))
         for _ in range(40):
             trial = objective(point + step)
             if trial[0] <= loss + 1e-12 * abs(loss):

@@ -11,14 +11,14 @@ from functools import partial, reduce
 
 import numpy as np
 
-from csmodels.core.arrays import Array, join, matmul, matvec, pseudo_inverse
-from csmodels.core.polynomial import Basis, Monomial, Polynomial, multiply
+from csmodels.core.arrays import Array, independent, join, matmul, matvec, pseudo_inverse
+from csmodels.core.polynomial import Monomial, Polynomial, multiply
 from csmodels.core.stack import Stack
 from csmodels.fitting.direct import Direct
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.solve import Controls, Solution
 from csmodels.formula.atoms import AtomTable
-from csmodels.formula.design import Design, DesignTerm
+from csmodels.formula.design import Design, design_of
 from csmodels.measurement.cohort import Cohort
 from csmodels.measurement.gram import Gram
 from csmodels.measurement.protocol import Chained, Slope
@@ -106,18 +106,13 @@ def _covariates(problem: Problem, cohort: Cohort, added: list[int]) -> Design:
     exact |= {(), *((atom,) for atom in atoms - moving)}
     candidates = sorted(exact, key=lambda monomial: (len(monomial), monomial))
     # Two formulas may code one factor differently.
-    kept = Gram(cohort, _design(table, candidates)).independent_columns()
+    kept = independent(Gram(cohort, _design(table, candidates)).design_products)
     return _design(table, [candidates[j] for j in kept])
 
 
 def _design(table: AtomTable, monomials: list[Monomial]) -> Design:
-    names: list[str] = []
-    columns: list[Polynomial] = []
-    for monomial in monomials:
-        label = table.label(monomial, " ** ")
-        repeats = sum(name.partition(" #")[0] == label for name in names)
-        names.append(f"{label} #{repeats + 1}" if repeats else label or "Intercept")
-        product = reduce(multiply, map(table.in_own_units, monomial), Polynomial({(): 1.0}))
-        columns.append({m: value for m, value in product.items() if m in monomials})
-    terms = tuple(DesignTerm(names[j], j, j + 1, m) for j, m in enumerate(monomials))
-    return Design("the calibration model", tuple(names), terms, Basis.spanning(columns))
+    products = (
+        reduce(multiply, map(table.in_own_units, m), Polynomial({(): 1.0})) for m in monomials
+    )
+    columns = [{m: value for m, value in p.items() if m in monomials} for p in products]
+    return design_of("the calibration model", columns, monomials, table)

@@ -14,7 +14,7 @@ import numpy as np
 
 from csmodels.core.arrays import Array
 from csmodels.core.expansion import Expansion
-from csmodels.core.polynomial import AtomValues, Basis, DependentColumnError, Polynomial
+from csmodels.core.polynomial import AtomValues, Basis, DependentColumnError, Monomial, Polynomial
 from csmodels.core.stack import Block
 from csmodels.errors import CSModelsError, listing
 from csmodels.formula import limits
@@ -95,6 +95,18 @@ class Design:
         sizes = np.linalg.norm(self.basis.to_working, axis=0)
         shares = np.abs(self.basis.to_user @ direction) * sizes
         return [n for n, s in zip(self.names, shares, strict=True) if s > 1e-3 * shares.max()]
+
+
+def design_of(
+    formula: str, columns: list[Polynomial], leading: list[Monomial], table: AtomTable
+) -> Design:
+    """Make a design that no user wrote, with each column named after its `leading` monomial."""
+    names, seen = [], Counter[str]()
+    for label in (table.label(monomial, " ** ") or "Intercept" for monomial in leading):
+        seen[label] += 1
+        names.append(f"{label} #{seen[label]}" if seen[label] > 1 else label)
+    terms = tuple(DesignTerm(names[j], j, j + 1, m) for j, m in enumerate(leading))
+    return Design(formula, tuple(names), terms, Basis.spanning(columns))
 
 
 def aliased(formula: str, names: Sequence[str]) -> CSModelsError:

@@ -70,16 +70,6 @@ class Gram:
             raise aliased(design.formula, design.columns_along(vectors[:, 0]))
         return np.asarray(vectors / np.sqrt(values))
 
-    def independent_columns(self) -> list[int]:
-        """List the working columns that are not combinations of earlier ones."""
-        products, kept = self.design_products, []
-        for position, size in enumerate(np.diag(products)):
-            if products[position, position] > 1e-8 * size:
-                kept.append(position)
-                pivot = products[position]
-                products = products - np.outer(pivot, pivot) / pivot[position]
-        return kept
-
     @cached_property
     def _residual_products(self) -> Array:
         """The variables' covariance given the design's error-free terms."""

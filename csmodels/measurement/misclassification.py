@@ -82,8 +82,8 @@ class Misclassification:
 
     Examples
     --------
-    >>> Misclassification(sensitivity=0.9, specificity=0.95).matrix  # doctest:
-    +NORMALIZE_WHITESPACE recorded     0     1 true 0         0.95  0.05 1         0.10  0.90
+    >>> Misclassification(sensitivity=0.75, specificity=1).matrix.loc[1].tolist()
+    [0.25, 0.75]
     """
 
     def __init__(

@@ -21,6 +21,8 @@ from csmodels.models.roles import read_roles
 from csmodels.models.specification import specify
 from csmodels.outcomes.families import read_family
 from csmodels.results.fitted import CSResults
+from csmodels.weights.balance import Balance
+from csmodels.weights.entropy import is_balanced
 from csmodels.weights.known import KnownWeights
 
 Model = TypeVar("Model", bound="CSModel")
@@ -68,7 +70,7 @@ _PARAMETERS = """
     2000
 """
 _PROPENSITY = """
-    propensity : str, list of str or KnownWeights
+    propensity : str, list of str, Balance or KnownWeights
         ``"A ~ L"``; ``"A1 + A2 ~ L"`` for jointly normal exposures; or a list of formulas, whose
         densities multiply. A binary or categorical left side is logistic or multinomial.
     numerator : str, optional
@@ -90,7 +92,7 @@ class CSModel:
         me_cov: Any = None,
         misclassified: Mapping[str, Misclassification] | None = None,
         exposures: str | Sequence[str] | None = None,
-        propensity: str | Sequence[str] | KnownWeights | None = None,
+        propensity: str | Sequence[str] | Balance | KnownWeights | None = None,
         numerator: str | None = None,
         family: Any = None,
         score: str = "auto",
@@ -133,7 +135,7 @@ class CSModel:
     def fit(
         self,
         *,
-        cov_type: str = "sandwich",
+        cov_type: str | None = None,
         method: str = "quadrature",
         correction: str = "corrected-score",
         n_draws: int | None = None,
@@ -152,8 +154,9 @@ class CSModel:
         Parameters
         ----------
         cov_type : {"sandwich", "bias-corrected", "jackknife", "bootstrap"}
-            ``"bias-corrected"`` is Fay and Graubard's. ``"jackknife"`` comes with t intervals,
-            and covers best in small samples and under uneven weights.
+            By default the sandwich, or with `Balance` the jackknife. ``"bias-corrected"`` is Fay
+            and Graubard's. ``"jackknife"`` comes with t intervals, and covers best in small samples
+            and under uneven weights.
         method : {"quadrature", "monte-carlo"}
             How the corrected score is evaluated. Quadrature needs no seed. Monte Carlo is the
             paper's method.
@@ -188,6 +191,8 @@ class CSModel:
             arguments.refuse_unknown("fit", unknown, inspect.signature(self.fit).parameters)
         self._require_rows()
         seed, design = arguments.seed(rng), self._analysis.problem.design
+        if cov_type is None:
+            cov_type = "jackknife" if is_balanced(self._analysis.problem.weights) else "sandwich"
         options = Options(
             cov_type=arguments.choice("cov_type", cov_type, COV_TYPES),
             method=arguments.choice("method", method, ("quadrature", "monte-carlo")),

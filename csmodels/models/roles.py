@@ -103,9 +103,14 @@ def read_roles(
 def _propensity_formulas(
     propensity: Any, columns: Collection[str], reserved: Collection[str]
 ) -> tuple[Formula, ...]:
-    if propensity is None or isinstance(propensity, WeightSource):
-        return ()
     texts = propensity if isinstance(propensity, list | tuple) and propensity else [propensity]
+    if propensity is None or isinstance(propensity, WeightSource):
+        texts = () if propensity is None else propensity._formulas
+    elif sources := [type(text).__name__ for text in texts if isinstance(text, WeightSource)]:
+        raise CSModelsError(
+            f"{sources[0]} cannot be one of a list of propensity models. Pass it alone, with every "
+            "exposure in it. For exposures at several times, use a list of formulas."
+        )
     models = tuple(read_formula(text, columns, "propensity", reserved) for text in texts)
     for model in models:
         if not model.left or not all(factor.is_column for factor in model.left):

@@ -30,11 +30,8 @@ from csmodels.measurement.cohort import Cohort, Workspace
 from csmodels.models.roles import Roles
 from csmodels.outcomes.families import Family
 from csmodels.outcomes.glm import Regression
-from csmodels.weights.discrete import DiscreteModel
-from csmodels.weights.normal import NormalModel
-from csmodels.weights.weight import DensityModel, WeightModel
-
-MAX_EXPOSURE_LEVELS = 20
+from csmodels.weights.densities import Densities
+from csmodels.weights.weight import Setting
 
 
 def specify(
@@ -68,8 +65,8 @@ def specify(
     family.check_outcome(left.label, outcome)
     design.require_rowwise(table, roles.exposures)
     levels = _discrete_levels(roles, design, table)
-    source = roles.weight_source
-    weights = _densities(roles, builder, levels) if source is None else (source._bind(sample),)
+    setting = Setting(sample, builder, roles.propensity, roles.numerator, levels)
+    weights = (roles.weight_source or Densities())._bind(setting)
 
     offsets = [_offset(factor, builder) for factor in roles.outcome.offsets]
     offsets += [vectors["offset"]] if "offset" in vectors else []
@@ -163,35 +160,3 @@ def _discrete_levels(roles: Roles, design: Design, table: AtomTable) -> dict[str
         elif codings and len(found := column.factorised()[1]) == max(map(len, codings)):
             levels[name] = found
     return levels
-
-
-def _densities(
-    roles: Roles, builder: AtomBuilder, levels: dict[str, tuple[Any, ...]]
-) -> tuple[WeightModel, ...]:
-    def model(role: str, names: tuple[str, ...], design: Design) -> DensityModel:
-        if names[0] not in levels:
-            return NormalModel(role, names, design)
-        found = levels[names[0]]
-        if len(found) > MAX_EXPOSURE_LEVELS:
-            raise CSModelsError(
-                f"The exposure {names[0]!r} has {len(found):,} levels, and the limit for a "
-                f"propensity model is {MAX_EXPOSURE_LEVELS}. Merge levels, or use it as a number."
-            )
-        return DiscreteModel(role, names, design, tuple(map(str, found)))
-
-    if roles.numerator is None:
-        return ()
-    models = []
-    for formula in roles.propensity:
-        names = tuple(formula.left_variables)
-        if len(names) > 1 and (discrete := [name for name in names if name in levels]):
-            raise CSModelsError(
-                f"{formula.text!r} models its exposures as jointly normal, but {listing(discrete)} "
-                "is binary or categorical. Give a list of formulas, one for each such exposure."
-            )
-        models.append(model("propensity", names, build_design(formula, builder)))
-    modelled = roles.modelled
-    groups = [tuple(name for name in modelled if name not in levels)]
-    groups += [(name,) for name in modelled if name in levels]
-    top = build_design(roles.numerator, builder)
-    return (*models, *(model("numerator", names, top) for names in groups if names))

@@ -16,6 +16,7 @@ from csmodels.results.inference import Inference
 from csmodels.results.prediction import Prediction
 from csmodels.results.reports import description
 from csmodels.results.reports.summary import Report
+from csmodels.weights.entropy import BalanceModel
 from csmodels.weights.weight import density_models
 
 
@@ -210,7 +211,8 @@ def _identity(fit: CSResults) -> dict[str, Any]:
         "misclassified variables": sorted(fit._analysis.misclassified),
         "propensity and numerator": sorted(
             (
-                m.role,
+                m.role
+                + (f", balanced at degree {m.degree}:" if isinstance(m, BalanceModel) else ""),
                 *sorted(m.responses),
                 "~",
                 *sorted(":".join(sorted(t.name.split(":"))) for t in m.design.terms),

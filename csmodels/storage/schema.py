@@ -45,6 +45,7 @@ from csmodels.results.refits.comparison import Comparison
 from csmodels.results.refits.sensitivity import Sensitivity
 from csmodels.results.refits.stacked import Refit
 from csmodels.weights.discrete import DiscreteModel
+from csmodels.weights.entropy import Balanced, BalanceModel, Given
 from csmodels.weights.known import WeightFunction
 from csmodels.weights.normal import NormalModel
 
@@ -87,7 +88,7 @@ RECORDS = {
     "diagnostics": Record(
         Diagnostics,
         "weights positivity balance propensity_residuals goodness_of_fit groups influence "
-        "monte_carlo_error _formula _outcome _notes",
+        "monte_carlo_error _formula _outcome _notes square_balance",
         True,
     ),
     "error covariance": Record(ErrorCovariance, "_stated", True),
@@ -137,6 +138,9 @@ RECORDS = {
     ),
     "normal density": Record(NormalModel, _DENSITY),
     "discrete density": Record(DiscreteModel, _DENSITY),
+    "balance": Record(BalanceModel, f"{_DENSITY} degree terms"),
+    "balanced terms": Record(Balanced, "exposures covariates products given pairs"),
+    "given": Record(Given, _DENSITY),
     "known weights": Record(WeightFunction, "function columns probe"),
     "regression": Record(Regression, "name design family"),
     "family": Record(Family, "name link=link_name score"),

@@ -13,10 +13,9 @@ import pandas as pd
 from csmodels.core.arrays import Array, length
 from csmodels.errors import CSModelsError
 from csmodels.frames.columns import Column
-from csmodels.frames.sample import Sample
 from csmodels.frames.user_object import UserObject
 from csmodels.measurement.cohort import Cohort
-from csmodels.weights.weight import Weight, WeightModel, WeightSource
+from csmodels.weights.weight import Setting, Weight, WeightModel, WeightSource
 
 
 class KnownWeights(WeightSource):
@@ -47,8 +46,8 @@ class KnownWeights(WeightSource):
             )
         self.function = function
 
-    def _bind(self, sample: Sample) -> WeightFunction:
-        analysed, columns = sample.data.iloc[sample.positions], {}
+    def _bind(self, setting: Setting) -> tuple[WeightFunction]:
+        analysed, columns = setting.sample.data.iloc[setting.sample.positions], {}
         for name in _columns_read(self.function, analysed):
             try:
                 columns[name] = Column.read(name, analysed[name])
@@ -70,7 +69,7 @@ class KnownWeights(WeightSource):
                 "Use fixed constants in it, not means or standard deviations of its argument."
             )
         rows = np.r_[few, values.real.argmin(), values.real.argmax()]
-        return replace(bound, probe=(rows, values[rows].real))
+        return (replace(bound, probe=(rows, values[rows].real)),)
 
 
 @dataclass(frozen=True, eq=False)

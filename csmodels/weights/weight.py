@@ -2,9 +2,9 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -12,7 +12,9 @@ from csmodels.core.arrays import Array
 from csmodels.core.moments import Affine, Moments
 from csmodels.core.stack import Block, Contribution, Detail, Named
 from csmodels.core.tilt import Quadratic
+from csmodels.formula.builder import AtomBuilder
 from csmodels.formula.design import Design
+from csmodels.formula.terms import Formula
 from csmodels.frames.sample import Sample
 from csmodels.measurement.cohort import Cohort
 
@@ -81,11 +83,24 @@ class WeightModel(Protocol):
     def fit(self, cohort: Cohort) -> Weight: ...
 
 
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """What weights are made from. `levels` holds the values of each discrete exposure."""
+
+    sample: Sample
+    builder: AtomBuilder
+    formulas: tuple[Formula, ...]
+    numerator: Formula | None
+    levels: Mapping[str, tuple[Any, ...]]
+
+
 class WeightSource(ABC):
-    """An object that the user passes as ``propensity=``, in place of formulas."""
+    """An object that the user passes as ``propensity=``, with any formulas that it needs read."""
+
+    _formulas: tuple[str, ...] = ()
 
     @abstractmethod
-    def _bind(self, sample: Sample) -> WeightModel: ...
+    def _bind(self, setting: Setting) -> tuple[WeightModel, ...]: ...
 
 
 @dataclass(frozen=True, eq=False)

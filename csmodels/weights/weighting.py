@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import reduce
 
 import numpy as np
 
 from csmodels.core.arrays import Array, join, length, take
+from csmodels.core.moments import Powers
 from csmodels.core.nodes import MonteCarlo, Quadrature, Rule
 from csmodels.core.tilt import tilt
 from csmodels.errors import NoSolutionError
@@ -34,7 +35,7 @@ class Weighting:
         self._covariance: Array | None = None
         if not self.can_tilt:
             blocks = cohort.blocks(4 * self._rule.size(dimensions))
-            self.corrected = join([self.step_moments(rows)[0] for rows in blocks])
+            self.corrected = join([self.powers(rows)(()) for rows in blocks])
         elif factors:
             self._tilt(quadratic, sum(factor.width for factor in factors) + dimensions**2)
 
@@ -72,15 +73,15 @@ class Weighting:
             weights = weights * factor.at(rows, steps)
         return steps, np.broadcast_to(weights, (len(weights), length(rows)))
 
-    def step_moments(self, rows: slice) -> tuple[Array, Array, Array]:
-        """Return C[w], C[w u] and C[w uu'], where u is the step from the measured values."""
+    def powers(self, rows: slice) -> Callable[[tuple[int, ...]], Array]:
+        """Return C[w ·], as a function of the positions of mismeasured variables to multiply."""
+        measured = self.cohort.measured(rows)
         if self.can_tilt:
             weights, shift, covariance = self.tilted(rows)
-            return weights, weights * shift, weights * (shift[:, None] * shift - covariance)
+            return Powers(measured + shift, covariance, np.broadcast_to(weights, length(rows)))
         steps, weights = self.at_nodes(self._rule, rows)
-        moments = weights, weights * steps, weights * steps[:, None] * steps
-        total, first, second = (moment.real.sum(axis=-2) for moment in moments)
-        return total, first, second
+        points = measured[:, None] + steps
+        return lambda positions: (weights * points[list(positions)].prod(axis=0)).real.sum(axis=0)
 
 
 def _gather(parts: Sequence[Array], blocks: list[slice]) -> Array:

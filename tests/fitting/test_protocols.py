@@ -39,8 +39,8 @@ class Tilting(QuadraticWeight):
 class Tilted(WeightSource):
     fit = Tilting
 
-    def _bind(self, sample):
-        return self
+    def _bind(self, setting):
+        return (self,)
 
 
 class SquaredBaseline:

@@ -58,9 +58,12 @@ def match(
     if all(name in sample.data.columns for names in readings.columns.values() for name in names):
         theirs = read_values(sample.data, readings.columns)
         inside = people >= 0
-        # The study's own copy of a reading may have been rescaled since.
-        is_member = (is_member and inside.sum() >= _FEWEST_VALUES) or np.array_equal(
-            readings.values[:, :, inside], theirs[:, :, people[inside]], equal_nan=True
+        is_member = all(
+            # A reading that is also the model's variable may have been rescaled since.
+            (name == variable and found[j] is not None)
+            or np.array_equal(readings.values[j, k, inside], theirs[j, k, people[inside]], True)
+            for j, (variable, names) in enumerate(readings.columns.items())
+            for k, name in enumerate(names)
         )
         local = theirs[:, :, sample.positions]
         local_forms = forms(local)

@@ -43,6 +43,8 @@ class Diagnostics(Summarised):
     balance : DataFrame
         The correlation of each true exposure with each covariate, before and after weighting.
         With a ``numerator``, it is the partial correlation given the numerator's terms.
+    square_balance : DataFrame
+        The same for the square of each continuous exposure, about its mean.
     propensity_residuals : dict of DataFrame
         For each normal propensity model, the rows' fitted values, standardised residuals and
         leverages. The residuals include the measurement error.
@@ -69,6 +71,7 @@ class Diagnostics(Summarised):
     _formula: str
     _outcome: str
     _notes: list[str]
+    square_balance: pd.DataFrame | None = None
 
     @classmethod
     def _of(cls, results: SingleFit, at: Any) -> Diagnostics:
@@ -84,10 +87,11 @@ class Diagnostics(Summarised):
             linearisation = Linearisation(solution, solution.cohort.row_units)
             if isinstance(solution.function.rule, MonteCarlo):
                 monte_carlo = _monte_carlo_error(results, at, solution, linearisation)
+            plain, squared = balance(analysis, solution)
             return cls(
                 tables.weight_summary(solution) if analysis.problem.weights else None,
                 tables.positivity(solution),
-                balance(analysis, solution),
+                plain,
                 tables.propensity_residuals(analysis, solution),
                 *tables.goodness_of_fit(analysis, solution),
                 tables.influence(
@@ -97,14 +101,16 @@ class Diagnostics(Summarised):
                 results.model.formula,
                 results.model.endog_names,
                 notes,
+                squared,
             )
 
     def _largest_imbalances(self) -> pd.DataFrame:
-        balance = self.balance
-        labels = balance["covariate"]
-        if balance["exposure"].nunique() > 1:
-            labels = balance["exposure"] + " with " + labels
-        values = balance.iloc[:, 2:].set_axis(labels.tolist())
+        balance = pd.concat(
+            [t for t in (self.balance, self.square_balance) if t is not None and len(t)]
+            or [self.balance]
+        )
+        labels = [f"{a} with {b}" for a, b in balance[["exposure", "covariate"]].to_numpy()]
+        values = balance.iloc[:, 2:].set_axis(labels)
         order = np.argsort(-values.abs().max(axis=1).to_numpy(), kind="stable")
         return values.iloc[order[:_SHOWN_PAIRS]]
 
@@ -146,8 +152,7 @@ class Diagnostics(Summarised):
             size = self.weights["effective sample size"]
             available.append(("weights", partial(plots.weights, self.influence["ip_weight"], size)))
         if not self.balance.empty:
-            shown = self._largest_imbalances(), self.balance["exposure"].unique()
-            available.append(("balance", partial(plots.balance, *shown)))
+            available.append(("balance", partial(plots.love, self._largest_imbalances())))
         if len(self.groups) > 1:
             available.append(("fit", partial(plots.fit, self.groups, self._outcome)))
         available.append(("influence", partial(plots.influence, self.influence)))

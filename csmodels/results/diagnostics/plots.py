@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import special
 
 from csmodels import arguments
+from csmodels.checks.coverage import BALANCED
 from csmodels.results.reports.plotting import add_legend, label_log_axis, panels, plain
 
 if TYPE_CHECKING:
@@ -66,16 +67,26 @@ def weights(values: pd.Series, size: float, ax: Axes) -> None:
     ax.set(title=title, xlabel="Stabilised weight", ylabel="Rows")
 
 
-def balance(table: pd.DataFrame, exposures: Sequence[str], ax: Axes) -> None:
-    table = table.iloc[::-1]
-    for when, fill in zip(table, ("white", "black"), strict=False):
+def love(table: pd.DataFrame, ax: Axes) -> None:
+    table, places = table.iloc[::-1], range(len(table))
+    if "after" in table:
+        ax.hlines(places, table["before"], table["after"], color="0.8", linewidth=1, zorder=1)
+    for when, colour, marker in zip(table, ("#D55E00", "#0072B2"), "^o", strict=False):
         ax.plot(
-            table[when], range(len(table)), "o", color="black", mfc=fill, label=when, gid="labelled"
+            table[when],
+            places,
+            marker,
+            color=colour,
+            label=f"{when} weighting".capitalize(),
+            gid="labelled",
         )
-    ax.set_yticks(range(len(table)), [plain(label) for label in table.index], fontsize="small")
+    ax.set_yticks(places, [plain(label) for label in table.index], fontsize="small")
     ax.axvline(0, **_GUIDE)
-    subject = plain(exposures[0]) if len(exposures) == 1 else "the exposure"
-    ax.set(title="Balance", xlabel=f"Correlation with {subject}", ylim=(-0.7, len(table) - 0.3))
+    for threshold in (-BALANCED, BALANCED):
+        ax.axvline(threshold, linestyle="--", **_GUIDE)
+    ax.set(
+        title="Balance", xlabel="Correlation, corrected for error", ylim=(-0.7, len(table) - 0.3)
+    )
     if "after" in table:
         add_legend(ax, frameon=True)
 

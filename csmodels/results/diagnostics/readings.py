@@ -58,7 +58,9 @@ class ErrorDiagnostics(Summarised):
             name = series.name
             estimates |= {(name, what): row for what, row in _estimates(readings, j, series, alpha)}
             with np.errstate(all="ignore"):
-                checks |= {(name, what): row for what, *row in _checks(series)}
+                checks |= {
+                    (name, what): row for what, *row in _checks(series, name in readings.biases)
+                }
             if series.is_validation:
                 people = series.errors()[0]
                 columns = {"measured": series.values[0, people], "true": series.values[1, people]}
@@ -146,16 +148,17 @@ def _estimates(
     yield "reliability", np.array([1 - value, se, max(1 - upper, 0), 1 - lower])
 
 
-def _checks(series: Series) -> Iterator[tuple[str, float, float]]:
+def _checks(series: Series, is_unbiased: bool) -> Iterator[tuple[str, float, float]]:
     def mean(name: str, terms: Array) -> tuple[str, float, float]:
         t = terms.mean() / terms.std(ddof=1) * np.sqrt(len(terms)) if terms.any() else 0.0
         return name, terms.mean(), 2 * special.stdtr(len(terms) - 1, -abs(t))
 
     for column, reference, own, base in series.pairs():
-        yield mean(f"mean of {column} - {reference}", own - base)
-        if series.is_validation:
+        if not is_unbiased:
+            yield mean(f"mean of {column} - {reference}", own - base)
+        if series.is_validation and not is_unbiased:
             yield mean("slope on the truth - 1", centred(own - base) * centred(base) / base.var())
-        else:
+        if not series.is_validation:
             yield mean(
                 f"variance of {column} - {reference}", centred(own - base) * centred(own + base)
             )

@@ -7,6 +7,7 @@ from csmodels.checks.cautions import effective_size
 from csmodels.fitting.analysis import Analysis
 from csmodels.fitting.fit import Fit, Options
 from csmodels.outcomes.scores import SCORES
+from csmodels.weights.entropy import BalanceModel
 from csmodels.weights.weight import density_models
 
 
@@ -29,6 +30,10 @@ def facts_of(analysis: Analysis, options: Options, fit: Fit) -> dict[str, str]:
     if models := density_models(problem.weights, "propensity"):
         facts["Propensity"] = "; ".join(
             f"{m.design.formula} ({kinds.get(len(m.levels), 'multinomial')})" for m in models
+        )
+    if models and isinstance(models[0], BalanceModel):
+        facts["Propensity"] = (
+            f"{models[0].design.formula} (balancing weights, degree {models[0].degree})"
         )
     for model in density_models(problem.weights, "numerator"):
         if model.design.names != ("Intercept",):
