@@ -14,6 +14,7 @@ import os
 import pstats
 import resource
 import time
+import tracemalloc
 import warnings
 from functools import partial
 
@@ -22,6 +23,7 @@ import pandas as pd
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from delicatessen import MEstimator
+from lifelines import CoxPHFitter
 
 import csmodels as csm
 from csmodels.datasets import Study3
@@ -162,6 +164,55 @@ def balance():
         report(f"`Balance` against normal weights, n = 100,000, 20 terms, {cov_type}", *times)
 
 
+def followed(n, covariates):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(n, covariates))).add_prefix("L")
+    true = rng.normal(0.05 * data.sum(axis=1))
+    failure, censoring = (
+        rng.exponential(np.exp(-0.5 * true - 0.08 * data.sum(axis=1))),
+        rng.uniform(0, 3, n),
+    )
+    return data.assign(
+        A=rng.normal(true, 0.4), time=np.minimum(failure, censoring), event=failure < censoring
+    )
+
+
+def cox(data, with_curve=False):
+    formula = f"Surv(time, event) ~ {' + '.join(data.columns[:-2])}"
+    results = csm.CSGFormula(formula, data, me_cov={"A": 0.16}).fit()
+    return results.bse, with_curve and results.dose_response(DOSES, time=1).summary_frame()
+
+
+def by_lifelines(data, robust):
+    return CoxPHFitter().fit(data, "time", "event", robust=robust).standard_errors_
+
+
+def survival():
+    data = followed(20_000, 10)
+    ours, robust, plain = medians(
+        partial(cox, data), *(partial(by_lifelines, data, r) for r in (True, False))
+    )
+    report("Cox, n = 20,000, 10 covariates, against lifelines with robust errors", ours, robust)
+    report("The same, against lifelines without them", ours, plain)
+    small, large = (followed(n, 10) for n in (100_000, 1_000_000))
+    report(
+        "Cox, 1,000,000 rows against 100,000", *medians(partial(cox, large), partial(cox, small))
+    )
+    peaks = [peak_memory(partial(cox, data)) for data in (large, small)]
+    print(
+        f"| The same, peak memory | {peaks[0]:.2f} GB | {peaks[1]:.2f} GB | "
+        f"{peaks[0] / peaks[1]:.2f} |"
+    )
+
+
+def peak_memory(function):
+    tracemalloc.start()
+    function()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e9
+
+
 def exposures():
     names = [f"A{j}" for j in range(5)]
     data, left = wide_data(10_000, names)[0], " + ".join(names)
@@ -275,7 +326,18 @@ def memory():
 
 PARTS = {
     f.__name__: f
-    for f in (linear, nonlinear, balance, exposures, covariances, refits, scaling, memory, profile)
+    for f in (
+        linear,
+        nonlinear,
+        balance,
+        survival,
+        exposures,
+        covariances,
+        refits,
+        scaling,
+        memory,
+        profile,
+    )
 }
 
 if __name__ == "__main__":

@@ -16,6 +16,10 @@ class CSModelsWarning(UserWarning):
     """The root of every warning that csmodels gives."""
 
 
+class NotOfferedError(CSModelsError, AttributeError):
+    """Also an AttributeError, so that ``hasattr`` says no."""
+
+
 class NoSolutionError(CSModelsError):
     """The input is well formed, but the estimating equations have no usable root."""
 

@@ -132,7 +132,9 @@ def _not_doubly_robust(problem: Problem) -> str | None:
         moving = [table.atoms[n] for n in table.depending_on(monomial, problem.exposures)]
         is_linear &= len(moving) <= 1 and all(a.is_variable or a.coding is not None for a in moving)
         has_interaction |= bool(moving) and len(moving) < len(monomial)
-    if family.link_name not in ("identity", "log"):
+    if family.name == "Cox":
+        reason, remedy = "it is a Cox model", "For a marginal hazard ratio, use CSIPW."
+    elif family.link_name not in ("identity", "log"):
         reason = f"it has the {family.link_name} link"
         remedy = (
             "For a binary outcome, the Poisson family (risk ratios) and the Gaussian (risk "

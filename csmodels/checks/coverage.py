@@ -17,7 +17,7 @@ from csmodels.checks.association import (
 )
 from csmodels.checks.propensity import MATERIAL_OMISSION, Rejection, second_order
 from csmodels.checks.rows import CheckedRows, projection
-from csmodels.checks.score_tests import expected_outcomes, new_terms, score_test
+from csmodels.checks.score_tests import new_terms, score_test
 from csmodels.core.arrays import Array
 from csmodels.core.evidence import MATERIAL
 from csmodels.core.polynomial import Monomial
@@ -138,7 +138,7 @@ def unweighted_exposures(solution: Solution, rows: CheckedRows) -> Iterator[str]
         density_models(problem.weights, "propensity"),
     )
     used = table.variables(atom for model in models for atom in model.design.basis.atoms)
-    adjusted, columns = table.variables(problem.design.basis.atoms), {**known, **table.columns}
+    adjusted, columns = problem.adjusted, {**known, **table.columns}
     # Balance does not survive conditioning on a covariate that it left out.
     lacking = [name for name in adjusted if name not in (*used, *problem.exposures)]
     safe = (m for m in models if not (isinstance(m, BalanceModel) and lacking))
@@ -212,7 +212,8 @@ def numerator_terms(problem: Problem, is_doubly_robust: bool) -> Iterator[str]:
     """The weights leave the exposure's dependence on the numerator's terms for the formula."""
     table, design = problem.table, problem.design
     for model in density_models(problem.weights, "numerator"):
-        own = [monomial for monomial in model.design.basis.monomials if monomial]
+        strata = set(problem.outcome.strata_variables)
+        own = [m for m in model.design.basis.monomials if not strata.issuperset(table.variables(m))]
         if not own:
             continue
         needed = set(own)
@@ -224,7 +225,7 @@ def numerator_terms(problem: Problem, is_doubly_robust: bool) -> Iterator[str]:
             if model.levels:
                 # A probability is linear in the terms only if they are saturated.
                 needed |= {tuple(sorted(one + other)) for one in own for other in own}
-        if new_terms(design, problem.cohort, sorted(needed - set(design.basis.monomials))):
+        if new_terms(problem.outcome, problem.cohort, sorted(needed - set(design.basis.monomials))):
             loss = "The fit is then not doubly robust." if is_doubly_robust else ""
             yield (
                 f"The numerator {model.design.formula!r} leaves confounding that the terms of "
@@ -237,10 +238,18 @@ def numerator_terms(problem: Problem, is_doubly_robust: bool) -> Iterator[str]:
 def offset_weighting(solution: Solution, rows: CheckedRows) -> Iterator[str]:
     """A weighted model pools the time at risk, whereas the g-formula averages people's rates."""
     problem, cohort, family = solution.problem, solution.cohort, solution.problem.outcome.family
-    if cohort.offset is None or family.link_name == "identity" or family.score == "gamma":
+    if (
+        cohort.offset is None
+        or family.link_name == "identity"
+        or family.score == "gamma"
+        or family.name == "Cox"
+    ):
         return
-    expected = rows.of(expected_outcomes(solution) / np.where(cohort.weights, cohort.weights, 1))
-    residuals = rows.of(cohort.outcome * solution.weighting.corrected) - expected
+    observed, expected = (
+        rows.of(v / np.where(cohort.weights, cohort.weights, 1))
+        for v in solution.function.outcomes()
+    )
+    residuals = observed - expected
     weights, times, given = (
         rows.weights * expected,
         rows.of(cohort.offset),

@@ -6,31 +6,29 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from csmodels.core.arrays import Array, independent, join
-from csmodels.core.estimates import JointTest, from_influence
+from csmodels.core.arrays import independent
+from csmodels.core.estimates import Estimates, JointTest, from_influence
 from csmodels.core.nodes import Quadrature
 from csmodels.core.polynomial import Basis, Monomial
 from csmodels.errors import CSModelsError, NoSolutionError
+from csmodels.fitting.problem import Problem
 from csmodels.fitting.solve import Solution
 from csmodels.formula.design import Design
 from csmodels.measurement.cohort import Cohort
 from csmodels.measurement.gram import Gram
-from csmodels.outcomes.function import OUTCOME
-from csmodels.outcomes.scores import Mean
+from csmodels.outcomes.cox import Cox
+from csmodels.outcomes.function import OUTCOME, EstimatingFunction, Outcome
 
 
-def expected_outcomes(solution: Solution) -> Array:
-    """Return s · C[w μ] in each row."""
-    function, mean = solution.function, [Mean(solution.problem.outcome.family.link)]
-    blocks = solution.cohort.blocks(function.width)
-    found = (function.moments(function.coefficients, rows, mean) for rows in blocks)
-    return join([moments[0].value[0] * weights for moments, weights, _ in found])
-
-
-def new_terms(design: Design, cohort: Cohort, added: list[Monomial]) -> list[Monomial]:
+def new_terms(outcome: Outcome, cohort: Cohort, added: list[Monomial]) -> list[Monomial]:
     """Return those of `added` that are no combination of the design's columns or earlier ones."""
-    kept = independent(Gram(cohort, _extended(design, added)).design_products) if added else []
-    return [added[j - design.basis.size] for j in kept if j >= design.basis.size]
+    if not added:
+        return []
+    gram, size = Gram(cohort, _extended(outcome.design, added)), outcome.design.basis.size
+    # A baseline hazard stands in for an intercept.
+    means = gram.design_means * isinstance(outcome, Cox)
+    kept = independent(gram.design_products - np.outer(means, means), gram.design_products)
+    return [added[j - size] for j in kept if j >= size]
 
 
 def score_test(
@@ -41,7 +39,7 @@ def score_test(
     `cohort` may have further atoms than the solution's.
     """
     problem, function, cohort = solution.problem, solution.function, cohort or solution.cohort
-    if not (added := new_terms(problem.design, cohort, added)):
+    if not (added := new_terms(problem.outcome, cohort, added)):
         return None
     rule = function.rule
     if isinstance(rule, Quadrature) and function.limit == np.inf:
@@ -49,16 +47,22 @@ def score_test(
     outcome = replace(problem.outcome, design=_extended(problem.design, added))
     (wider,) = outcome.with_score(function.score).functions(solution.weighting.on(cohort), rule)
     wider.settle(np.append(function.coefficients, np.zeros(len(added))))
-    linearisation = problem.linearisation(Solution(problem, wider), cohort)
-    influence = linearisation.influence("sandwich", [OUTCOME])[-len(added) :]
+    try:
+        step = newton_step(problem, wider, OUTCOME)
+        return step.linear(np.eye(len(step.values))[-len(added) :]).joint_test()
+    except (CSModelsError, np.linalg.LinAlgError):
+        return None
+
+
+def newton_step(problem: Problem, function: EstimatingFunction, key: str) -> Estimates:
+    """The step that one block's equations ask for, with its covariance."""
+    linearisation = problem.linearisation(Solution(problem, function), function.cohort)
+    influence = linearisation.influence("sandwich", [key])
     step = influence.sum(axis=1)
     # The sandwich rejects far too often when a few heavy rows matter, as in case-cohort samples.
     with contextlib.suppress(NoSolutionError):
-        influence = linearisation.influence("jackknife", [OUTCOME])[-len(added) :]
-    try:
-        return from_influence(cohort.units, "jackknife", step, influence).joint_test()
-    except CSModelsError:
-        return None
+        influence = linearisation.influence("jackknife", [key])
+    return from_influence(function.cohort.units, "jackknife", step, influence)
 
 
 def _extended(design: Design, added: list[Monomial]) -> Design:

@@ -101,10 +101,10 @@ def pseudo_inverse(covariance: Array) -> Array:
     return matmul(vectors * (kept / np.where(kept, values, 1.0)), transpose(vectors))
 
 
-def independent(products: Array) -> list[int]:
+def independent(products: Array, sizes: Array | None = None) -> list[int]:
     """List the columns that are not combinations of earlier ones, given their mean products."""
     kept = []
-    for position, size in enumerate(np.diag(products)):
+    for position, size in enumerate(np.diag(products if sizes is None else sizes)):
         if products[position, position] > 1e-8 * size:
             kept.append(position)
             pivot = products[position]

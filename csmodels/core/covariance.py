@@ -34,8 +34,8 @@ class Linearisation:
         self.inverse = self._invert()
 
     def _accumulate(self, rows: slice) -> Array:
-        contribution = self.stack.evaluate(rows, "all")
-        self.stack.add_terms(self.jacobian, contribution.terms)
+        contribution = self.stack.evaluate(rows, "summed")
+        self.stack.add(self.jacobian, contribution)
         return self.stack.scores(contribution, rows)
 
     def _invert(self) -> Array:

@@ -15,7 +15,9 @@ import numpy as np
 from csmodels.core.arrays import Array, length
 
 # Which Jacobian terms to work out: none, those of each block in its own parameters, or all.
-Detail: TypeAlias = Literal["scores", "own", "all"]
+# With "summed" only their total is wanted, so equations may give `sums` in place of some terms.
+Detail: TypeAlias = Literal["scores", "own", "all", "summed"]
+EVERY_TERM = ("all", "summed")
 
 ONE = np.ones((1, 1))
 
@@ -62,10 +64,12 @@ class Contribution:
 
     scores: dict[str, Array] = field(default_factory=dict)
     terms: list[Term] = field(default_factory=list)
+    sums: list[tuple[str, str, Array]] = field(default_factory=list)
 
     def extend(self, other: Contribution) -> None:
         self.scores.update(other.scores)
         self.terms.extend(other.terms)
+        self.sums.extend(other.sums)
 
 
 class Equations(Protocol):
@@ -107,10 +111,12 @@ class Stack:
     def positions(self, keys: Iterable[str]) -> Array:
         return np.concatenate([np.arange(self.size)[self.slices[key]] for key in keys])
 
-    def add_terms(self, jacobian: Array, terms: Iterable[Term]) -> None:
-        for term in terms:
+    def add(self, jacobian: Array, contribution: Contribution) -> None:
+        for term in contribution.terms:
             corner = jacobian[self.slices[term.equations], self.slices[term.parameters]]
             corner[term.part] += term.total()
+        for equations, parameters, total in contribution.sums:
+            jacobian[self.slices[equations], self.slices[parameters]] += total
 
     def by_block(self, terms: Iterable[Term]) -> Iterator[tuple[str, list[Term], list[Term]]]:
         """Yield each block in order, with its terms in its own and in earlier parameters."""

@@ -30,7 +30,8 @@ class RowValues:
     gradient: Array
 
     def total_gradient(self, weights: Array) -> Array:
-        return np.asarray(self.gradient @ weights)
+        """Sum over rows, with `weights` by row or by (estimate, row)."""
+        return np.asarray(np.einsum("kpn,kn->kp", self.gradient, np.atleast_2d(weights)))
 
     def along(self, steps: Array) -> Array:
         """Each row's gradient times that row's column of `steps`."""

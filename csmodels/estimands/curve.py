@@ -16,7 +16,7 @@ from csmodels.fitting.problem import Problem
 from csmodels.formula.atoms import AtomTable
 from csmodels.frames.columns import Column
 from csmodels.measurement.cohort import Cohort
-from csmodels.outcomes.links import LOGIT
+from csmodels.outcomes.links import LOGIT, Link
 from csmodels.outcomes.scores import Mean
 
 
@@ -26,9 +26,11 @@ class Curve:
     `predictor_sd` is the largest standard deviation that their error has given the predictor.
     """
 
-    def __init__(self, problem: Problem, columns: Mapping[str, Column], points: int) -> None:
+    def __init__(
+        self, problem: Problem, columns: Mapping[str, Column], points: int, link: Link
+    ) -> None:
         table, self._design = problem.table, problem.design
-        self._link, self._columns = problem.outcome.family.link, columns
+        self._link, self._columns = link, columns
         self.size, self.predictor_sd = len(next(iter(columns.values())).values), 0.0
         self.variables = tuple(
             n for n in table.variables(self._design.basis.atoms) if n not in columns

@@ -18,6 +18,7 @@ from csmodels.measurement.classical import NormalError
 from csmodels.measurement.cohort import Cohort, Workspace
 from csmodels.measurement.noise import Noise
 from csmodels.measurement.readings.dependence import Departure
+from csmodels.outcomes.cox import Cox
 from csmodels.weights.known import WeightFunction
 
 
@@ -97,6 +98,8 @@ class Analysis:
         problem = replace(
             problem, recorded=recorded, measurement=(NormalError(noise),), weights=weights
         )
+        if isinstance(cox := problem.outcome, Cox):
+            problem = replace(problem, outcome=replace(cox, times=nothing, strata=nothing))
         survey = self.sample.survey
         survey = survey and replace(survey, cluster_of=nothing, stratum_of=nothing)
         sample = replace(

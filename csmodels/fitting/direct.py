@@ -20,7 +20,7 @@ class Direct:
         self.base = problem.cohort
 
     def coefficients(self) -> Array:
-        return self.solution.function.coefficients
+        return self.solution.function.values
 
     def weights(self) -> list[Weight]:
         return list(self.solution.weighting.factors)
@@ -33,7 +33,7 @@ class Direct:
         """Return the coefficients, and the influences on them and on the measurement."""
         linearisation = self.problem.linearisation(self.equations, self.base)
         keys = [key for part in self.problem.equations() for key in part.blocks]
-        influence = linearisation.influence(cov_type, [OUTCOME, *keys])
+        influence = linearisation.influence(cov_type, [*self.solution.function.blocks, *keys])
         if cov_type == "bias-corrected":
             to_user = self.problem.design.basis.to_user
             sandwich = linearisation.inverse[linearisation.stack.slices[OUTCOME]]

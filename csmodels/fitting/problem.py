@@ -45,6 +45,11 @@ class Problem:
         return self.cohort.table
 
     @property
+    def adjusted(self) -> list[str]:
+        """The variables of the outcome model."""
+        return [*self.table.variables(self.design.basis.atoms), *self.outcome.strata_variables]
+
+    @property
     def noisy(self) -> tuple[str, ...]:
         return self.cohort.noise.variables
 

@@ -16,7 +16,6 @@ from csmodels.fitting.problem import Problem
 from csmodels.fitting.solve import Controls, Solution, solve
 from csmodels.measurement.cohort import Cohort
 from csmodels.measurement.noise import NO_NOISE
-from csmodels.outcomes.function import OUTCOME
 
 LAMBDAS = (0.5, 1.0, 1.5, 2.0)
 # The quadratic fitted to λ = 0 and LAMBDAS, at λ = −1, is this combination of their values.
@@ -50,15 +49,18 @@ class Simex(Direct):
 
     def coefficients(self, cohort: Cohort | None = None) -> Array:
         fits = self._fits(cohort or self.problem.cohort)
-        return np.asarray(sum(share * found.function.coefficients for share, found in fits))
+        return np.asarray(sum(share * found.function.values for share, found in fits))
 
     def linearised(self, cov_type: str, notes: list[str]) -> tuple[Array, Array]:
         """The estimate is a linear combination of fits, so its influence is that of theirs."""
         cohort, slopes = self.problem.cohort, self.problem.slopes()
         coefficients, influence = summed(
             (
-                share * found.function.coefficients,
-                share * Linearisation(found, cohort.units).influence(cov_type, [OUTCOME]),
+                share * found.function.values,
+                share
+                * Linearisation(found, cohort.units).influence(
+                    cov_type, list(found.function.blocks)
+                ),
             )
             for share, found in self._fits(cohort)
         )

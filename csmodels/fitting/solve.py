@@ -109,7 +109,7 @@ class _Solver:
             raise NoSolutionError(
                 "The equations have no root with positive definite information under this "
                 "misclassification, which may imply a risk or a count below 0. Check its "
-                "probabilities, merge rare levels, or simplify the model."
+                "probabilities, merge rare levels, or simplify the model." + function.advice
             )
         if first is None:
             raise NoSolutionError(
@@ -124,6 +124,7 @@ class _Solver:
                 f"exists only up to about {reached:.0%} of the stated error covariance. The "
                 "sample may be too small for this much error: check me_cov, simplify the terms "
                 "in the mismeasured variables, or use sensitivity() on a fit with less error."
+                + function.advice
             )
         return last
 
@@ -153,6 +154,7 @@ class _Solver:
                 "The estimate keeps moving as quadrature nodes are added, so the corrected score "
                 "may not exist: the model grows too fast in the mismeasured variables for this "
                 "much error. Use lower powers of them or the identity link, or check me_cov."
+                + function.advice
             )
         note = (
             "Quadrature has not fully settled: the last nodes added moved the linear predictor by "

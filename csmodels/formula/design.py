@@ -1,12 +1,14 @@
 """A formula's right side as named columns, and which of its terms can be corrected."""
 
+from __future__ import annotations
+
 import itertools
 import math
 import re
 import warnings
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
@@ -57,6 +59,16 @@ class Design:
 
     def terms_involving(self, table: AtomTable, variables: Collection[str]) -> list[str]:
         return [term.name for term in self.terms if table.depending_on(term.atoms, variables)]
+
+    def without_intercept(self) -> tuple[Design, Array]:
+        """Return the rest, less the constants in its working columns, and those constants."""
+        old = self.basis
+        # The constant is the first monomial and the first working column, and is in no other.
+        reduction = None if old.reduction is None else old.reduction[1:, 1:]
+        rest = Basis(old.monomials[1:], reduction, old.to_working[1:, 1:], old.to_user[1:, 1:])
+        constants = old.expand(old.to_working)[0, 1:]
+        terms = tuple(replace(t, start=t.start - 1, stop=t.stop - 1) for t in self.terms[1:])
+        return Design(self.formula, self.names[1:], terms, rest), rest.to_user.T @ constants
 
     def require_rowwise(self, table: AtomTable, variables: Collection[str]) -> None:
         for term in self.terms:

@@ -184,10 +184,11 @@ FUNCTIONS: dict[str, Any] = {
 HINTS = {
     **dict.fromkeys(("ns", "rcs"), "For a natural spline, use cr()."),
     **dict.fromkeys(("s", "te", "pspline"), "For an unpenalised spline, use cr() or bs()."),
-    **dict.fromkeys(("cluster", "strata"), "Pass groups= or strata= to the model instead."),
+    "cluster": "Pass groups= to the model instead.",
+    "strata": "It is for a Surv() outcome. For a survey design, pass strata= to the model.",
     "cut": "Use pd.cut().",
     "ln": "Use log().",
-    "Surv": "Survival outcomes are not supported. For rates, use Poisson with offset(log(time)).",
+    "Surv": "Surv() must be the whole left side of the outcome's formula.",
 }
 
 OBJECTS: dict[str, Any] = {

@@ -1,7 +1,9 @@
 """Reading a formula into terms. Factors get stand-in names, on which formulaic does the algebra."""
 
+from __future__ import annotations
+
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from csmodels.errors import CSModelsError
@@ -27,6 +29,9 @@ class Formula:
     left: tuple[Factor, ...]
     terms: tuple[Product, ...]
     offsets: tuple[Factor, ...]
+
+    def with_intercept(self) -> Formula:
+        return self if () in self.terms else replace(self, terms=((), *self.terms))
 
     @property
     def left_variables(self) -> list[str]:

@@ -120,9 +120,9 @@ def _doubts(category: Category, rows: Array, codes: Array, recorded: Cohort) -> 
             "matrix with sampling weights, and state it."
         )
     cells = codes[0] * category.size + codes[1]
-    outcome = _within(np.atleast_2d(recorded.outcome)[-1:, rows], cells)
+    outcome = _within(recorded.response[None, rows], cells)
     terms = _within(indicators[:, codes[2]], cells) * outcome
-    is_own = np.array_equal(category.records, recorded.outcome)
+    is_own = np.array_equal(category.records, recorded.response)
     if (
         not is_own
         and np.abs(terms.mean(axis=1)).max() > MATERIAL / 4 * outcome.std()

@@ -65,6 +65,11 @@ class Cohort:
         return float(self.n_rows if len(self.weights) == 1 else self.weights.sum())
 
     @property
+    def response(self) -> Array:
+        """The outcome; for a time to an event, whether there was one."""
+        return self.outcome if self.outcome.ndim == 1 else np.asarray(self.outcome[-1])
+
+    @property
     def row_units(self) -> Units:
         """Each recorded row as a unit of its own."""
         return Units(self.n_rows // self.copies).repeated(self.copies)

@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any, Protocol
 
 from csmodels.core.arrays import Array
-from csmodels.core.stack import Contribution, Detail, Equations, Named, Term
+from csmodels.core.stack import EVERY_TERM, Contribution, Detail, Equations, Named, Term
 from csmodels.measurement.cohort import Cohort
 
 # In standard deviations. The scores are smooth, so central differences keep about ten digits.
@@ -71,7 +71,9 @@ class Chained:
 
     def evaluate(self, rows: slice, detail: Detail) -> Contribution:
         contribution = self._equations.evaluate(rows, detail)
-        for slope, pair in zip(self._slopes, self._moved, strict=True) if detail == "all" else ():
+        for slope, pair in (
+            zip(self._slopes, self._moved, strict=True) if detail in EVERY_TERM else ()
+        ):
             above, below = (equations.evaluate(rows, "scores").scores for equations in pair)
             rates = slope.rates(rows).items()
             for key in above:

@@ -19,7 +19,6 @@ from csmodels.measurement.misclassification import Misclassification, stated_con
 from csmodels.models.options import read_draws, read_replicates, read_start
 from csmodels.models.roles import read_roles
 from csmodels.models.specification import specify
-from csmodels.outcomes.families import read_family
 from csmodels.results.fitted import CSResults
 from csmodels.weights.balance import Balance
 from csmodels.weights.entropy import is_balanced
@@ -50,6 +49,9 @@ _PARAMETERS = """
     score : {{"auto", "likelihood", "exact"}}
         For the Binomial family with the logit link. ``"auto"`` uses the likelihood score where it
         is valid, and otherwise the exact one.
+    ties : {{"efron", "breslow"}}, optional
+        For Cox's model, whose left side is ``Surv(time, event)`` or ``Surv(start, stop, event)``,
+        and which may have ``strata(V)`` terms. Efron's by default.
     weights : column name, Series or array, optional
         Sampling weights. Their scale changes nothing. Rows of weight 0 may hold NaN.
     groups, strata : column name, Series or array, optional
@@ -96,6 +98,7 @@ class CSModel:
         numerator: str | None = None,
         family: Any = None,
         score: str = "auto",
+        ties: str | None = None,
         weights: Any = None,
         groups: Any = None,
         strata: Any = None,
@@ -121,9 +124,7 @@ class CSModel:
         frame, sampling = as_frame(data), Sampling(weights, groups, strata, offset, subset, missing)
         errors = {} if me_cov is None else me_cov, stated_confusions(misclassified)
         roles = read_roles(frame, sampling, formula, propensity, numerator, exposures, *errors)
-        self._analysis = specify(
-            self._estimator, frame, sampling, roles, read_family(family, score)
-        )
+        self._analysis = specify(self._estimator, frame, sampling, roles, family, score, ties)
 
     @classmethod
     def from_formula(
@@ -247,8 +248,8 @@ class CSModel:
 
     @property
     def endog(self) -> Array:
-        """The outcome in the analysed rows, in the data's order."""
-        return self._in_order(self._analysis.problem.recorded.outcome)
+        """The outcome, or for ``Surv`` the event, in the analysed rows in the data's order."""
+        return self._in_order(self._analysis.problem.recorded.response)
 
     @property
     def exog(self) -> Array:
@@ -256,7 +257,9 @@ class CSModel:
         problem, rows = self._analysis.problem, slice(0, len(self.endog))
         expansion = problem.design.expansion(problem.recorded.table, ())
         working = expansion.at(problem.recorded.measured(rows), rows)
-        return self._in_order(working.T @ problem.design.basis.to_working)
+        return self._in_order(
+            (working + problem.outcome.origin()).T @ problem.design.basis.to_working
+        )
 
     def _in_order(self, values: Array) -> Array:
         self._require_rows()

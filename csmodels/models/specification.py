@@ -28,14 +28,22 @@ from csmodels.frames.two_phase import two_phase_strata
 from csmodels.measurement.binding import on_the_true_scale
 from csmodels.measurement.cohort import Cohort, Workspace
 from csmodels.models.roles import Roles
-from csmodels.outcomes.families import Family
+from csmodels.models.survival import is_survival, read_survival
+from csmodels.outcomes.families import read_family
+from csmodels.outcomes.function import Outcome
 from csmodels.outcomes.glm import Regression
 from csmodels.weights.densities import Densities
 from csmodels.weights.weight import Setting
 
 
 def specify(
-    estimator: str, frame: pd.DataFrame, sampling: Sampling, roles: Roles, family: Family
+    estimator: str,
+    frame: pd.DataFrame,
+    sampling: Sampling,
+    roles: Roles,
+    family: Any,
+    score: Any,
+    ties: Any,
 ) -> Analysis:
     sample, columns, vectors = select_rows(frame, sampling, roles.variables, roles.error.vectors)
     factors = [
@@ -54,15 +62,26 @@ def specify(
     for read in roles.formulas:
         count_on_few_rows(read, table.columns, table.scope)
 
-    (left,) = roles.outcome.left
-    outcome, coding = _outcome(left, builder.evaluator)
-    builder.is_rowwise(left)  # A rank will do as an outcome; this refuses a lag.
     _refuse_damaged_numbers(roles, table)
     for name in (*roles.exposures, *roles.error.names):
         if table.columns[name].is_numeric:
             builder.variable(name)
-    design = build_design(roles.outcome, builder)
-    family.check_outcome(left.label, outcome)
+    (left,), coding = roles.outcome.left, "as given"
+    model: Outcome
+    if is_survival(roles, table.scope):
+        if family is not None or score != "auto":
+            raise CSModelsError(
+                "Surv() fits Cox's model, which takes no family or score. Leave it out."
+            )
+        model, outcome = read_survival(roles, builder, sample, ties)
+    elif ties is not None:
+        raise CSModelsError("ties applies only to a Surv() outcome. Leave it out.")
+    else:
+        chosen, (outcome, coding) = read_family(family, score), _outcome(left, builder.evaluator)
+        builder.is_rowwise(left)  # A rank will do as an outcome; this refuses a lag.
+        model = Regression(left.label, build_design(roles.outcome, builder), chosen)
+        chosen.check_outcome(left.label, outcome)
+    design = model.design
     design.require_rowwise(table, roles.exposures)
     levels = _discrete_levels(roles, design, table)
     setting = Setting(sample, builder, roles.propensity, roles.numerator, levels)
@@ -78,16 +97,16 @@ def specify(
     recorded = Cohort(Workspace(table), outcome, offset, relative, sample.units()[0])
     analysis = Analysis(
         estimator=estimator,
-        problem=Problem(
-            recorded, (), weights, Regression(left.label, design, family), roles.exposures
-        ),
+        problem=Problem(recorded, (), weights, model, roles.exposures),
         sample=sample,
         variables=tuple(roles.predictors),
         levels=levels,
         offsets=roles.outcome.offsets,
         outcome_coding=coding,
         offset_column=sampling.offset if isinstance(sampling.offset, str) else None,
-        notes=two_phase_strata(sample, sampling.weights, sampling.strata, left.label, outcome),
+        notes=two_phase_strata(
+            sample, sampling.weights, sampling.strata, left.label, recorded.response
+        ),
     )
     if roles.confusions:
         analysis = with_misclassification(analysis, roles.confusions)

@@ -13,7 +13,7 @@ import numpy as np
 from csmodels.core.arrays import Array, take
 from csmodels.core.moments import Function, Moments, NodeMoments, Predictor, corrected_moments
 from csmodels.core.nodes import Quadrature, Rule
-from csmodels.core.stack import Contribution, Detail, Term
+from csmodels.core.stack import EVERY_TERM, Contribution, Detail, Term
 from csmodels.formula.design import Design
 from csmodels.measurement.gram import Gram
 from csmodels.outcomes.families import Family
@@ -39,6 +39,19 @@ class Outcome(ABC):
     def functions(self, weighting: Weighting, rule: Rule | None) -> Sequence[EstimatingFunction]:
         """List one that is always valid, then any that is more precise within its limit."""
 
+    @abstractmethod
+    def facts(self, score: str) -> dict[str, str]:
+        """Describe it for a summary."""
+
+    @property
+    def strata_variables(self) -> tuple[str, ...]:
+        """Those that it adjusts for outside its design."""
+        return ()
+
+    def origin(self) -> Array:
+        """The constants that a baseline absorbs, which the user's own columns would have."""
+        return np.zeros((self.design.basis.size, 1))
+
     def with_score(self, score: str) -> Outcome:
         """Keep only the function that has this name."""
         return replace(self, family=replace(self.family, score=score))
@@ -49,12 +62,13 @@ class EstimatingFunction(ABC):
 
     `rule` is None for the coarsest quadrature that is worth trying. The functions can be trusted
     while the error gives η a standard deviation of at most `limit`. `is_linear` says that one
-    Newton step solves the equations, and `unit` is the natural size of a change in η.
+    Newton step solves the equations, and `unit` is the natural size of a change in η. `advice`
+    is what else to say when there is no root.
     """
 
     functions: Sequence[Function]
     score: str
-    limit, is_linear, unit = np.inf, False, 1.0
+    limit, is_linear, unit, advice = np.inf, False, 1.0, ""
 
     def __init__(self, design: Design, weighting: Weighting, rule: Rule | None) -> None:
         self.design, self.blocks = design, {OUTCOME: design.block}
@@ -99,6 +113,21 @@ class EstimatingFunction(ABC):
     def own_terms(self, rows: slice, moments: list[Moments], weights: Array) -> Iterable[Term]:
         """Return each row's Jacobian in this function's own parameters."""
 
+    @abstractmethod
+    def own_sums(
+        self, rows: slice, moments: list[Moments], weights: Array
+    ) -> Iterable[tuple[str, str, Array]]:
+        """Return these rows' part of the total Jacobian in those parameters."""
+
+    @abstractmethod
+    def outcomes(self) -> tuple[Array, Array]:
+        """Return each row's weighted outcome, as observed and as expected."""
+
+    @property
+    def values(self) -> Array:
+        """The parameters of all its blocks."""
+        return self.coefficients
+
     def notes(self) -> list[str]:
         """Give any reason to distrust this root."""
         return []
@@ -129,9 +158,11 @@ class EstimatingFunction(ABC):
     def evaluate(self, rows: slice, detail: Detail) -> Contribution:
         moments, weights, shift = self.moments(self.coefficients, rows)
         contribution = Contribution(self.scores(rows, [m.value * weights for m in moments]))
-        if detail != "scores":
+        if detail == "summed":
+            contribution.sums += self.own_sums(rows, moments, weights)
+        elif detail != "scores":
             contribution.terms += self.own_terms(rows, moments, weights)
-        for factor in self.weighting.factors if detail == "all" else ():
+        for factor in self.weighting.factors if detail in EVERY_TERM else ():
             for slope in factor.slopes(rows, shift):
                 lefts = self.scores(rows, [slope.times(m) * -weights for m in moments]).items()
                 contribution.terms += [Term(*left, slope.parameters, slope.right) for left in lefts]

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from csmodels.core.arrays import Array, summed
+from csmodels.core.arrays import Array, join, summed
 from csmodels.core.moments import Moments
 from csmodels.core.nodes import Quadrature, Rule
 from csmodels.core.solver import DivergedError, minimise
@@ -17,7 +17,7 @@ from csmodels.measurement.gram import Gram
 from csmodels.measurement.noise import NO_NOISE
 from csmodels.outcomes.function import OUTCOME, EstimatingFunction, Outcome
 from csmodels.outcomes.links import IDENTITY
-from csmodels.outcomes.scores import SCORES, LeastSquaresScore
+from csmodels.outcomes.scores import SCORES, LeastSquaresScore, Mean
 from csmodels.weights.weighting import Weighting
 
 
@@ -27,6 +27,12 @@ class Regression(Outcome):
         if keys == ["auto"]:
             keys = ["exact", "likelihood"][not weighting.cohort.noise.variables :]
         return [GLMScore(self, key, weighting, rule) for key in keys]
+
+    def facts(self, score: str) -> dict[str, str]:
+        family, text = self.family, SCORES[score].description
+        if family.has_working_score:
+            text += f" (a working score, as {family.name}'s own cannot be corrected)"
+        return {"Family": f"{family.name}, {family.link_name} link", "Score": text}
 
 
 class GLMScore(EstimatingFunction):
@@ -54,6 +60,18 @@ class GLMScore(EstimatingFunction):
         for shape, part, left in self.expansion.static_by_shape(rows):
             right = self.expansion.columns(curvature[shape], rows)
             yield Term(OUTCOME, left, OUTCOME, right, part)
+
+    def own_sums(
+        self, rows: slice, moments: list[Moments], weights: Array
+    ) -> Iterator[tuple[str, str, Array]]:
+        curvature = moments[0].curvature() * -weights
+        yield OUTCOME, OUTCOME, self.expansion.sums(curvature[0], curvature, rows)[1]
+
+    def outcomes(self) -> tuple[Array, Array]:
+        cohort, mean = self.cohort, [Mean(self._residual.link)]
+        found = (self.moments(self.coefficients, rows, mean) for rows in cohort.blocks(self.width))
+        expected = join([moments[0].value[0] * weights for moments, weights, _ in found])
+        return cohort.weights * self.weighting.corrected * cohort.outcome, expected
 
     def _objective(self, coefficients: Array) -> tuple[float, Array, Array]:
         """On rows without error, the equations are minus the gradient of a loss."""

@@ -61,8 +61,14 @@ def _normal(eta: Array, order: int) -> list[Array]:
     return values[: order + 1]
 
 
+def _extreme_value(eta: Array, order: int) -> list[Array]:
+    return [-np.expm1(-np.exp(eta)), np.exp(eta - np.exp(eta))][: order + 1]
+
+
 IDENTITY = Link("identity", np.asarray, _identity)
 LOG = Link("log", np.log, _exponential, 0.0)
 LOGIT = Link("logit", special.logit, _logistic, 0.0, 1.0)
 PROBIT = Link("probit", special.ndtri, _normal, 0.0, 1.0)
-LINKS = {link.name: link for link in (IDENTITY, LOG, LOGIT, PROBIT)}
+# For intervals of a risk only, which need just the first derivative.
+CLOGLOG = Link("cloglog", lambda risk: np.log(-np.log1p(-risk)), _extreme_value, 0.0, 1.0)
+LINKS = {link.name: link for link in (IDENTITY, LOG, LOGIT, PROBIT, CLOGLOG)}

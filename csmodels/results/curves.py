@@ -81,8 +81,8 @@ class DoseResponse:
     ) -> Figure:
         """Draw the curve with its confidence band, and return the figure.
 
-        `x` is the exposure on the horizontal axis: by default, the one with the most distinct
-        doses. Subgroups and the values of other exposures each get a line.
+        `x` is the exposure, or "time", on the horizontal axis: by default, the one with the most
+        distinct values. Subgroups and the values of other exposures each get a line.
         """
         figure, (axes,) = plotting.panels(ax)
         self._draw(axes, alpha, simultaneous, x)
@@ -103,9 +103,11 @@ class DoseResponse:
     ) -> None:
         """`among` says which of how many curves on these axes this is."""
         labels, about = pd.DataFrame(self._labels), self._description
+        times = about.get("times")
+        axes = [*about["exposures"], *["time"] * (times is not None and len(times) > 1)]
         if x is None:
-            x = max(about["exposures"], key=lambda column: labels[column].nunique())
-        arguments.choice("x", x, about["exposures"])
+            x = max(axes, key=lambda column: labels[column].nunique())
+        arguments.choice("x", x, axes)
         values = pd.DataFrame(self._values(alpha, simultaneous))
         values = values[[values.columns[0], *values.columns[-2:]]]
         others = [column for column in labels if column != x and labels[column].nunique() > 1]
@@ -134,13 +136,10 @@ class DoseResponse:
         notes += [f"{plotting.plain(column)} varying too" for column in rest if column not in fixed]
         note = ", ".join(filter(None, notes))
         ax.set_xlabel(plotting.plain(x) + (f" (with {note})" if note else ""))
-        outcome = plotting.plain(about["outcome"])
-        if about["scale"] is None:
-            ax.set_ylabel(f"Mean {outcome}")
-        else:
+        ax.set_ylabel(axis_label(about, about["scale"]))
+        if about["scale"] is not None:
             mark_null(ax, about["scale"])
-            reference = plotting.settings(about["reference"])
-            ax.set_ylabel(f"{contrast_label(about['scale'], outcome)}\nagainst {reference}")
+            ax.set_ylabel(f"{ax.get_ylabel()}\nagainst {plotting.settings(about['reference'])}")
 
     def __repr__(self) -> str:
         return str(self.summary_frame())
@@ -149,13 +148,31 @@ class DoseResponse:
         return str(self.summary_frame()._repr_html_())
 
 
-def contrast_label(scale: str, outcome: str) -> str:
-    kind = {
-        "difference": "Difference in mean",
-        "ratio": "Ratio of mean",
-        "odds-ratio": "Odds ratio of",
-    }
-    return f"{kind[scale]} {outcome}"
+def axis_label(about: dict[str, Any], scale: str | None) -> str:
+    """Say what a curve with this description, or its contrast on this `scale`, estimates."""
+    measure, times, outcome = (
+        about.get("measure", "mean"),
+        about.get("times"),
+        plotting.plain(about["outcome"]),
+    )
+    when = (
+        f" {'by' if measure == 'risk' else 'up to'} time {times[0]:g}"
+        if times is not None and len(times) == 1
+        else ""
+    )
+    what = {
+        "mean": f"mean {outcome}",
+        "risk": f"risk{when}",
+        "rmst": f"mean survival time{when}",
+        "hazard": "hazard",
+    }[measure]
+    if scale is None:
+        return what[0].upper() + what[1:]
+    if scale == "odds-ratio":
+        return f"Odds ratio of {outcome}" if measure == "mean" else f"Odds ratio{when}"
+    if measure in ("risk", "hazard"):
+        return f"{measure.capitalize()} {scale}{when}"
+    return f"{'Difference in' if scale == 'difference' else 'Ratio of'} {what}"
 
 
 def null_value(scale: str) -> float:

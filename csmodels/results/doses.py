@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from csmodels import arguments
 from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError, listing, suggestion, warn
 from csmodels.estimands.curve import Curve
@@ -21,8 +22,11 @@ from csmodels.frames.columns import (
     warn_of_variants,
 )
 from csmodels.frames.derived import warn_of_derived
+from csmodels.outcomes.cox import Cox
+from csmodels.outcomes.links import IDENTITY
 from csmodels.results.intervals import columns_of
 
+MEASURES = ("risk", "rmst", "hazard")
 GRID_POINTS = 50
 MAX_DEFAULT_DOSES = 1_000
 MAX_SUBGROUPS = 50
@@ -105,19 +109,46 @@ def _default_grid(analysis: Analysis) -> pd.DataFrame:
 
 
 class Grid:
-    """Doses, read and checked once for all the fits that use them."""
+    """Doses, read and checked once for all the fits that use them.
 
-    def __init__(self, analysis: Analysis, doses: pd.DataFrame) -> None:
+    `measure` is "mean", or for a Cox model one of `MEASURES`, of which two need `times`.
+    """
+
+    def __init__(
+        self, analysis: Analysis, doses: pd.DataFrame, time: Any = None, measure: Any = None
+    ) -> None:
         self.frame, self.labels = doses, columns_of(doses)
+        self.times, self.measure = _read_time(analysis, time, measure)
         self._columns = _dose_columns(analysis, doses)
         self._curves: dict[Hashable, Curve] = {}
 
     def curve(self, problem: Problem, points: int) -> Curve:
+        """For a Cox model, this is the linear predictor."""
         key = problem.recorded.table, frozenset(problem.noisy) - {*self._columns}
-        curve = self._curves.get(key) or Curve(problem, self._columns, points)
+        link = problem.outcome.family.link if self.measure == "mean" else IDENTITY
+        curve = self._curves.get(key) or Curve(problem, self._columns, points, link)
         if curve.is_separable:
             self._curves[key] = curve
         return curve
+
+
+def _read_time(analysis: Analysis, time: Any, measure: Any) -> tuple[Array | None, str]:
+    if not isinstance(analysis.problem.outcome, Cox):
+        if time is not None or measure is not None:
+            raise CSModelsError("time and measure apply only to a Surv() outcome. Leave them out.")
+        return None, "mean"
+    measure = arguments.choice("measure", "risk" if measure is None else measure, MEASURES)
+    if (time is None) != (measure == "hazard"):
+        raise CSModelsError(
+            "A risk or a restricted mean needs a time, as in time=5. A hazard ratio takes none: "
+            "pass measure='hazard' alone."
+        )
+    if time is None:
+        return None, measure
+    listed = list(time) if pd.api.types.is_list_like(time) else [time]
+    if not listed or not all(arguments.is_number(value) and 0 < value < np.inf for value in listed):
+        raise CSModelsError(f"time must be a positive number, or a list of them, not {time!r}.")
+    return np.array(listed, dtype=float), measure
 
 
 def _dose_columns(analysis: Analysis, doses: pd.DataFrame) -> dict[str, Column]:
@@ -194,8 +225,9 @@ def _subgroup_column(analysis: Analysis, by: Any) -> Column:
     column = problem.recorded.table.columns[by] if is_kept else analysis.sample.column(by, "by")
     if not is_kept:
         warn_of_variants(column.name, column.without_unused_levels().levels)
-    name, modelled = column.name, problem.table.variables(problem.design.basis.atoms)
-    if name in (*problem.exposures, *analysis.inexact, problem.outcome.name):
+    name, modelled = column.name, problem.adjusted
+    is_outcome = name in analysis.outcome_factor.variables and name not in modelled
+    if is_outcome or name in (*problem.exposures, *analysis.inexact):
         raise CSModelsError(
             f"by cannot be {name!r}, because subgroups must be defined by a baseline covariate "
             "that is measured without error."

@@ -16,6 +16,8 @@ from csmodels.results.intervals import (
     columns_of,
     contrast_columns,
     contrasted,
+    read_scale,
+    side_by_side,
 )
 
 
@@ -37,7 +39,14 @@ class Effects(ABC):
         """Return any subgroups' labels, and each one's means at the doses in turn."""
 
     def dose_response(
-        self, at: Any = None, by: Any = None, *, reference: Any = None, scale: str | None = None
+        self,
+        at: Any = None,
+        by: Any = None,
+        *,
+        reference: Any = None,
+        scale: str | None = None,
+        time: Any = None,
+        measure: str | None = None,
     ) -> DoseResponse:
         """Estimate the mean outcome if everyone had each dose.
 
@@ -53,43 +62,73 @@ class Effects(ABC):
             One dose. The curve is then the contrast of each dose with this one.
         scale : {"difference", "ratio", "odds-ratio"}, optional
             The contrast with `reference`; the difference by default.
+        time : float or sequence of float, optional
+            For a Cox model, the time by which the risk is taken. Several add a ``time`` column.
+        measure : {"risk", "rmst", "hazard"}, optional
+            For a Cox model: the risk, by default; the mean survival time, restricted to `time`; or
+            the hazard ratio, given the covariates, against `reference` or else the middle dose.
         """
         if reference is None:
             if scale is not None:
                 raise CSModelsError("scale needs a dose to compare with. Pass reference= too.")
-            return self._curve(self._grid(at), by)
+            return self._curve(self._grid(at, time, measure), by)
         doses, base = self._doses(at), self._doses(reference, "reference")
         if len(base) > 1:
             raise CSModelsError(f"reference must be one dose, but has {len(base)}.")
-        scale = scale or "difference"
-        groups, estimates = self._contrasts(doses, base, by, scale)
-        labels = columns_of(_crossed(doses, groups))
-        return self._described(labels, estimates, scale, base.to_dict("records")[0])
+        return self._against(doses, base, by, scale, time, measure)
 
-    def _grid(self, at: Any) -> Grid:
-        return Grid(self._analysis, self._doses(at))
+    def _grid(self, at: Any, time: Any = None, measure: Any = None) -> Grid:
+        return Grid(self._analysis, self._doses(at), time, measure)
 
     def _curve(self, grid: Grid, by: Any = None) -> DoseResponse:
+        if grid.measure == "hazard":
+            middle = grid.frame.iloc[[(len(grid.frame) - 1) // 2]]
+            return self._against(grid.frame, middle, by, None, None, "hazard")
         groups, estimates = self._means(grid, by)
+        groups = _with_times(groups, grid)
         labels = grid.labels if groups is None else columns_of(_crossed(grid.frame, groups))
-        return self._described(labels, estimates)
+        return self._described(labels, estimates, grid)
+
+    def _against(
+        self, doses: pd.DataFrame, base: pd.DataFrame, by: Any, scale: Any, time: Any, measure: Any
+    ) -> DoseResponse:
+        groups, estimates, grid, scale = self._contrasts(doses, base, by, scale, time, measure)
+        labels = columns_of(_crossed(doses, _with_times(groups, grid)))
+        return self._described(labels, estimates, grid, scale, base.to_dict("records")[0])
 
     def _described(
-        self, labels: Columns, estimates: Estimates, scale: str | None = None, reference: Any = None
+        self,
+        labels: Columns,
+        estimates: Estimates,
+        grid: Grid,
+        scale: Any = None,
+        reference: Any = None,
     ) -> DoseResponse:
-        analysis = self._analysis
+        problem = self._analysis.problem
         description = {
-            "outcome": analysis.problem.outcome.name,
-            "link": analysis.problem.outcome.family.link_name,
-            "exposures": analysis.problem.exposures,
-            "discrete": tuple(analysis.levels),
+            "outcome": problem.outcome.name,
+            "link": {"risk": "cloglog", "rmst": "log"}.get(
+                grid.measure, problem.outcome.family.link_name
+            ),
+            "exposures": problem.exposures,
+            "discrete": tuple(self._analysis.levels),
             "scale": scale,
             "reference": reference,
+            "measure": grid.measure,
+            "times": grid.times,
         }
         return DoseResponse(labels, estimates, description)
 
     def contrast(
-        self, a1: Any, a0: Any, scale: str = "difference", *, by: Any = None, alpha: float = 0.05
+        self,
+        a1: Any,
+        a0: Any,
+        scale: str | None = None,
+        *,
+        by: Any = None,
+        alpha: float = 0.05,
+        time: Any = None,
+        measure: str | None = None,
     ) -> pd.DataFrame:
         """Compare the mean outcome at the dose `a1` with that at `a0`.
 
@@ -97,12 +136,14 @@ class Effects(ABC):
         ----------
         a1, a0 : mapping or DataFrame
             A value for each exposure. Sequences give one contrast per position.
-        scale : {"difference", "ratio", "odds-ratio"}
-            Ratios get their interval and p-value on the log scale.
+        scale : {"difference", "ratio", "odds-ratio"}, optional
+            The difference by default. Ratios get their interval and p-value on the log scale.
         by : column name, list of names, or Series, optional
             Give the contrast within each subgroup, which then label the rows.
         alpha : float
             One minus the confidence level.
+        time, measure : optional
+            For a Cox model, as in `dose_response`.
 
         Returns
         -------
@@ -113,31 +154,54 @@ class Effects(ABC):
         if a1 is None or a0 is None:
             raise CSModelsError("contrast needs two doses, as in contrast({'A': 1}, {'A': 0}).")
         first, second = self._doses(a1, "a1"), self._doses(a0, "a0")
-        groups, estimates = self._contrasts(first, second, by, scale)
+        groups, estimates, grid, scale = self._contrasts(first, second, by, scale, time, measure)
         table = pd.DataFrame(contrast_columns(estimates, scale, alpha))
         for doses, suffix in ((first, ""), (second, " (reference)")):
             for name in doses.columns[doses.nunique() > 1]:
                 label = name + (suffix or " (dose)" * (name in table))
                 table[label] = np.tile(doses[name].to_numpy(), len(table) // len(doses))
+        if (times := _with_times(groups, grid)) is not groups and times is not None:
+            table["time"] = times["time"].repeat(len(table) // len(times)).to_numpy()
         if groups is not None:
             repeated = groups.loc[groups.index.repeat(len(table) // len(groups))]
             table.index = repeated.set_index(list(groups.columns)).index
         return table
 
     def _contrasts(
-        self, first: pd.DataFrame, second: pd.DataFrame, by: Any, scale: str
-    ) -> tuple[pd.DataFrame | None, Estimates]:
+        self,
+        first: pd.DataFrame,
+        second: pd.DataFrame,
+        by: Any,
+        scale: Any,
+        time: Any,
+        measure: Any,
+    ) -> tuple[pd.DataFrame | None, Estimates, Grid, str]:
         if len(first) != len(second) and 1 not in (len(first), len(second)):
             raise CSModelsError(
                 f"a1 has {len(first)} doses and a0 has {len(second)}. Give equally many, or one."
             )
         both = pd.DataFrame({n: [*first[n].tolist(), *second[n].tolist()] for n in first})
-        groups, means = self._means(Grid(self._analysis, both), by)
+        grid = Grid(self._analysis, both, time, measure)
+        scale = read_scale(scale, grid.measure)
+        groups, means = self._means(grid, by)
         pairs = np.broadcast_arrays(np.arange(len(first)), len(first) + np.arange(len(second)))
-        starts = np.arange(0, len(means.values), len(both))[:, None]
-        return groups, contrasted(
-            means, (starts + pairs[0]).ravel(), (starts + pairs[1]).ravel(), scale
+        ones, others = (
+            (np.arange(0, len(means.values), len(both))[:, None] + own).ravel() for own in pairs
         )
+        # Means of the log hazard already lie on the scale of their ratio.
+        return (
+            groups,
+            contrasted(means, ones, others, "difference" if grid.measure == "hazard" else scale),
+            grid,
+            scale,
+        )
+
+
+def _with_times(groups: pd.DataFrame | None, grid: Grid) -> pd.DataFrame | None:
+    if grid.times is None or len(grid.times) == 1:
+        return groups
+    side_by_side({"time": grid.times}, grid.labels | ({} if groups is None else columns_of(groups)))
+    return _crossed(pd.DataFrame({"time": grid.times}), groups)
 
 
 def _crossed(doses: pd.DataFrame, groups: pd.DataFrame | None) -> pd.DataFrame:

@@ -5,7 +5,9 @@ from typing import Any
 
 from csmodels import arguments
 from csmodels.errors import CSModelsError
+from csmodels.outcomes.cox import Cox
 from csmodels.results.diagnostics.overview import Diagnostics
+from csmodels.results.doses import Grid
 from csmodels.results.refits import levels
 from csmodels.results.refits.comparison import Comparison
 from csmodels.results.refits.sensitivity import Sensitivity
@@ -32,6 +34,8 @@ class CSResults(SingleFit):
         sensitivity: Any = None,
         specificity: Any = None,
         misclassified: Sequence[Any] | None = None,
+        time: Any = None,
+        measure: str | None = None,
     ) -> Sensitivity:
         """Fit again under other amounts of error, listed in one of several ways.
 
@@ -55,6 +59,8 @@ class CSResults(SingleFit):
             Those of a binary variable. Each position is one level.
         misclassified : sequence, optional
             A list of values of the model's ``misclassified`` argument.
+        time, measure : optional
+            For a Cox model, as in `dose_response`. Without either, the curves are hazard ratios.
         """
         self._require_data("sensitivity()")
         base, accuracy = self._analysis, specificity if sensitivity is None else sensitivity
@@ -77,17 +83,32 @@ class CSResults(SingleFit):
         else:
             fractions = levels.FRACTIONS if error_fraction is None else error_fraction
             found = levels.over_fractions(base, fractions, variables)
-        return Sensitivity._over(self, found, at)
+        return Sensitivity._over(self, found, self._refit_grid(at, time, measure))
 
-    def compare(self, at: Any = None, *, n_draws: int = 100, rng: Any = None) -> Comparison:
+    def compare(
+        self,
+        at: Any = None,
+        *,
+        n_draws: int = 100,
+        rng: Any = None,
+        time: Any = None,
+        measure: str | None = None,
+    ) -> Comparison:
         """Fit the same model under each of the four corrections.
 
         `at` gives the doses of the curves. `n_draws` and `rng` are for SIMEX, which without `rng`
-        takes its seed from the fit.
+        takes its seed from the fit. `time` and `measure` are those of `sensitivity`.
         """
         self._require_data("compare()")
         seed = self._options.seed if rng is None else arguments.seed(rng)
-        return Comparison._of(self, at, arguments.count("n_draws", n_draws, 2), seed)
+        grid = self._refit_grid(at, time, measure)
+        return Comparison._of(self, grid, arguments.count("n_draws", n_draws, 2), seed)
+
+    def _refit_grid(self, at: Any, time: Any, measure: Any) -> Grid:
+        is_bare = (
+            isinstance(self._analysis.problem.outcome, Cox) and time is None and measure is None
+        )
+        return self._grid(at, time, "hazard" if is_bare else measure)
 
     def diagnostics(self, at: Any = None) -> Diagnostics:
         """Check the weights, the balance, both models and the influence of single rows.

@@ -21,6 +21,7 @@ from csmodels import arguments
 from csmodels.core.arrays import Array
 from csmodels.core.estimates import Estimates, Tabulated
 from csmodels.errors import CSModelsError, listing, warn
+from csmodels.outcomes.cox import Cox
 from csmodels.results.effects import Effects
 from csmodels.results.hypotheses import in_order, orthonormal, read_hypothesis
 from csmodels.results.intervals import (
@@ -323,6 +324,12 @@ class Inference(Effects, LikelihoodModelResults):  # type: ignore[misc]
             {**table, f"[{alpha / 2:g}": interval[0], f"{1 - alpha / 2:g}]": interval[1]}
         )
 
+    def _ratio_tables(self, alpha: float) -> dict[str, pd.DataFrame]:
+        if not isinstance(self._analysis.problem.outcome, Cox):
+            return {}
+        table = np.exp(self._coefficient_table(alpha).iloc[:, [0, -2, -1]])
+        return {"Hazard ratios": table.rename(columns={"coef": "hazard ratio"})}
+
     def _relabelled(self, yname: Any, xname: Any, title: Any, alpha: float) -> Report:
         report = self._report(arguments.proportion("alpha", alpha))
         facts, tables = dict(report.facts), dict(report.tables)
@@ -333,7 +340,8 @@ class Inference(Effects, LikelihoodModelResults):  # type: ignore[misc]
                 raise CSModelsError(
                     f"xname must list {len(self.params)} names, one per coefficient."
                 )
-            tables["Coefficients"] = tables["Coefficients"].set_axis(list(xname))
+            for name in tables.keys() - {"Measurement error"}:
+                tables[name] = tables[name].set_axis(list(xname))
         return Report(report.title if title is None else title, facts, tables, report.notes)
 
     def summary(

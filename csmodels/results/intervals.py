@@ -1,7 +1,7 @@
 """Intervals and contrasts, as columns of a table."""
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -87,9 +87,14 @@ def simultaneous_alpha(estimates: Estimates, alpha: float) -> float:
     return min(float(2 * special.ndtr(-critical)), alpha)
 
 
+def read_scale(scale: Any, measure: str) -> str:
+    allowed = {"hazard": ["ratio"], "rmst": ["difference", "ratio"]}.get(measure, list(SCALES))
+    return allowed[0] if scale is None else arguments.choice("scale", scale, allowed)
+
+
 def contrasted(estimates: Estimates, first: Array, second: Array, scale: str) -> Estimates:
     """Return differences on the `scale`'s link, between the means at two lists of positions."""
-    link = SCALES[arguments.choice("scale", scale, SCALES)]
+    link = SCALES[scale]
 
     def difference(means: Array) -> tuple[Array, Callable[[Array], Array]]:
         if not link.covers(means):

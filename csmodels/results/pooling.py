@@ -10,6 +10,7 @@ import pandas as pd
 from csmodels.core.arrays import Array
 from csmodels.core.estimates import Estimates, Pointwise, Pooled
 from csmodels.errors import CSModelsError, warn
+from csmodels.outcomes.cox import Cox
 from csmodels.results.doses import Grid
 from csmodels.results.fitted import CSResults
 from csmodels.results.inference import Inference
@@ -114,7 +115,7 @@ class PooledResults(Inference):
         if len(notes) > 3:
             notes[3:] = [f"The single fits have {len(notes) - 3} more notes."]
         title = f"{description.title(*about[:2])}, pooled"
-        return Report(title, facts, {"Coefficients": table}, notes)
+        return Report(title, facts, {"Coefficients": table, **self._ratio_tables(alpha)}, notes)
 
     def __repr__(self) -> str:
         return f"<PooledResults of {len(self.results)} fits of {self.model!r}>"
@@ -205,6 +206,8 @@ def _identity(fit: CSResults) -> dict[str, Any]:
         "exposure levels": fit._analysis.levels,
         "link": problem.outcome.family.link_name,
         "family": problem.outcome.family.name,
+        "ties": problem.outcome.family.score if isinstance(problem.outcome, Cox) else None,
+        "strata": sorted(problem.outcome.strata_variables),
         "correction": fit._options.correction,
         "variables in me_cov": sorted(fit._analysis.error_names),
         "variables with a bias": sorted(fit._analysis.biases),

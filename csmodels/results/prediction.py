@@ -67,7 +67,9 @@ def linear_predictor(
         frame = as_frame(exog, "exog")
         size, blocks = len(frame), _new_rows(analysis, frame, _offset(analysis, frame, offset))
     found = {name: np.full(size, np.nan) for name in ("eta", "variance")[: 1 + (cov is not None)]}
+    origin = analysis.problem.outcome.origin()
     for rows, design, shift in blocks:
+        design = design + origin if origin.any() else design
         found["eta"][rows] = coefficients @ design + shift
         if cov is not None:
             found["variance"][rows] = np.einsum("in,in->n", cov @ design, design) + 0 * shift

@@ -13,11 +13,13 @@ from csmodels.checks.cautions import cautions, refuted
 from csmodels.checks.information import scarcity
 from csmodels.core.arrays import Array
 from csmodels.core.estimates import Estimates, Influenced, Pointwise
-from csmodels.errors import CSModelsError, NoSolutionError, warn
+from csmodels.errors import CSModelsError, NoSolutionError, NotOfferedError, warn
 from csmodels.estimands.average import Average, Estimand
 from csmodels.estimands.curve import Curve
+from csmodels.estimands.risk import Risks
 from csmodels.fitting.analysis import Analysis
 from csmodels.fitting.fit import COV_TYPES, Fit, Options, as_analysed, fit, nuisance_errors
+from csmodels.outcomes.cox import Cox
 from csmodels.outcomes.links import IDENTITY, Link
 from csmodels.outcomes.scores import LOGIT_LIMIT
 from csmodels.results.doses import Grid, Subgroups, dose_frame, subgroups
@@ -35,6 +37,9 @@ Self = TypeVar("Self", bound="SingleFit")
 
 
 class SingleFit(Inference):
+    # The latest times that were asked for, and the fit with their cumulative hazards.
+    _with_hazards: tuple[Any, Any] = None, None
+
     def __init__(
         self, model: Any, options: Options, fitted: Fit, remembered: dict[str, Any] | None = None
     ) -> None:
@@ -97,7 +102,12 @@ class SingleFit(Inference):
         groups, curve = None if by is None else subgroups(self._analysis, by), self._curve_at(grid)
         if groups is not None:
             self._check_subgroups(groups)
-        average = self._average(curve, [None] if groups is None else groups.members)
+        members: Sequence[Array | None] = [None] if groups is None else groups.members
+        average = (
+            self._average(curve, members)
+            if grid.times is None
+            else self._over_time(grid, curve, members)
+        )
         estimates, spread = average.estimates(self.cov_type), curve.predictor_sd
         if self._analysis.problem.outcome.family.link_name == "logit" and spread > LOGIT_LIMIT:
             warn(
@@ -106,6 +116,25 @@ class SingleFit(Inference):
                 "The coefficients are not affected. For the curve, use the probit or log link."
             )
         return None if groups is None else groups.labels, estimates
+
+    def _over_time(self, grid: Grid, curve: Curve, members: Sequence[Array | None]) -> Average:
+        """The baseline hazard joins the stack only now that its times are known."""
+        assert grid.times is not None
+        problem, key = (
+            as_analysed(self._analysis.problem, self._options),
+            (grid.measure, *grid.times),
+        )
+        risks = Risks(problem, curve, grid.times, grid.measure == "rmst")
+        if self._with_hazards[0] != key:
+            extended = fit(risks.problem, replace(self._options, start=self._fit.coefficients))[0]
+            self._with_hazards = key, extended
+        extended = self._with_hazards[1]
+        if extended.coefficients[len(self._fit.coefficients) :].min() < 0:
+            raise NoSolutionError(
+                "The corrected cumulative hazard is negative, as too few events offset the "
+                "correction's negative weights. Choose a later time, or merge strata."
+            )
+        return Average(problem, extended, risks, members)
 
     def _check_subgroups(self, groups: Subgroups) -> None:
         units, is_jackknife = self._analysis.problem.recorded.units, self.cov_type == "jackknife"
@@ -163,6 +192,8 @@ class SingleFit(Inference):
     @property
     def resid(self) -> pd.Series:
         """The outcome less `fittedvalues`. These residuals include the effect of the error."""
+        if isinstance(self._analysis.problem.outcome, Cox):
+            raise NotOfferedError("A Cox fit has no resid. See diagnostics().schoenfeld.")
         fitted = self.predict()
         return self._analysis.sample.labelled(self._analysis.problem.recorded.outcome) - fitted
 
@@ -173,7 +204,8 @@ class SingleFit(Inference):
     ) -> pd.Series:
         """Return the model's mean for each row of `exog`, whose values are taken as true.
 
-        This is a conditional mean. For causal means, use `dose_response`.
+        This is a conditional mean. For causal means, use `dose_response`. For a Cox model it is the
+        hazard ratio against a row whose columns are all 0.
 
         Parameters
         ----------
@@ -269,6 +301,7 @@ class SingleFit(Inference):
         facts = description.facts_of(*about)
         facts["Effective sample size"] = f"{row_facts['effective size']:,.1f}"
         tables = {"Coefficients": self._coefficient_table(alpha)}
+        tables |= self._ratio_tables(alpha)
         if self._analysis.error_names:
             tables["Measurement error"] = pd.DataFrame(row_facts["error"])
         return Report(description.title(*about[:2]), facts, tables, list(row_facts["notes"]))
@@ -283,7 +316,7 @@ class SingleFit(Inference):
             self._remembered, units = self._row_facts(), self._analysis.problem.recorded.units
             self._fit = self._fit.without_rows(units, self.cov_type)
             self._model = self.model._with(self._analysis.without_rows())
-            for cached in ("_estimates", "_coefficients"):
+            for cached in ("_estimates", "_coefficients", "_with_hazards"):
                 self.__dict__.pop(cached, None)
 
     def __repr__(self) -> str:

@@ -34,6 +34,7 @@ from csmodels.measurement.readings.tables import Readings
 from csmodels.measurement.stated import StatedError
 from csmodels.models.error_covariance import ErrorCovariance
 from csmodels.models.estimators import CSDR, CSIPW, CSGFormula
+from csmodels.outcomes.cox import Cox
 from csmodels.outcomes.families import Family
 from csmodels.outcomes.glm import Regression
 from csmodels.results.curves import DoseResponse
@@ -88,7 +89,8 @@ RECORDS = {
     "diagnostics": Record(
         Diagnostics,
         "weights positivity balance propensity_residuals goodness_of_fit groups influence "
-        "monte_carlo_error _formula _outcome _notes square_balance",
+        "monte_carlo_error _formula _outcome _notes square_balance "
+        "proportional_hazards schoenfeld _shown_effects",
         True,
     ),
     "error covariance": Record(ErrorCovariance, "_stated", True),
@@ -143,6 +145,9 @@ RECORDS = {
     "given": Record(Given, _DENSITY),
     "known weights": Record(WeightFunction, "function columns probe"),
     "regression": Record(Regression, "name design family"),
+    "cox": Record(
+        Cox, "name design family times strata ends constants n_events stratified_by is_split"
+    ),
     "family": Record(Family, "name link=link_name score"),
     "design": Record(Design, "formula names terms basis"),
     "term": Record(DesignTerm, "name start stop atoms"),

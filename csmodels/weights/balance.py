@@ -6,7 +6,6 @@ g = f·z·v. Each is to have the mean that it would have if f depended on v alon
 
 from __future__ import annotations
 
-from dataclasses import replace
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -19,7 +18,6 @@ from csmodels.formula import limits
 from csmodels.formula.atoms import AtomTable
 from csmodels.formula.design import Design, build_design, design_of
 from csmodels.formula.syntax import Factor, column_source
-from csmodels.formula.terms import Formula
 from csmodels.weights.densities import exposure_levels
 from csmodels.weights.entropy import Balanced, BalanceModel, Given
 from csmodels.weights.weight import Setting, WeightModel, WeightSource
@@ -73,7 +71,7 @@ class Balance(WeightSource):
         (formula,), builder, table = setting.formulas, setting.builder, setting.builder.table
         assert setting.numerator is not None
         design, top = (
-            build_design(_with_constant(f), builder) for f in (formula, setting.numerator)
+            build_design(f.with_intercept(), builder) for f in (formula, setting.numerator)
         )
         names = tuple(formula.left_variables)
         first = [(name, term) for name in names for term in _exposure_terms(setting, name)]
@@ -104,10 +102,6 @@ class Balance(WeightSource):
         return BalanceModel("propensity", names, design, (), self.degree, balanced), Given(
             "numerator", names, top
         )
-
-
-def _with_constant(formula: Formula) -> Formula:
-    return formula if () in formula.terms else replace(formula, terms=((), *formula.terms))
 
 
 def _exposure_terms(setting: Setting, name: str) -> list[Polynomial]:

@@ -16,7 +16,7 @@ from csmodels.core.arrays import Array, dot, independent, length, matvec, summed
 from csmodels.core.expansion import Expansion
 from csmodels.core.moments import Affine, Powers
 from csmodels.core.solver import DivergedError, IterationLimitError, minimise
-from csmodels.core.stack import Block, Contribution, Detail, Named, Term
+from csmodels.core.stack import EVERY_TERM, Block, Contribution, Detail, Named, Term
 from csmodels.core.tilt import Quadratic, tilt
 from csmodels.errors import CSModelsError, NoSolutionError, listing
 from csmodels.formula.design import Design
@@ -214,7 +214,7 @@ class _Entropy(QuadraticWeight):
             right, part = np.zeros_like(scores[MEANS]), slice(j * len(v), (j + 1) * len(v))
             right[part], used = weighted, np.flatnonzero(matrix.any(axis=1))
             terms.append(Term(MEANS, v, MEANS, right, part))
-            if detail == "all" and j:
+            if detail in EVERY_TERM and j:
                 terms.append(Term(MULTIPLIERS, -matrix[used] @ z, MEANS, right, used))
         for shape, columns, left in design.static_by_shape(rows) if detail != "scores" else ():
             terms.append(

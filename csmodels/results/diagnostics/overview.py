@@ -12,8 +12,10 @@ import pandas as pd
 
 from csmodels.core.covariance import Linearisation
 from csmodels.core.nodes import MonteCarlo
+from csmodels.errors import CSModelsError
 from csmodels.fitting.fit import correct
 from csmodels.fitting.solve import Solution
+from csmodels.outcomes.cox import Cox
 from csmodels.outcomes.function import OUTCOME
 from csmodels.results.diagnostics import plots, tables
 from csmodels.results.diagnostics.balance import balance
@@ -25,7 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_SHOWN_PAIRS, _SHOWN_ROWS = 12, 5
+_SHOWN_PAIRS, _SHOWN_ROWS, _SHOWN_EFFECTS = 12, 5, 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,6 +60,12 @@ class Diagnostics(Summarised):
         the one that it moves most, in standard errors.
     monte_carlo_error : DataFrame or None
         For a Monte Carlo fit, the standard deviation of each estimate over seeds.
+    proportional_hazards : DataFrame or None
+        For a Cox model, corrected score tests that each term's effect does not drift with the rank
+        of time.
+    schoenfeld : DataFrame or None
+        Its corrected Schoenfeld residuals at each event time, scaled to estimate each coefficient
+        then.
     """
 
     weights: pd.Series | None
@@ -72,6 +80,9 @@ class Diagnostics(Summarised):
     _outcome: str
     _notes: list[str]
     square_balance: pd.DataFrame | None = None
+    proportional_hazards: pd.DataFrame | None = None
+    schoenfeld: pd.DataFrame | None = None
+    _shown_effects: tuple[tuple[str, float], ...] = ()
 
     @classmethod
     def _of(cls, results: SingleFit, at: Any) -> Diagnostics:
@@ -87,6 +98,14 @@ class Diagnostics(Summarised):
             linearisation = Linearisation(solution, solution.cohort.row_units)
             if isinstance(solution.function.rule, MonteCarlo):
                 monte_carlo = _monte_carlo_error(results, at, solution, linearisation)
+            hazards: tuple[Any, ...] = ()
+            if isinstance(cox := analysis.problem.outcome, Cox):
+                own = cox.design.terms_involving(solution.cohort.table, analysis.problem.exposures)
+                terms = (term for term in cox.design.terms if term.name in own)
+                shown = [
+                    pair for t in terms for pair in results.params.iloc[t.start : t.stop].items()
+                ]
+                hazards = *tables.proportional_hazards(solution), tuple(shown[:_SHOWN_EFFECTS])
             plain, squared = balance(analysis, solution)
             return cls(
                 tables.weight_summary(solution) if analysis.problem.weights else None,
@@ -102,6 +121,7 @@ class Diagnostics(Summarised):
                 results.model.endog_names,
                 notes,
                 squared,
+                *hazards,
             )
 
     def _largest_imbalances(self) -> pd.DataFrame:
@@ -128,6 +148,8 @@ class Diagnostics(Summarised):
         shown["Positivity"] = self.positivity
         shown["Exposure-covariate correlations, corrected for error"] = self._largest_imbalances()
         shown["Goodness of fit of the outcome model"] = self.goodness_of_fit
+        if self.proportional_hazards is not None:
+            shown["Proportional hazards"] = self.proportional_hazards
         shown["Most influential rows"] = self.influence.head(_SHOWN_ROWS)
         if self.monte_carlo_error is not None:
             shown["Monte Carlo error"] = self.monte_carlo_error
@@ -144,8 +166,9 @@ class Diagnostics(Summarised):
         ax : Axes or sequence of Axes, optional
             One for each panel.
         which : str or list of str, optional
-            Some of "weights", "balance", "fit", "influence", and for each normal propensity model
-            "residuals", "qq", "scale" and "leverage". By default, all that apply.
+            Some of "weights", "balance", "fit", "influence", for a Cox model "hazards", and for
+            each normal propensity model "residuals", "qq", "scale" and "leverage". By default, all
+            that apply.
         """
         available: list[tuple[str, Callable[[Axes], None]]] = []
         if self.weights is not None:
@@ -154,8 +177,20 @@ class Diagnostics(Summarised):
         if not self.balance.empty:
             available.append(("balance", partial(plots.love, self._largest_imbalances())))
         if len(self.groups) > 1:
-            available.append(("fit", partial(plots.fit, self.groups, self._outcome)))
+            available.append(
+                (
+                    "fit",
+                    partial(
+                        plots.fit,
+                        self.groups,
+                        self._outcome if self.schoenfeld is None else "events",
+                    ),
+                )
+            )
         available.append(("influence", partial(plots.influence, self.influence)))
+        for name, value in self._shown_effects:
+            assert self.schoenfeld is not None
+            available.append(("hazards", partial(plots.schoenfeld, self.schoenfeld[name], value)))
         for name, table in self.propensity_residuals.items():
             available += plots.of_propensity(name, table)
         return plots.draw(available, ax, which)
@@ -168,6 +203,10 @@ def _monte_carlo_error(
     labels, se, gradient = list(results.params.index), results.bse.to_numpy(), results._working[1]
     function, own = solution.function, solution.slices[OUTCOME]
     if at is not None:
+        if isinstance(solution.problem.outcome, Cox):
+            raise CSModelsError(
+                "A Cox fit has Monte Carlo errors for its coefficients only. Leave at out."
+            )
         grid = results._grid(at)
         labels += [f"mean at {plotting.settings(d, False)}" for d in grid.frame.to_dict("records")]
         se = np.append(se, results._means(grid, None)[1].se)

@@ -109,6 +109,21 @@ def influence(table: pd.DataFrame, ax: Axes) -> None:
     )
 
 
+def schoenfeld(residuals: pd.Series, coefficient: float, ax: Axes) -> None:
+    """Time is spaced by its rank, as in the test."""
+    times, ranks = residuals.index.to_numpy(), pd.Series(np.arange(len(residuals)))
+    _scatter(ax, ranks, residuals)
+    _trend(ax, ranks, residuals)
+    ax.axhline(coefficient, color="#D55E00", linestyle="--", linewidth=1)
+    ticks = np.unique(np.linspace(0, len(times) - 1, 5).astype(int))
+    ax.set_xticks(ticks, [f"{time:.3g}" if time < 100 else f"{time:.0f}" for time in times[ticks]])
+    ax.set(
+        title="Proportional hazards",
+        xlabel="Time, by rank",
+        ylabel=f"Log hazard ratio of {plain(residuals.name)}",
+    )
+
+
 def _residuals(name: str, table: pd.DataFrame, ax: Axes) -> None:
     _scatter(ax, table["fitted"], table["residual"])
     _trend(ax, table["fitted"], table["residual"])

@@ -1,15 +1,20 @@
 """Each diagnostic as a labelled table."""
 
+import contextlib
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from csmodels.checks.cautions import effective_size
 from csmodels.checks.propensity import propensities
-from csmodels.checks.score_tests import expected_outcomes, score_test
+from csmodels.checks.score_tests import newton_step, score_test
 from csmodels.core.arrays import Array, dot, join
+from csmodels.errors import CSModelsError
 from csmodels.fitting.analysis import Analysis
 from csmodels.fitting.solve import Solution
 from csmodels.measurement.gram import Gram
+from csmodels.outcomes.cox import TREND, Cox, CoxScore
 from csmodels.weights.discrete import DiscreteDensity
 from csmodels.weights.normal import NormalDensity
 
@@ -84,7 +89,7 @@ def goodness_of_fit(analysis: Analysis, solution: Solution) -> tuple[pd.DataFram
             tests[f"next power of {name}"] = score_test(solution, [(atom,) * (highest + 1)])
     rows = {name: (test.chi2, test.rank, test.pvalue) for name, test in tests.items() if test}
     weights = np.broadcast_to(cohort.weights * solution.weighting.corrected, len(groups))
-    sums = {"observed": weights * cohort.outcome, "expected": expected_outcomes(solution)}
+    sums = dict(zip(("observed", "expected"), solution.function.outcomes(), strict=True))
     means = {k: np.bincount(groups, v) / np.bincount(groups, weights) for k, v in sums.items()}
     found = pd.DataFrame.from_dict(rows, orient="index", columns=["chi2", "terms", "pvalue"])
     return found, pd.DataFrame(
@@ -100,7 +105,7 @@ def _risk_groups(solution: Solution, most: int = 10) -> Array:
     function, cohort = solution.function, solution.cohort
     blocks = cohort.blocks(function.width)
     risk = join([function.predictor(function.coefficients, rows).by_shape[0] for rows in blocks])
-    outcome = solution.problem.recorded.outcome
+    outcome = solution.problem.recorded.response
     nonzero = int(np.count_nonzero(outcome))
     rarer = nonzero if outcome.max() != 1 else min(nonzero, len(outcome) - nonzero)
     count = int(max(2, min(most, len(outcome) / 50, rarer / 15, cohort.units.design_df / 3)))
@@ -121,3 +126,31 @@ def influence(analysis: Analysis, solution: Solution, working: Array) -> pd.Data
     if analysis.problem.weights:
         columns["ip_weight"] = solution.cohort.collapsed(solution.weighting.corrected)
     return analysis.sample.labelled_frame(columns).sort_values("distance", ascending=False)
+
+
+def proportional_hazards(solution: Solution) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return score tests that each term's effect follows the rank of time, and the residuals."""
+    problem, function, cox = solution.problem, solution.function, solution.problem.outcome
+    assert isinstance(cox, Cox) and isinstance(function, CoxScore)
+    design, events = cox.design, np.abs(function.profile.sets.events)
+    codes = np.unique(cox.times, return_inverse=True)[1]
+    counts = np.bincount(codes, events)
+    ranks = ((np.cumsum(counts) - counts / 2) / counts.sum() - 0.5)[codes]
+    (wider,) = replace(cox, trend=ranks).functions(solution.weighting, function.rule)
+    wider.settle(function.coefficients)
+    scores, tests = newton_step(problem, wider, TREND), {}
+    spans = {term.name: slice(term.start, term.stop) for term in design.terms} | {
+        "all terms": slice(None)
+    }
+    for name, span in spans.items():
+        with contextlib.suppress(CSModelsError):
+            test = scores.linear(np.linalg.qr(design.basis.to_working[:, span])[0].T).joint_test()
+            tests[name] = test.chi2, test.rank, test.pvalue
+    residuals = pd.DataFrame(
+        (design.basis.to_user @ function.schoenfeld()).T,
+        pd.Index(cox.times, name="time"),
+        design.names,
+    )
+    return pd.DataFrame.from_dict(
+        tests, "index", columns=["chi2", "terms", "pvalue"]
+    ), residuals.sort_index()

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from csmodels.fitting.fit import unsound
+from csmodels.results.doses import Grid
 from csmodels.results.intervals import Columns, contrast_columns
 from csmodels.results.refits.stacked import Refit, Refits
 from csmodels.results.reports import plotting
@@ -34,7 +35,7 @@ class Comparison(Refits):
     """
 
     @classmethod
-    def _of(cls, original: SingleFit, at: Any, n_draws: int, seed: int) -> Comparison:
+    def _of(cls, original: SingleFit, grid: Grid, n_draws: int, seed: int) -> Comparison:
         def fit(correction: str) -> SingleFit:
             if correction == original._options.correction:
                 return original
@@ -43,7 +44,6 @@ class Comparison(Refits):
             )
             return original._refit(correction=correction, **draws)
 
-        grid = original._grid(at)
         refits = (
             Refit.attempt(name, {"correction": correction}, partial(fit, correction), grid)
             for correction, name in _NAMES.items()

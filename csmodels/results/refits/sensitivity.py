@@ -13,7 +13,9 @@ from scipy import optimize
 from csmodels.errors import CSModelsError, NoSolutionError
 from csmodels.fitting.analysis import Analysis
 from csmodels.fitting.restating import with_error_fraction
-from csmodels.results.curves import contrast_label, mark_null, null_value
+from csmodels.results.curves import axis_label, mark_null, null_value
+from csmodels.results.doses import Grid
+from csmodels.results.intervals import read_scale
 from csmodels.results.refits.levels import Levels
 from csmodels.results.refits.stacked import Refit, Refits
 from csmodels.results.reports import plotting
@@ -32,8 +34,7 @@ class Sensitivity(Refits):
     """
 
     @classmethod
-    def _over(cls, original: SingleFit, levels: Levels, at: Any) -> Sensitivity:
-        grid = original._grid(at)
+    def _over(cls, original: SingleFit, levels: Levels, grid: Grid) -> Sensitivity:
         refits = [
             Refit.attempt(
                 level.name, level.labels, partial(_corrected, original, level.analysis), grid
@@ -61,14 +62,34 @@ class Sensitivity(Refits):
             raise CSModelsError("a1 and a0 must each be one dose here.")
         return first.to_dict("records")[0], second.to_dict("records")[0]
 
+    def _scale(self, scale: Any) -> str:
+        return read_scale(scale, self._description.get("measure", "mean"))
+
     def contrast(
-        self, a1: Any = None, a0: Any = None, scale: str = "difference", *, alpha: float = 0.05
+        self,
+        a1: Any = None,
+        a0: Any = None,
+        scale: str | None = None,
+        *,
+        alpha: float = 0.05,
+        time: Any = None,
     ) -> pd.DataFrame:
         """Return one contrast at each level."""
-        return super().contrast(*self._pair(a1, a0), scale, alpha=alpha)
+        return super().contrast(*self._pair(a1, a0), scale, alpha=alpha, time=time)
+
+    def _last_contrast(self, pair: tuple[Any, Any], scale: str, alpha: float) -> pd.DataFrame:
+        """Of several times, the last one stands for the analysis."""
+        times = self._description.get("times")
+        return self.contrast(*pair, scale, alpha=alpha, time=None if times is None else times[-1])
+
+    def _contrast_label(self, scale: str) -> str:
+        about = self._description
+        return axis_label(
+            about | {"times": None if about.get("times") is None else about["times"][-1:]}, scale
+        )
 
     def null_crossing(
-        self, a1: Any = None, a0: Any = None, scale: str = "difference", *, alpha: float = 0.05
+        self, a1: Any = None, a0: Any = None, scale: str | None = None, *, alpha: float = 0.05
     ) -> float | None:
         """Return the least error at which a limit of the contrast's interval crosses the null.
 
@@ -76,12 +97,13 @@ class Sensitivity(Refits):
         error fraction, found by refitting between the two levels that bracket it, or for a list
         of covariances the first such ``level``. None means that no level with a solution differs.
         """
-        pair, null = self._pair(a1, a0), null_value(scale)
+        pair, scale = self._pair(a1, a0), self._scale(scale)
+        null = null_value(scale)
 
         def sides(table: pd.DataFrame) -> Any:
             return ((table["ci_lower"] > null) * 1 - (table["ci_upper"] < null)).to_numpy()
 
-        table = self.contrast(*pair, scale, alpha=alpha)
+        table = self._last_contrast(pair, scale, alpha)
         table = table[table["status"] == "ok"].sort_values(table.columns[0])
         levels, found = table.iloc[:, 0].tolist(), sides(table)
         if np.all(found == found[0]):
@@ -100,7 +122,10 @@ class Sensitivity(Refits):
                     with_error_fraction, self._original._analysis, self._varied, fraction
                 )
                 refit = _corrected(self._original, analysis)
-                known[fraction] = refit.contrast(*pair, scale, alpha=alpha)[limit].iloc[0] - null
+                known[fraction] = (
+                    refit.contrast(*pair, scale, alpha=alpha, **self._timing())[limit].iloc[-1]
+                    - null
+                )
             return float(np.arctan(known[fraction] / unit))
 
         # Refits keep the seed, so that a bootstrap or SIMEX moves smoothly with the error too.
@@ -120,11 +145,11 @@ class Sensitivity(Refits):
         return {}
 
     def summary(
-        self, a1: Any = None, a0: Any = None, scale: str = "difference", *, alpha: float = 0.05
+        self, a1: Any = None, a0: Any = None, scale: str | None = None, *, alpha: float = 0.05
     ) -> Summary:
         """Show one contrast at each level, and where its interval first crosses the null."""
-        pair = self._pair(a1, a0)
-        table = self.contrast(*pair, scale, alpha=alpha)
+        pair, scale = self._pair(a1, a0), self._scale(scale)
+        table = self._last_contrast(pair, scale, alpha)
         crossing = self.null_crossing(*pair, scale, alpha=alpha)
         lowest = table[table["status"] == "ok"].sort_values(table.columns[0]).iloc[0]
         includes = lowest["ci_lower"] <= null_value(scale) <= lowest["ci_upper"]
@@ -137,9 +162,10 @@ class Sensitivity(Refits):
             unit = "an error fraction of" if self._varied else "level"
             verdict += f" at the lowest level, and first crosses it at {unit} {crossing:.3g}."
         first, second = (plotting.settings(dose, escaped=False) for dose in pair)
+        kind = self._contrast_label(scale).lower() if self._timing()["measure"] else scale
         facts = {
             "Model": self._original.model.formula,
-            "Contrast": f"{scale}, {first} against {second}",
+            "Contrast": f"{kind}, {first} against {second}",
             "Null crossing": verdict,
         }
         table = table.set_index(table.columns[0]).rename(index=lambda level: f"{level:.4g}")
@@ -183,15 +209,15 @@ class Sensitivity(Refits):
         self,
         a1: Any = None,
         a0: Any = None,
-        scale: str = "difference",
+        scale: str | None = None,
         *,
         ax: Any = None,
         alpha: float = 0.05,
     ) -> Figure:
         """Draw one contrast against the error variance, and return the figure."""
         figure, (axes,) = plotting.panels(ax)
-        pair = self._pair(a1, a0)
-        table = self.contrast(*pair, scale, alpha=alpha)
+        pair, scale = self._pair(a1, a0), self._scale(scale)
+        table = self._last_contrast(pair, scale, alpha)
         levels = table.iloc[:, 0]
         varying = [
             n
@@ -234,7 +260,7 @@ class Sensitivity(Refits):
                 fontsize="small",
             )
         first, second = map(plotting.settings, pair)
-        axes.set_ylabel(contrast_label(scale, plotting.plain(self._original.model.endog_names)))
+        axes.set_ylabel(self._contrast_label(scale))
         axes.set_title(f"{first} against {second}", fontsize="medium")
         return figure
 

@@ -84,16 +84,32 @@ class Refits(Summarised):
         def curve(refit: Refit) -> Columns | None:
             return None if refit.curve is None else refit.curve._columns(alpha, simultaneous)
 
-        return self._stacked(curve, self._doses.__contains__)
+        return self._stacked(curve, lambda name: name in (*self._doses, "time"))
+
+    @property
+    def _description(self) -> dict[str, Any]:
+        return next(refit.curve for refit in self._refits if refit.curve is not None)._description
+
+    def _timing(self, time: Any = None) -> dict[str, Any]:
+        about = self._description
+        measure = None if about.get("measure", "mean") == "mean" else about["measure"]
+        if time is not None and measure == "hazard":
+            measure = "risk"
+        return {"time": about.get("times") if time is None else time, "measure": measure}
 
     def contrast(
-        self, a1: Any, a0: Any, scale: str = "difference", *, alpha: float = 0.05
+        self, a1: Any, a0: Any, scale: str | None = None, *, alpha: float = 0.05, time: Any = None
     ) -> pd.DataFrame:
-        """Return one contrast, as ``results.contrast`` defines it, under each fit."""
+        """Return one contrast, as ``results.contrast`` defines it, under each fit.
+
+        For a Cox model, the measure and by default the `time` are those of the curves.
+        """
 
         def contrast(refit: Refit) -> Columns | None:
             if refit.results is None:
                 return None
-            return columns_of(refit.results.contrast(a1, a0, scale, alpha=alpha))
+            return columns_of(
+                refit.results.contrast(a1, a0, scale, alpha=alpha, **self._timing(time))
+            )
 
         return self._stacked(contrast, lambda name: name not in CONTRAST_COLUMNS)

@@ -6,7 +6,6 @@ import pandas as pd
 from csmodels.checks.cautions import effective_size
 from csmodels.fitting.analysis import Analysis
 from csmodels.fitting.fit import Fit, Options
-from csmodels.outcomes.scores import SCORES
 from csmodels.weights.entropy import BalanceModel
 from csmodels.weights.weight import density_models
 
@@ -17,7 +16,7 @@ def title(analysis: Analysis, options: Options) -> str:
 
 
 def facts_of(analysis: Analysis, options: Options, fit: Fit) -> dict[str, str]:
-    problem, family = analysis.problem, analysis.problem.outcome.family
+    problem = analysis.problem
     coding = "" if analysis.outcome_coding == "as given" else f" ({analysis.outcome_coding})"
     facts = {
         "Structural model"
@@ -40,12 +39,8 @@ def facts_of(analysis: Analysis, options: Options, fit: Fit) -> dict[str, str]:
             facts["Numerator"] = model.design.formula
     if problem.weights and not density_models(problem.weights):
         facts["Propensity"] = "known weights"
-    facts["Family"] = f"{family.name}, {family.link_name} link"
-    if problem.cohort.offset is not None:
-        facts["Family"] += ", with an offset"
-    facts["Score"] = SCORES[fit.score].description
-    if family.has_working_score:
-        facts["Score"] += f" (a working score, as {family.name}'s own cannot be corrected)"
+    facts |= problem.outcome.facts(fit.score)
+    facts["Family"] += ", with an offset" * (problem.cohort.offset is not None)
     facts["Correction"] = _correction(options)
     terms = problem.design.terms_involving(problem.table, analysis.inexact)
     facts["Corrected terms"] = ", ".join(terms if options.correction != "naive" else []) or "none"
