@@ -43,7 +43,7 @@ def score_test(
         return None
     rule = function.rule
     if isinstance(rule, Quadrature) and function.limit == np.inf:
-        rule = Quadrature(rule.points + 2)
+        rule = replace(rule, points=rule.points + 2)
     outcome = replace(problem.outcome, design=_extended(problem.design, added))
     (wider,) = outcome.with_score(function.score).functions(solution.weighting.on(cohort), rule)
     wider.settle(np.append(function.coefficients, np.zeros(len(added))))

@@ -89,6 +89,16 @@ def root(covariance: Array) -> Array:
     return factor
 
 
+def triangular_root(covariance: Array, order: Iterable[int]) -> Array:
+    """Cholesky's root, in which the first k variables of `order` need only k columns."""
+    columns, floor = [], 1e-14 * np.einsum("iin->in", covariance)
+    for j in order:
+        is_kept = covariance[j, j] > floor[j]
+        columns.append(covariance[j] * is_kept / np.sqrt(np.where(is_kept, covariance[j, j], 1.0)))
+        covariance = covariance - columns[-1][:, None] * columns[-1]
+    return np.stack(columns, axis=1)
+
+
 def symmetric_root(covariance: Array) -> Array:
     """Return the one root that is symmetric, and so varies smoothly with the covariance."""
     values, vectors = eigh(covariance)

@@ -8,6 +8,7 @@ number of covariates.
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from csmodels.core.polynomial import (
     monomial_value,
     polynomial_value,
 )
+from csmodels.core.splines import Spline
 
 ENTIRE_FUNCTIONS: dict[str, Callable[[Array], Array]] = {
     "exp": np.exp,
@@ -37,10 +39,21 @@ class EntireAtom:
     argument: Polynomial
     centre: float
     scale: float
+    spline: Spline | None = None
 
-    def value(self, atoms: AtomValues) -> Array:
-        raw = ENTIRE_FUNCTIONS[self.function](polynomial_value(self.argument, atoms))
-        return (raw - self.centre) / self.scale
+    def value(
+        self, atoms: AtomValues, shared: dict[Any, dict[float, Array]] | None = None
+    ) -> Array:
+        points = polynomial_value(self.argument, atoms)
+        if self.spline is None:
+            return (ENTIRE_FUNCTIONS[self.function](points) - self.centre) / self.scale
+        key = *self.argument.items(), self.spline.bandwidth
+        hinges = {} if shared is None else shared.setdefault(key, {})
+        return (self.spline.value(points, hinges) - self.centre) / self.scale
+
+    def gradient(self, numbers: Sequence[int]) -> Array:
+        """That of an argument which is linear in these atoms, with constant coefficients."""
+        return np.array([self.argument.get((number,), 0.0) for number in numbers])
 
 
 class Expansion:
@@ -104,8 +117,9 @@ class Expansion:
         """Return φₜ at `points`, whose first axis is the variable and last axis the row."""
         atoms = _Rows(self.atoms, rows)
         atoms.update(zip(self.mismeasured, points, strict=True))
+        shared: dict[Any, dict[float, Array]] = {}
         for number, atom in self.entire.items():
-            atoms[number] = atom.value(atoms)
+            atoms[number] = atom.value(atoms, shared)
         values = np.empty((len(self.shapes), *points.shape[1:]), dtype=points.dtype)
         for position, shape in enumerate(self.shapes):
             values[position] = monomial_value(shape, atoms)

@@ -12,9 +12,9 @@ from functools import cached_property
 
 import numpy as np
 
-from csmodels.core.arrays import Array, dot, matvec, root, symmetric_root
+from csmodels.core.arrays import Array, dot, matvec, root, symmetric_root, triangular_root
 from csmodels.core.expansion import Expansion
-from csmodels.core.nodes import MonteCarlo, Quadrature, Rule
+from csmodels.core.nodes import MonteCarlo, Quadrature, Rule, Trapezoid
 
 
 class Function(ABC):
@@ -89,7 +89,12 @@ class Moments(ABC):
 def imaginary_steps(covariance: Array, rule: Rule, rows: slice) -> tuple[Array, Array]:
     """Return the steps iε, indexed by (variable, node, row), and the nodes' weights."""
     # Random draws keep one dimension per variable, so that a seed means the same at any error.
-    factor = symmetric_root(covariance) if isinstance(rule, MonteCarlo) else root(covariance)
+    if isinstance(rule, MonteCarlo):
+        factor = symmetric_root(covariance)
+    elif isinstance(rule, Trapezoid):
+        factor = triangular_root(covariance, dict.fromkeys([*rule.wide, *range(len(covariance))]))
+    else:
+        factor = root(covariance)
     nodes, weights = rule.nodes(factor.shape[1], rows)
     return 1j * np.einsum("ijn,jkn->ikn", factor, nodes), weights
 

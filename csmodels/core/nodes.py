@@ -1,5 +1,6 @@
 """Evaluation rules for the operator C[f](a) = E Re f(a + iε): nodes with real weights."""
 
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import TypeAlias
@@ -11,6 +12,8 @@ from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError
 
 MAX_NODES = 20_000
+# In standard deviations. Its error is about exp(−2π² / step²).
+TRAPEZOID_STEP = 0.8
 
 
 @dataclass(frozen=True)
@@ -20,7 +23,10 @@ class Quadrature:
     points: int
 
     def size(self, dimensions: int) -> int:
-        return int(self.points**dimensions + 1) // 2
+        return (math.prod(max(line, 1 - 2 * line) for line in self._lines(dimensions)) + 1) // 2
+
+    def _lines(self, dimensions: int) -> tuple[int, ...]:
+        return (self.points,) * dimensions
 
     def nodes(self, dimensions: int, rows: slice) -> tuple[Array, Array]:
         """Return standard normal nodes (dimension, node, row) and their weights (node, 1)."""
@@ -30,21 +36,47 @@ class Quadrature:
                 f"{self.size(dimensions):,} nodes, and the limit is {MAX_NODES:,}. Make the "
                 "formula linear in those variables, or use fit(method='monte-carlo')."
             )
-        return _half_grid(self.points, dimensions)
+        return _half_grid(self._lines(dimensions))
+
+
+@dataclass(frozen=True)
+class Trapezoid(Quadrature):
+    """Even steps out to `reach` for the variables at the positions `wide`, which come first.
+
+    Gauss–Hermite, which serves the rest, converges slowly for terms that grow as fast as splines.
+    """
+
+    wide: tuple[int, ...] = ()
+    reach: int = 0
+
+    def _lines(self, dimensions: int) -> tuple[int, ...]:
+        wide = min(len(self.wide), dimensions)
+        return (-self.reach,) * wide + (self.points,) * (dimensions - wide)
+
+
+def _line(points: int) -> tuple[Array, Array]:
+    """A negative number stands for the trapezoid rule, with so many steps on each side."""
+    if points > 0:
+        line, weights = special.roots_hermitenorm(points)
+    else:
+        line = TRAPEZOID_STEP * np.arange(points, 1 - points)
+        weights = np.exp(-(line**2) / 2)
+    return line, weights / weights.sum()
 
 
 @lru_cache(maxsize=64)
-def _half_grid(points: int, dimensions: int) -> tuple[Array, Array]:
+def _half_grid(lines: tuple[int, ...]) -> tuple[Array, Array]:
     """Mirrored nodes give conjugate values, so one of each pair takes the weight of both."""
-    if dimensions == 0:
+    if not lines:
         return np.zeros((0, 1, 1)), np.ones((1, 1))
-    line, line_weights = special.roots_hermitenorm(points)
-    total = points**dimensions
-    grid = np.array(np.unravel_index(np.arange((total + 1) // 2), (points,) * dimensions))
-    weights = 2 * np.prod(line_weights[grid] / line_weights.sum(), axis=0)
-    if total % 2:
-        weights[-1] /= 2
-    return line[grid][:, :, None], weights[:, None]
+    each = zip(*map(_line, lines), strict=True)
+    nodes, weights = (
+        np.reshape(np.meshgrid(*own, indexing="ij"), (len(lines), -1)) for own in each
+    )
+    total, half = nodes.shape[1], (nodes.shape[1] + 1) // 2
+    weights = 2 * weights[:, :half].prod(axis=0)
+    weights[-1] /= 1 + total % 2
+    return nodes[:, :half, None], weights[:, None]
 
 
 @dataclass(frozen=True)

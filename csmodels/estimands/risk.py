@@ -6,8 +6,7 @@ import numpy as np
 
 from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError, listing
-from csmodels.estimands.average import RowValues
-from csmodels.estimands.curve import Curve
+from csmodels.estimands.average import Estimand, RowValues
 from csmodels.fitting.problem import Problem
 from csmodels.measurement.cohort import Cohort
 from csmodels.outcomes.cox import Cox
@@ -24,7 +23,7 @@ class Risks:
     Its coefficients are β and then each stratum's Λ in each of `periods`, which `problem` stacks.
     """
 
-    def __init__(self, problem: Problem, predictor: Curve, times: Array, is_mean: bool) -> None:
+    def __init__(self, problem: Problem, predictor: Estimand, times: Array, is_mean: bool) -> None:
         cox = problem.outcome
         assert isinstance(cox, Cox)
         _require_defined(problem, cox, predictor, times)
@@ -97,7 +96,7 @@ class _RiskValues(RowValues):
         return np.asarray(found.reshape(-1, n))
 
 
-def _require_defined(problem: Problem, cox: Cox, predictor: Curve, times: Array) -> None:
+def _require_defined(problem: Problem, cox: Cox, predictor: Estimand, times: Array) -> None:
     instead = "Hazard ratios are still right: see the coefficients, or pass measure='hazard'."
     if cox.is_split:
         raise CSModelsError(

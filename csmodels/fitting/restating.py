@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from csmodels.core.splines import DEFAULT_BANDWIDTH
 from csmodels.errors import CSModelsError, suggestion
 from csmodels.fitting.analysis import Analysis
 from csmodels.formula.terms import variables_of
@@ -128,6 +129,27 @@ def with_slope(analysis: Analysis, variables: tuple[str, ...], slope: float) -> 
     source = analysis.error_source.replace("uncertainty included", "taken as known")
     problem = replace(analysis.problem, measurement=steps)
     return replace(analysis, problem=problem, biases=described, error_source=source)
+
+
+def default_bandwidths(analysis: Analysis) -> dict[int, float]:
+    """Those that the error calls for, in the splines whose bandwidth was left to it."""
+    table, noise, found = analysis.problem.table, analysis.problem.cohort.noise, {}
+    for number, spline in table.splines.items():
+        if spline.is_default and (entire := table.atoms[number].entire) is not None:
+            gradient = entire.gradient([table.variable(name) for name in noise.variables])
+            variance = np.einsum(
+                "i,j,ij,ijn->n", gradient, gradient, noise.cov, noise.pattern
+            ).max()
+            found[number] = DEFAULT_BANDWIDTH * float(np.sqrt(variance))
+    return found
+
+
+def with_bandwidths(analysis: Analysis, bandwidths: Mapping[int, float]) -> Analysis:
+    recorded = analysis.problem.recorded
+    if all(recorded.table.splines[n].bandwidth == value for n, value in bandwidths.items()):
+        return analysis
+    recorded = recorded.with_table(recorded.table.with_bandwidths(bandwidths))
+    return replace(analysis, problem=replace(analysis.problem, recorded=recorded))
 
 
 def bias_steps_of(analysis: Analysis) -> dict[str, LinearBias]:

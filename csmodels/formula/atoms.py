@@ -12,6 +12,7 @@ import numpy as np
 from csmodels.core.arrays import Array
 from csmodels.core.expansion import EntireAtom
 from csmodels.core.polynomial import Monomial, Polynomial
+from csmodels.core.splines import Spline
 from csmodels.errors import CSModelsError
 from csmodels.formula.evaluate import (
     Evaluator,
@@ -176,12 +177,33 @@ class AtomTable:
                 values[number] = entire.value(values)
         return replace(self, values=values, columns=columns)
 
-    def with_columns(self, changed: Mapping[str, Column]) -> AtomTable:
-        """Return a copy with other values of some variables, under the same transforms."""
-        columns, moving = {**self.columns, **changed}, self.depending_on(self.values, changed)
+    def with_columns(self, changed: Mapping[str, Column], needed: Iterable[int] = ()) -> AtomTable:
+        """Return a copy with other values of some variables, in all the atoms or those `needed`."""
+        numbers = (
+            [n for n in self.values if self.atoms[n].is_variable] + list(needed)
+            if needed
+            else self.values
+        )
+        columns, moving = {**self.columns, **changed}, self.depending_on(numbers, changed)
         return replace(self, columns=columns, values=self.values | self.evaluate(moving, columns))
 
-    def take(self, rows: Array) -> AtomTable:
+    @property
+    def splines(self) -> dict[int, Spline]:
+        found = ((n, atom.entire) for n, atom in enumerate(self.atoms))
+        return {n: own.spline for n, own in found if own is not None and own.spline is not None}
+
+    def with_bandwidths(self, bandwidths: Mapping[int, float]) -> AtomTable:
+        atoms, values = list(self.atoms), dict(self.values)
+        for number, atom in enumerate(atoms):
+            if (entire := atom.entire) is not None:
+                if entire.spline is not None and number in bandwidths:
+                    entire = replace(
+                        entire, spline=replace(entire.spline, bandwidth=bandwidths[number])
+                    )
+                atoms[number], values[number] = replace(atom, entire=entire), entire.value(values)
+        return replace(self, atoms=atoms, values=values)
+
+    def take(self, rows: Array | slice) -> AtomTable:
         values = {number: own[rows] for number, own in self.values.items()}
         return replace(
             self, values=values, columns={n: c.take(rows) for n, c in self.columns.items()}

@@ -10,6 +10,7 @@ import numpy as np
 from csmodels.core.arrays import Array
 from csmodels.core.expansion import EntireAtom
 from csmodels.core.polynomial import Polynomial, polynomial_value
+from csmodels.core.splines import Spline
 from csmodels.errors import CSModelsError
 from csmodels.formula import limits, with_patsy
 from csmodels.formula.atoms import Atom, AtomTable
@@ -31,7 +32,7 @@ from csmodels.frames.columns import Column, level_positions, warn_of_blanks
 # Text with this many distinct values, most of them numeric, is taken for a damaged number.
 _MANY_LEVELS = 10
 # These are looked into for any variable, so that a far origin cannot make their powers collinear.
-_ARITHMETIC_CALLS = ("I", "center", "scale", "poly")
+_ARITHMETIC_CALLS = ("I", "center", "scale", "poly", "smooth")
 
 
 @dataclass(frozen=True)
@@ -225,10 +226,12 @@ class AtomBuilder:
                 self._add_standardised((source, position), replace(atom, column=position), column)
         return [self.table.in_own_units(self._numbers[source, j]) for j in range(len(values))]
 
-    def _entire(self, function: str, argument: Polynomial) -> Polynomial:
-        key = (function, tuple(sorted(argument.items())))
+    def _entire(
+        self, function: str, argument: Polynomial, spline: Spline | None = None
+    ) -> Polynomial:
+        key = (function, spline, tuple(sorted(argument.items())))
         if key not in self._numbers:
-            raw = EntireAtom(function, argument, 0.0, 1.0)
+            raw = EntireAtom(function, argument, 0.0, 1.0, spline)
             variables = self.table.variables(a for monomial in argument for a in monomial)
             values = raw.value(self.table.values)
             if not variables or not np.isfinite(values).all():

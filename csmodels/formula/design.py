@@ -167,7 +167,9 @@ def count_on_few_rows(formula: Formula, columns: Mapping[str, Column], scope: Sc
     """Refuse too many columns before a wide transform is computed on every row."""
     n_rows = len(next(iter(columns.values())).values)
     sources = (factor.source for term in formula.terms for factor in term)
-    if n_rows > 10 * _TRIAL_ROWS and any(has_spline(s) or "poly(" in s for s in sources):
+    if n_rows > 10 * _TRIAL_ROWS and any(
+        has_spline(s) or "poly(" in s or "smooth(" in s for s in sources
+    ):
         rows = np.linspace(0, n_rows - 1, _TRIAL_ROWS).astype(int)
         few = {name: column.take(rows) for name, column in columns.items()}
         with warnings.catch_warnings():
@@ -234,7 +236,10 @@ def _basis(formula: Formula, names: list[str], columns: list[Polynomial]) -> Bas
 def _has_linear_argument(atom: Atom, table: AtomTable, mismeasured: Collection[str]) -> bool:
     """exp(A²) is entire too, but grows too fast for its expectation to be sure to exist."""
     assert atom.entire is not None
-    moving = (table.depending_on(monomial, mismeasured) for monomial in atom.entire.argument)
+    moving = [table.depending_on(monomial, mismeasured) for monomial in atom.entire.argument]
+    pairs = zip(moving, atom.entire.argument, strict=True)
+    if atom.entire.spline is not None and any(own and len(monomial) > 1 for own, monomial in pairs):
+        return False  # Its error would differ by row, and so would the bandwidth that it needs.
     return all(len(m) <= 1 and all(table.atoms[n].entire is None for n in m) for m in moving)
 
 
@@ -243,6 +248,8 @@ def _uncorrectable(term: str, atom: Atom, variable: str) -> CSModelsError:
         f"Use powers of {variable}, as in poly({variable}, 3). Your own function can be "
         "corrected if it uses only arithmetic and np.exp."
     )
+    if has_spline(atom.source):
+        remedy = f"For a spline that can be corrected, use smooth({variable}, df=4)."
     if re.search(r"(?<![\w'])log(2|10|1p)?\(", atom.source):
         remedy = (
             f"If the error is multiplicative, model it on the log scale: add a column holding "

@@ -11,8 +11,11 @@ import numpy as np
 import pandas as pd
 
 from csmodels import arguments
-from csmodels.errors import CSModelsError
+from csmodels.core.arrays import Array
+from csmodels.core.splines import Spline
+from csmodels.errors import CSModelsError, listing
 from csmodels.formula import limits
+from csmodels.formula.symbols import Symbol
 from csmodels.formula.with_formulaic import spline
 from csmodels.formula.with_patsy import CONTRASTS
 
@@ -139,6 +142,45 @@ def poly(values: Any, degree: int = 1, raw: bool = False, *, _state: State) -> d
     return columns
 
 
+@stateful
+def smooth(
+    values: Any, df: Any = None, knots: Any = None, bandwidth: Any = None, *, _state: State
+) -> dict[str, Any]:
+    """A natural cubic spline, blurred so that it can be corrected. The first column is linear."""
+    if not _state:
+        _state["knots"] = _knots(np.asarray(values, dtype=float), df, knots)
+        if bandwidth is not None and not (
+            arguments.is_number(bandwidth) and 0 <= bandwidth < np.inf
+        ):
+            raise CSModelsError(
+                f"bandwidth must be a number that is not negative, not {bandwidth!r}."
+            )
+    *inner, penultimate, last = _state["knots"]
+    # A default bandwidth is set once the error is known.
+    about = inner[0], penultimate, last, float(bandwidth or 0), bandwidth is None
+    splines = [Spline(knot, *about) for knot in inner]
+    bends = [values.bent(s) if isinstance(values, Symbol) else s.value(values, {}) for s in splines]
+    return {str(position): column for position, column in enumerate([values, *bends])}
+
+
+def _knots(values: Array, df: Any, knots: Any) -> list[float]:
+    if knots is None:
+        size = arguments.count("The df of smooth", 4 if df is None else df, 2) + 1
+        limits.check_spline(size)
+        edge = 0.1 if size == 3 else 0.05
+        knots = np.quantile(values, np.linspace(edge, 1 - edge, size))
+    elif df is not None and df != np.size(knots) - 1:
+        raise CSModelsError("Give df or knots, not both: k knots have k − 1 degrees of freedom.")
+    found = np.sort(np.ravel(np.asarray(knots, dtype=float)))
+    limits.check_spline(len(found))
+    if len(found) < 3 or not np.all(np.diff(found) > 0) or not np.isfinite(found).all():
+        raise CSModelsError(
+            "It needs three or more distinct knots, boundaries included, but has "
+            f"{listing(found)}. If many values are tied, lower df or give knots=."
+        )
+    return list(map(float, found))
+
+
 def has_spline(source: str) -> bool:
     return re.search(r"(?<![\w.])(bs|cr|cc)\(", source) is not None
 
@@ -168,6 +210,7 @@ FUNCTIONS: dict[str, Any] = {
     "scale": scale,
     "standardize": scale,
     "poly": poly,
+    "smooth": smooth,
     **{name: stateful(partial(spline, name)) for name in ("bs", "cr", "cc")},
     **{
         name: getattr(np, name)
@@ -182,8 +225,10 @@ FUNCTIONS: dict[str, Any] = {
 
 # What to say to someone who calls another language's function.
 HINTS = {
-    **dict.fromkeys(("ns", "rcs"), "For a natural spline, use cr()."),
-    **dict.fromkeys(("s", "te", "pspline"), "For an unpenalised spline, use cr() or bs()."),
+    **dict.fromkeys(("ns", "rcs"), "For a natural spline, use smooth() or cr()."),
+    **dict.fromkeys(
+        ("s", "te", "pspline"), "For an unpenalised spline, use smooth(), cr() or bs()."
+    ),
     "cluster": "Pass groups= to the model instead.",
     "strata": "It is for a Surv() outcome. For a survey design, pass strata= to the model.",
     "cut": "Use pd.cut().",

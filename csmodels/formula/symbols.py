@@ -5,6 +5,8 @@ raises. A term is corrected only if that succeeds, which proves it entire. Tryin
 numbers would prove nothing: ``log`` and splines accept them, and their corrections are wrong.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +16,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from csmodels.core.expansion import ENTIRE_FUNCTIONS
 from csmodels.core.polynomial import Polynomial, add, multiply
+from csmodels.core.splines import Spline
 from csmodels.formula import limits
 
 
@@ -24,9 +27,7 @@ class NotEntireError(Exception):
 class Symbol(NDArrayOperatorsMixin):
     """`make_atom(function, argument)` gives the polynomial for, say, exp(argument)."""
 
-    def __init__(
-        self, polynomial: Polynomial, make_atom: Callable[[str, Polynomial], Polynomial]
-    ) -> None:
+    def __init__(self, polynomial: Polynomial, make_atom: Callable[..., Polynomial]) -> None:
         limits.check_columns(len(polynomial), "Multiplied out, it")
         limits.check_degree(max(map(len, polynomial), default=0))
         self.polynomial, self._make_atom = polynomial, make_atom
@@ -55,6 +56,9 @@ class Symbol(NDArrayOperatorsMixin):
             case _ if name in _RESTATED:
                 return polynomial_of(_RESTATED[name](first, second))
         raise NotEntireError
+
+    def bent(self, spline: Spline) -> Symbol:
+        return Symbol(self._make_atom("smooth", self.polynomial, spline), self._make_atom)
 
     def _refuse(self, *args: Any, **kwargs: Any) -> Any:
         raise NotEntireError

@@ -9,7 +9,12 @@ from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError, listing, warn
 from csmodels.fitting.analysis import Analysis
 from csmodels.fitting.problem import Problem
-from csmodels.fitting.restating import with_error, with_misclassification
+from csmodels.fitting.restating import (
+    default_bandwidths,
+    with_bandwidths,
+    with_error,
+    with_misclassification,
+)
 from csmodels.formula.atoms import AtomTable, not_rowwise
 from csmodels.formula.builder import AtomBuilder
 from csmodels.formula.design import Design, build_design, count_on_few_rows
@@ -111,6 +116,7 @@ def specify(
     if roles.confusions:
         analysis = with_misclassification(analysis, roles.confusions)
     analysis = with_error(analysis, roles.error)
+    analysis = with_bandwidths(analysis, default_bandwidths(analysis))
     for note in (*analysis.error_notes, *analysis.notes):
         if note not in roles.error.notes:
             warn(note)

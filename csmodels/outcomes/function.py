@@ -12,13 +12,15 @@ import numpy as np
 
 from csmodels.core.arrays import Array, take
 from csmodels.core.moments import Function, Moments, NodeMoments, Predictor, corrected_moments
-from csmodels.core.nodes import Quadrature, Rule
+from csmodels.core.nodes import MonteCarlo, Quadrature, Rule, Trapezoid
 from csmodels.core.stack import EVERY_TERM, Contribution, Detail, Term
+from csmodels.errors import CSModelsError
 from csmodels.formula.design import Design
 from csmodels.measurement.gram import Gram
 from csmodels.outcomes.families import Family
 from csmodels.outcomes.links import IDENTITY
 from csmodels.outcomes.scores import Mean
+from csmodels.outcomes.smooth import spline_rule, splines_in
 from csmodels.weights.weighting import Weighting
 
 OUTCOME = "outcome"
@@ -80,6 +82,8 @@ class EstimatingFunction(ABC):
         self.expansion = expansion = self.cohort.expansion(self.design)
         degree, dimensions = expansion.degree, len(self.cohort.noise.variables)
         is_polynomial = degree is not None and self.is_linear and weighting.can_tilt
+        if splines_in(expansion):
+            rule, is_polynomial = self._spline_rule(rule), True
         # A polynomial's Jacobian has degree 2d + 2, which d + 2 points integrate exactly.
         self.rule = rule or Quadrature((degree or 0) + 2 if is_polynomial else POINTS[0])
         self._is_tilted = isinstance(self.rule, Quadrature) and weighting.can_tilt
@@ -90,6 +94,25 @@ class EstimatingFunction(ABC):
         self.dimensions, shapes = 1 if is_reduced else dimensions, len(expansion.shapes)
         at_nodes = self.rule.size(self.dimensions) * (2 if is_reduced else 2 * shapes)
         self.width = len(self.functions) * (2 * expansion.width + shapes**2 + at_nodes)
+
+    def _spline_rule(self, rule: Rule | None) -> Rule:
+        cause = None
+        if not self.is_linear:
+            cause = "can be corrected only under the identity link. Use that link, or poly()"
+        elif not self.weighting.can_tilt:
+            cause = "cannot be corrected under KnownWeights. Use a formula or Balance, or poly()"
+        elif isinstance(rule, MonteCarlo):
+            cause = (
+                "cannot use method='monte-carlo', whose variance would be infinite. Leave it out"
+            )
+        if cause is not None:
+            raise CSModelsError(
+                f"In {self.design.formula!r}, smooth() of a mismeasured variable {cause}."
+            )
+        if isinstance(rule, Trapezoid):
+            return rule
+        covariances = (self.weighting.tilted(rows)[2] for rows in self.cohort.blocks(16))
+        return spline_rule(self.expansion, covariances, self.design.formula)
 
     def on(self: Self, weighting: Weighting, rule: Rule | None = None) -> Self:
         """Return the same parameters under other weights, rows or nodes."""

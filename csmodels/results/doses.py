@@ -1,7 +1,6 @@
 """Reading doses, subgroups and new rows."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,8 @@ import pandas as pd
 from csmodels import arguments
 from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError, listing, suggestion, warn
-from csmodels.estimands.curve import Curve
+from csmodels.estimands.curve import Curve, curve
+from csmodels.estimands.intervention import Intervention
 from csmodels.fitting.analysis import Analysis
 from csmodels.fitting.problem import Problem
 from csmodels.formula.functions import has_spline
@@ -19,7 +19,6 @@ from csmodels.frames.columns import (
     as_frame,
     level_positions,
     series_named,
-    warn_of_variants,
 )
 from csmodels.frames.derived import warn_of_derived
 from csmodels.outcomes.cox import Cox
@@ -29,13 +28,14 @@ from csmodels.results.intervals import columns_of
 MEASURES = ("risk", "rmst", "hazard")
 GRID_POINTS = 50
 MAX_DEFAULT_DOSES = 1_000
-MAX_SUBGROUPS = 50
 # How far outside the observed range a dose may lie without a warning, as a share of that range.
 EXTRAPOLATION = 0.5
 
 
-def dose_frame(analysis: Analysis, at: Any, argument: str = "at") -> pd.DataFrame:
-    """Return a frame with one row per dose, and one column per exposure."""
+def dose_frame(
+    analysis: Analysis, at: Any, argument: str = "at", is_whole: bool = True
+) -> pd.DataFrame:
+    """Return a frame with one row per dose, and a column for each exposure or for some."""
     exposures = analysis.problem.exposures
     if at is None:
         return _default_grid(analysis)
@@ -58,12 +58,12 @@ def dose_frame(analysis: Analysis, at: Any, argument: str = "at") -> pd.DataFram
                 f"{argument} sets {name!r}, which is not an exposure. "
                 f"{suggestion(name, exposures)} For curves within levels of a covariate, use by=."
             )
-    if unset := [name for name in exposures if name not in at]:
+    if unset := [name for name in exposures if name not in at and (is_whole or not at)]:
         raise CSModelsError(
             f"{argument} must set every exposure, but lacks {listing(unset)}. If that is a "
             "confounder, name the exposures in the model's exposures= argument."
         )
-    frame = pd.DataFrame({name: at[name] for name in exposures}, copy=True)
+    frame = pd.DataFrame({name: at[name] for name in exposures if name in at}, copy=True)
     if frame.empty:
         raise CSModelsError(f"{argument} has no doses. Give at least one.")
     return frame
@@ -95,7 +95,8 @@ def _default_grid(analysis: Analysis) -> pd.DataFrame:
         if name in analysis.levels:
             axes[name] = analysis.levels[name]
         elif name == continuous[0]:
-            axes[name] = np.linspace(values.min(), values.max(), GRID_POINTS)
+            low, high = _span(analysis, name)
+            axes[name] = np.linspace(low, high, GRID_POINTS)
         else:
             quantiles = [0.25, 0.5, 0.75] if len(continuous) == 2 else [0.5]
             axes[name] = np.unique(np.quantile(values, quantiles))
@@ -106,6 +107,25 @@ def _default_grid(analysis: Analysis) -> pd.DataFrame:
     order = sorted(axes, key=lambda name: name in continuous[:1])
     grid = pd.MultiIndex.from_product([axes[name] for name in order], names=order)
     return grid.to_frame(index=False)[list(axes)]
+
+
+def _span(analysis: Analysis, name: str) -> Array:
+    """A spline follows the data, so its curve stays where the true exposure has support.
+
+    Its ends are the mean true values of people at the 1st and 99th percentiles, by Tweedie's
+    formula on a kernel density. Unlike a measured value, such a mean cannot lie outside the truth's
+    range.
+    """
+    table = analysis.problem.table
+    values, variance = table.columns[name].values, analysis.error_variances().get(name, 0.0)
+    if name not in table.variables(table.splines):
+        return np.array([values.min(), values.max()])
+    ends = np.quantile(values, [0.01, 0.99], method="nearest")
+    if variance == 0:
+        return np.asarray(ends)
+    gaps, kernel = values - ends[:, None], variance / 2
+    weights = np.exp(-(gaps**2) / (2 * kernel))
+    return np.asarray(ends + (1 + variance / kernel) * np.average(gaps, 1, weights))
 
 
 class Grid:
@@ -119,17 +139,26 @@ class Grid:
     ) -> None:
         self.frame, self.labels = doses, columns_of(doses)
         self.times, self.measure = _read_time(analysis, time, measure)
-        self._columns = _dose_columns(analysis, doses)
+        self._columns = dose_columns(analysis, doses)
         self._curves: dict[Hashable, Curve] = {}
 
-    def curve(self, problem: Problem, points: int) -> Curve:
-        """For a Cox model, this is the linear predictor."""
-        key = problem.recorded.table, frozenset(problem.noisy) - {*self._columns}
+    def estimand(
+        self, problem: Problem, points: int, modifiers: Mapping[str, Column]
+    ) -> Curve | Intervention:
+        """The doses under each value of the `modifiers` in turn; for Cox, the linear predictor."""
         link = problem.outcome.family.link if self.measure == "mean" else IDENTITY
-        curve = self._curves.get(key) or Curve(problem, self._columns, points, link)
-        if curve.is_separable:
-            self._curves[key] = curve
-        return curve
+        if modifiers:
+            size = len(next(iter(modifiers.values())).values)
+            outer, inner = np.divmod(np.arange(size * len(self.frame)), len(self.frame))
+            columns = {n: c.take(inner) for n, c in self._columns.items()}
+            return curve(
+                problem, columns | {n: c.take(outer) for n, c in modifiers.items()}, points, link
+            )
+        key = problem.recorded.table, frozenset(problem.noisy) - {*self._columns}
+        found = self._curves.get(key) or curve(problem, self._columns, points, link)
+        if isinstance(found, Curve):
+            self._curves[key] = found
+        return found
 
 
 def _read_time(analysis: Analysis, time: Any, measure: Any) -> tuple[Array | None, str]:
@@ -151,7 +180,7 @@ def _read_time(analysis: Analysis, time: Any, measure: Any) -> tuple[Array | Non
     return np.array(listed, dtype=float), measure
 
 
-def _dose_columns(analysis: Analysis, doses: pd.DataFrame) -> dict[str, Column]:
+def dose_columns(analysis: Analysis, doses: pd.DataFrame) -> dict[str, Column]:
     problem, columns = analysis.problem, {}
     modelled = problem.table.variables(problem.design.basis.atoms)
     warn_of_derived(problem.recorded.table.columns, problem.exposures, modelled, problem.exposures)
@@ -186,60 +215,3 @@ def warn_of_extrapolation(analysis: Analysis, column: Column, role: str, share: 
             f"{high:g}. The result there is an extrapolation of the model. Check the units, or "
             "keep within that range."
         )
-
-
-@dataclass(frozen=True, eq=False)
-class Subgroups:
-    """`labels` has one row per subgroup, and `codes` gives each analysed row's."""
-
-    labels: pd.DataFrame
-    codes: Array
-
-    @property
-    def members(self) -> list[Array | None]:
-        return [self.codes == group for group in range(len(self.labels))]
-
-
-def subgroups(analysis: Analysis, by: Any) -> Subgroups:
-    is_list = isinstance(by, list | tuple) and all(isinstance(name, str) for name in by)
-    if is_list and not by:
-        raise CSModelsError("by is empty. Name a column, or leave it out.")
-    columns = [_subgroup_column(analysis, part) for part in (by if is_list else [by])]
-    codes, levels = zip(*(column.factorised() for column in columns), strict=True)
-    present, group_of = np.unique(np.array(codes), axis=1, return_inverse=True)
-    if present.shape[1] > MAX_SUBGROUPS:
-        raise CSModelsError(
-            f"by gives {present.shape[1]:,} subgroups, and the limit is {MAX_SUBGROUPS}. Cut a "
-            "continuous variable into bands first."
-        )
-    labels = {
-        column.name: [own[code] for code in found]
-        for column, own, found in zip(columns, levels, present, strict=True)
-    }
-    return Subgroups(pd.DataFrame(labels), group_of.ravel())
-
-
-def _subgroup_column(analysis: Analysis, by: Any) -> Column:
-    problem = analysis.problem
-    is_kept = isinstance(by, str) and by in problem.table.columns
-    column = problem.recorded.table.columns[by] if is_kept else analysis.sample.column(by, "by")
-    if not is_kept:
-        warn_of_variants(column.name, column.without_unused_levels().levels)
-    name, modelled = column.name, problem.adjusted
-    is_outcome = name in analysis.outcome_factor.variables and name not in modelled
-    if is_outcome or name in (*problem.exposures, *analysis.inexact):
-        raise CSModelsError(
-            f"by cannot be {name!r}, because subgroups must be defined by a baseline covariate "
-            "that is measured without error."
-        )
-    if name not in modelled:
-        if analysis.estimator == "IPW":
-            raise CSModelsError(
-                f"{name!r} is not in the marginal structural model, so every subgroup would get "
-                "the same curve. Add it there with its interactions, and to any propensity formula."
-            )
-        warn(
-            f"{name!r} is not in the outcome model, so these curves differ only through the "
-            "covariates that are. If it predicts the outcome or modifies the effect, add it."
-        )
-    return column

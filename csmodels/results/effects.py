@@ -1,16 +1,23 @@
 """Curves and contrasts, for one fit or a pool."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
+from statsmodels.stats.contrast import ContrastResults
 
 from csmodels.core.estimates import Estimates
 from csmodels.errors import CSModelsError
+from csmodels.estimands.curve import Curve
+from csmodels.estimands.intervention import Intervention
 from csmodels.fitting.analysis import Analysis
+from csmodels.fitting.problem import Problem
+from csmodels.frames.columns import Column
 from csmodels.results.curves import DoseResponse
 from csmodels.results.doses import Grid
+from csmodels.results.hypotheses import as_statsmodels
 from csmodels.results.intervals import (
     Columns,
     columns_of,
@@ -19,6 +26,14 @@ from csmodels.results.intervals import (
     read_scale,
     side_by_side,
 )
+
+
+class Question(Protocol):
+    """What is asked of each fit in a pool. Its estimand repeats for each value of the modifiers."""
+
+    def estimand(
+        self, problem: Problem, points: int, modifiers: Mapping[str, Column]
+    ) -> Curve | Intervention: ...
 
 
 class Effects(ABC):
@@ -32,10 +47,12 @@ class Effects(ABC):
         return analysis
 
     @abstractmethod
-    def _doses(self, at: Any, argument: str = "at") -> pd.DataFrame: ...
+    def _doses(self, at: Any, argument: str = "at", is_whole: bool = True) -> pd.DataFrame: ...
 
     @abstractmethod
-    def _means(self, grid: Grid, by: Any) -> tuple[pd.DataFrame | None, Estimates]:
+    def _means(
+        self, question: Question, by: Any, among: Any = None
+    ) -> tuple[pd.DataFrame | None, Estimates]:
         """Return any subgroups' labels, and each one's means at the doses in turn."""
 
     def dose_response(
@@ -47,6 +64,7 @@ class Effects(ABC):
         scale: str | None = None,
         time: Any = None,
         measure: str | None = None,
+        among: Any = None,
     ) -> DoseResponse:
         """Estimate the mean outcome if everyone had each dose.
 
@@ -54,10 +72,15 @@ class Effects(ABC):
         ----------
         at : mapping or DataFrame, optional
             The doses: a sequence of equal length for each exposure, or a frame with a row per
-            dose. By default the first continuous exposure spans its observed range, a discrete
-            one takes each level, and the others take their quartiles or median.
-        by : column name, list of names, or Series, optional
-            Give a curve within each subgroup, averaged over that subgroup's covariates.
+            dose. By default the first continuous exposure spans its observed range, or under
+            ``smooth`` the range of its true values. A discrete one takes each level, and the others
+            take their quartiles or median.
+        by : column name, list of names, Series or mapping, optional
+            Give a curve within each subgroup, averaged over that subgroup's covariates. A mapping
+            such as ``{"age": [40, 60]}`` gives everyone each value of a modifier instead.
+        among : str, mapping or boolean mask, optional
+            Average over only these rows, picked by exact variables: ``"T == 1"`` or ``{"T": 1}``
+            gives the effect among the treated.
         reference : mapping, optional
             One dose. The curve is then the contrast of each dose with this one.
         scale : {"difference", "ratio", "odds-ratio"}, optional
@@ -71,28 +94,34 @@ class Effects(ABC):
         if reference is None:
             if scale is not None:
                 raise CSModelsError("scale needs a dose to compare with. Pass reference= too.")
-            return self._curve(self._grid(at, time, measure), by)
+            return self._curve(self._grid(at, time, measure), by, among)
         doses, base = self._doses(at), self._doses(reference, "reference")
         if len(base) > 1:
             raise CSModelsError(f"reference must be one dose, but has {len(base)}.")
-        return self._against(doses, base, by, scale, time, measure)
+        return self._against(doses, base, (by, among), scale, time, measure)
 
     def _grid(self, at: Any, time: Any = None, measure: Any = None) -> Grid:
         return Grid(self._analysis, self._doses(at), time, measure)
 
-    def _curve(self, grid: Grid, by: Any = None) -> DoseResponse:
+    def _curve(self, grid: Grid, by: Any = None, among: Any = None) -> DoseResponse:
         if grid.measure == "hazard":
             middle = grid.frame.iloc[[(len(grid.frame) - 1) // 2]]
-            return self._against(grid.frame, middle, by, None, None, "hazard")
-        groups, estimates = self._means(grid, by)
+            return self._against(grid.frame, middle, (by, among), None, None, "hazard")
+        groups, estimates = self._means(grid, by, among)
         groups = _with_times(groups, grid)
         labels = grid.labels if groups is None else columns_of(_crossed(grid.frame, groups))
         return self._described(labels, estimates, grid)
 
     def _against(
-        self, doses: pd.DataFrame, base: pd.DataFrame, by: Any, scale: Any, time: Any, measure: Any
+        self,
+        doses: pd.DataFrame,
+        base: pd.DataFrame,
+        who: tuple[Any, Any],
+        scale: Any,
+        time: Any,
+        measure: Any,
     ) -> DoseResponse:
-        groups, estimates, grid, scale = self._contrasts(doses, base, by, scale, time, measure)
+        groups, estimates, grid, scale = self._contrasts(doses, base, who, scale, time, measure)
         labels = columns_of(_crossed(doses, _with_times(groups, grid)))
         return self._described(labels, estimates, grid, scale, base.to_dict("records")[0])
 
@@ -129,6 +158,7 @@ class Effects(ABC):
         alpha: float = 0.05,
         time: Any = None,
         measure: str | None = None,
+        among: Any = None,
     ) -> pd.DataFrame:
         """Compare the mean outcome at the dose `a1` with that at `a0`.
 
@@ -138,8 +168,8 @@ class Effects(ABC):
             A value for each exposure. Sequences give one contrast per position.
         scale : {"difference", "ratio", "odds-ratio"}, optional
             The difference by default. Ratios get their interval and p-value on the log scale.
-        by : column name, list of names, or Series, optional
-            Give the contrast within each subgroup, which then label the rows.
+        by, among : optional
+            As in `dose_response`. Subgroups label the rows.
         alpha : float
             One minus the confidence level.
         time, measure : optional
@@ -154,24 +184,47 @@ class Effects(ABC):
         if a1 is None or a0 is None:
             raise CSModelsError("contrast needs two doses, as in contrast({'A': 1}, {'A': 0}).")
         first, second = self._doses(a1, "a1"), self._doses(a0, "a0")
-        groups, estimates, grid, scale = self._contrasts(first, second, by, scale, time, measure)
+        groups, estimates, grid, scale = self._contrasts(
+            first, second, (by, among), scale, time, measure
+        )
         table = pd.DataFrame(contrast_columns(estimates, scale, alpha))
-        for doses, suffix in ((first, ""), (second, " (reference)")):
-            for name in doses.columns[doses.nunique() > 1]:
-                label = name + (suffix or " (dose)" * (name in table))
-                table[label] = np.tile(doses[name].to_numpy(), len(table) // len(doses))
         if (times := _with_times(groups, grid)) is not groups and times is not None:
             table["time"] = times["time"].repeat(len(table) // len(times)).to_numpy()
-        if groups is not None:
-            repeated = groups.loc[groups.index.repeat(len(table) // len(groups))]
-            table.index = repeated.set_index(list(groups.columns)).index
-        return table
+        return labelled(table, groups, {"": first, " (reference)": second})
+
+    def heterogeneity_test(
+        self,
+        a1: Any,
+        a0: Any,
+        scale: str | None = None,
+        *,
+        by: Any,
+        among: Any = None,
+        time: Any = None,
+        measure: str | None = None,
+    ) -> ContrastResults:
+        """Test that a `contrast` is the same in every subgroup of `by`, on its `scale`."""
+        first, second = self._doses(a1, "a1"), self._doses(a0, "a0")
+        groups, estimates, *_ = self._contrasts(first, second, (by, among), scale, time, measure)
+        if groups is None or len(groups) < 2:
+            raise CSModelsError("heterogeneity_test needs two or more subgroups. Check by.")
+        each = np.eye(len(estimates.values) // len(groups))
+        differences = np.kron(np.diff(np.eye(len(groups)), axis=0), each)
+        # The model may tie some differences together, or fix them at 0.
+        values, vectors = np.linalg.eigh(estimates.linear(differences).cov())
+        if not (kept := values > 1e-9 * estimates.variance.max()).any():
+            raise CSModelsError(
+                "The model makes this contrast the same in every subgroup, so there is nothing to "
+                "test. Add the interaction to the formula."
+            )
+        test = estimates.linear(vectors[:, kept].T @ differences).joint_test()
+        return as_statsmodels(test, None if np.isinf(test.df) else test.df)
 
     def _contrasts(
         self,
         first: pd.DataFrame,
         second: pd.DataFrame,
-        by: Any,
+        who: tuple[Any, Any],
         scale: Any,
         time: Any,
         measure: Any,
@@ -183,7 +236,7 @@ class Effects(ABC):
         both = pd.DataFrame({n: [*first[n].tolist(), *second[n].tolist()] for n in first})
         grid = Grid(self._analysis, both, time, measure)
         scale = read_scale(scale, grid.measure)
-        groups, means = self._means(grid, by)
+        groups, means = self._means(grid, *who)
         pairs = np.broadcast_arrays(np.arange(len(first)), len(first) + np.arange(len(second)))
         ones, others = (
             (np.arange(0, len(means.values), len(both))[:, None] + own).ravel() for own in pairs
@@ -195,6 +248,20 @@ class Effects(ABC):
             grid,
             scale,
         )
+
+
+def labelled(
+    table: pd.DataFrame, groups: pd.DataFrame | None, doses: Mapping[str, pd.DataFrame]
+) -> pd.DataFrame:
+    """Add the `doses` that differ between rows, by the suffix of their names, and any subgroups."""
+    for suffix, own in doses.items():
+        for name in own.columns[own.nunique() > 1]:
+            label = name + (suffix or " (dose)" * (name in table))
+            table[label] = np.tile(own[name].to_numpy(), len(table) // len(own))
+    if groups is not None:
+        repeated = groups.loc[groups.index.repeat(len(table) // len(groups))]
+        table.index = repeated.set_index(list(groups.columns)).index
+    return table
 
 
 def _with_times(groups: pd.DataFrame | None, grid: Grid) -> pd.DataFrame | None:

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import linalg
+from statsmodels.stats.contrast import ContrastResults
 
 from csmodels.core.arrays import Array
+from csmodels.core.estimates import JointTest
 from csmodels.errors import CSModelsError, listing
 from csmodels.formula.with_patsy import constraint
 
@@ -80,3 +82,13 @@ def orthonormal(coefs: Array, to_user: Array, null: Array) -> tuple[Array, Array
             row -= (row[:-1] @ earlier[:-1]) * earlier
         row /= np.linalg.norm(row[:-1])
     return rows[:, :-1], rows[:, -1]
+
+
+def as_statsmodels(test: JointTest, df: float | None, shape: Any = 1.0) -> ContrastResults:
+    """As an F test on `df`, or without that as a chi-squared one."""
+    if df is not None:
+        return ContrastResults(F=shape * test.f, df_denom=df, df_num=test.rank)
+    chi2, rank = shape * test.chi2, test.rank
+    return ContrastResults(
+        chi2=chi2, df_denom=rank, statistic=chi2, distribution="chi2", dist_args=(rank,)
+    )

@@ -1,5 +1,6 @@
 """statsmodels' interface to the coefficients, for one fit or a pool."""
 
+import contextlib
 from abc import abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
@@ -22,17 +23,17 @@ from csmodels.core.arrays import Array
 from csmodels.core.estimates import Estimates, Tabulated
 from csmodels.errors import CSModelsError, listing, warn
 from csmodels.outcomes.cox import Cox
-from csmodels.results.effects import Effects
-from csmodels.results.hypotheses import in_order, orthonormal, read_hypothesis
+from csmodels.results.hypotheses import as_statsmodels, in_order, orthonormal, read_hypothesis
 from csmodels.results.intervals import (
     limits,
     p_values,
     t_statistics,
 )
+from csmodels.results.policies import Policies
 from csmodels.results.reports.summary import Report, Summary, Summary2
 
 
-class Inference(Effects, LikelihoodModelResults):  # type: ignore[misc]
+class Inference(Policies, LikelihoodModelResults):  # type: ignore[misc]
     """The inherited methods need unlabelled arrays and one df for all, so each is overridden."""
 
     scale = 1.0
@@ -223,17 +224,9 @@ class Inference(Effects, LikelihoodModelResults):  # type: ignore[misc]
         estimates, to_user = self._with_covariance(cov_p)
         matrix, null = orthonormal(coefs, to_user, null)
         test = estimates.linear(matrix).joint_test(null)
-        shape: Any = 1.0 if scalar else np.ones((1, 1))
-        if not (self.use_t if use_f is None else use_f):
-            return ContrastResults(
-                chi2=shape * test.chi2,
-                df_denom=test.rank,
-                statistic=shape * test.chi2,
-                distribution="chi2",
-                dist_args=(test.rank,),
-            )
         df = test.df if self.use_t else self.df_resid
-        return ContrastResults(F=shape * test.f, df_denom=df, df_num=test.rank)
+        is_f = self.use_t if use_f is None else use_f
+        return as_statsmodels(test, df if is_f else None, 1.0 if scalar else np.ones((1, 1)))
 
     def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: None = None) -> ContrastResults:
         """`wald_test` as an F test."""
@@ -255,7 +248,32 @@ class Inference(Effects, LikelihoodModelResults):  # type: ignore[misc]
         constraints = [(name, r) for name, r in rows.items() if len(r) > 1 or not skip_single]
         for part in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
             constraints.append((part, np.vstack([rows[name] for name in self._terms_with(part)])))
-        constraints += extra_constraints or []
+        return self._tests([*constraints, *(extra_constraints or [])])
+
+    def nonlinearity_test(self) -> WaldTestResults:
+        """For each variable that curves, as in ``smooth`` or ``poly``, test that it does not.
+
+        A second row tests all the terms that hold it. Both include its interactions.
+        """
+        design, table = self._analysis.problem.design, self._analysis.problem.table
+        by_monomial, constraints = design.basis.expand(design.basis.to_working), []
+        for name in table.variables(design.basis.atoms):
+            own = [
+                [table.atoms[n] for n in table.depending_on(m, [name])]
+                for m in design.basis.monomials
+            ]
+            is_curved = [len(atoms) > 1 or any(a.entire for a in atoms) for atoms in own]
+            if any(is_curved) and all(a.is_variable or a.entire for atoms in own for a in atoms):
+                constraints.append((f"{name}: non-linearity", by_monomial[is_curved]))
+                constraints.append((f"{name}: any effect", by_monomial[list(map(bool, own))]))
+        if not constraints:
+            raise CSModelsError(
+                "No variable enters through smooth(), poly() or powers, so there is nothing to "
+                "test. Add such a term."
+            )
+        return self._tests(constraints)
+
+    def _tests(self, constraints: list[tuple[str, Any]]) -> WaldTestResults:
         columns = ["statistic", "pvalue", "df_constraint", *(["df_denom"] if self.use_t else [])]
         found_rows = []
         for _, matrix in constraints:
@@ -324,11 +342,15 @@ class Inference(Effects, LikelihoodModelResults):  # type: ignore[misc]
             {**table, f"[{alpha / 2:g}": interval[0], f"{1 - alpha / 2:g}]": interval[1]}
         )
 
-    def _ratio_tables(self, alpha: float) -> dict[str, pd.DataFrame]:
-        if not isinstance(self._analysis.problem.outcome, Cox):
-            return {}
-        table = np.exp(self._coefficient_table(alpha).iloc[:, [0, -2, -1]])
-        return {"Hazard ratios": table.rename(columns={"coef": "hazard ratio"})}
+    def _further_tables(self, alpha: float) -> dict[str, pd.DataFrame]:
+        problem, tables = self._analysis.problem, {}
+        if isinstance(problem.outcome, Cox):
+            table = np.exp(self._coefficient_table(alpha).iloc[:, [0, -2, -1]])
+            tables["Hazard ratios"] = table.rename(columns={"coef": "hazard ratio"})
+        if problem.table.splines:
+            with contextlib.suppress(CSModelsError):
+                tables["Tests of shape"] = self.nonlinearity_test().table
+        return tables
 
     def _relabelled(self, yname: Any, xname: Any, title: Any, alpha: float) -> Report:
         report = self._report(arguments.proportion("alpha", alpha))
@@ -340,7 +362,7 @@ class Inference(Effects, LikelihoodModelResults):  # type: ignore[misc]
                 raise CSModelsError(
                     f"xname must list {len(self.params)} names, one per coefficient."
                 )
-            for name in tables.keys() - {"Measurement error"}:
+            for name in tables.keys() & {"Coefficients", "Hazard ratios"}:
                 tables[name] = tables[name].set_axis(list(xname))
         return Report(report.title if title is None else title, facts, tables, report.notes)
 

@@ -11,7 +11,7 @@ from csmodels.core.arrays import Array
 from csmodels.core.estimates import Estimates, Pointwise, Pooled
 from csmodels.errors import CSModelsError, warn
 from csmodels.outcomes.cox import Cox
-from csmodels.results.doses import Grid
+from csmodels.results.effects import Question
 from csmodels.results.fitted import CSResults
 from csmodels.results.inference import Inference
 from csmodels.results.prediction import Prediction
@@ -48,13 +48,17 @@ class PooledResults(Inference):
     def _working(self) -> tuple[Estimates, Array]:
         return self._pooled, np.eye(len(self._pooled.values))
 
-    def _doses(self, at: Any, argument: str = "at") -> pd.DataFrame:
+    def _doses(self, at: Any, argument: str = "at", is_whole: bool = True) -> pd.DataFrame:
         for result in self.results:
             result._require_data("A curve or a contrast")
-        return self.results[0]._doses(at, argument)
+        return self.results[0]._doses(at, argument, is_whole)
 
-    def _means(self, grid: Grid, by: Any) -> tuple[pd.DataFrame | None, Estimates]:
-        labels, parts = zip(*(result._means(grid, by) for result in self.results), strict=True)
+    def _means(
+        self, question: Question, by: Any, among: Any = None
+    ) -> tuple[pd.DataFrame | None, Estimates]:
+        labels, parts = zip(
+            *(result._means(question, by, among) for result in self.results), strict=True
+        )
         if by is not None and not all(labels[0].equals(other) for other in labels):
             raise CSModelsError("The imputed data sets have different subgroups. Merge rare ones.")
         return labels[0], self._pool(list(parts))
@@ -115,7 +119,7 @@ class PooledResults(Inference):
         if len(notes) > 3:
             notes[3:] = [f"The single fits have {len(notes) - 3} more notes."]
         title = f"{description.title(*about[:2])}, pooled"
-        return Report(title, facts, {"Coefficients": table, **self._ratio_tables(alpha)}, notes)
+        return Report(title, facts, {"Coefficients": table, **self._further_tables(alpha)}, notes)
 
     def __repr__(self) -> str:
         return f"<PooledResults of {len(self.results)} fits of {self.model!r}>"

@@ -1,6 +1,6 @@
 """One fit: its estimates, curves, predictions and refits."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -16,18 +16,21 @@ from csmodels.core.estimates import Estimates, Influenced, Pointwise
 from csmodels.errors import CSModelsError, NoSolutionError, NotOfferedError, warn
 from csmodels.estimands.average import Average, Estimand
 from csmodels.estimands.curve import Curve
+from csmodels.estimands.intervention import Intervention
 from csmodels.estimands.risk import Risks
 from csmodels.fitting.analysis import Analysis
 from csmodels.fitting.fit import COV_TYPES, Fit, Options, as_analysed, fit, nuisance_errors
+from csmodels.frames.columns import Column
 from csmodels.outcomes.cox import Cox
 from csmodels.outcomes.links import IDENTITY, Link
 from csmodels.outcomes.scores import LOGIT_LIMIT
-from csmodels.results.doses import Grid, Subgroups, dose_frame, subgroups
+from csmodels.results.doses import Grid, dose_frame
+from csmodels.results.effects import Question
 from csmodels.results.inference import Inference
 from csmodels.results.prediction import Prediction, linear_predictor
 from csmodels.results.reports import description
-from csmodels.results.reports.plotting import settings
 from csmodels.results.reports.summary import Report
+from csmodels.results.subgroups import Subgroups, subgroups
 
 # Below this many effective degrees of freedom, normal intervals are noticeably too narrow.
 FEW_DEGREES_OF_FREEDOM = 30
@@ -95,29 +98,40 @@ class SingleFit(Inference):
         problem = as_analysed(self._analysis.problem, self._options)
         return Average(problem, self._fit, estimand, members)
 
-    def _curve_at(self, grid: Grid) -> Curve:
-        return grid.curve(as_analysed(self._analysis.problem, self._options), self._fit.points)
+    def _estimand(
+        self, question: Question, modifiers: Mapping[str, Column]
+    ) -> Curve | Intervention:
+        problem = as_analysed(self._analysis.problem, self._options)
+        return question.estimand(problem, self._fit.points, modifiers)
 
-    def _means(self, grid: Grid, by: Any) -> tuple[pd.DataFrame | None, Estimates]:
-        groups, curve = None if by is None else subgroups(self._analysis, by), self._curve_at(grid)
-        if groups is not None:
-            self._check_subgroups(groups)
-        members: Sequence[Array | None] = [None] if groups is None else groups.members
-        average = (
-            self._average(curve, members)
-            if grid.times is None
-            else self._over_time(grid, curve, members)
-        )
-        estimates, spread = average.estimates(self.cov_type), curve.predictor_sd
-        if self._analysis.problem.outcome.family.link_name == "logit" and spread > LOGIT_LIMIT:
-            warn(
-                f"The confounders' error gives the linear predictor a standard deviation of "
-                f"{spread:.2f}. Past {LOGIT_LIMIT}, averaging a logit model over them is biased. "
-                "The coefficients are not affected. For the curve, use the probit or log link."
+    def _means(
+        self, question: Question, by: Any, among: Any = None
+    ) -> tuple[pd.DataFrame | None, Estimates]:
+        groups = subgroups(self._analysis, by, among)
+        estimand = self._estimand(question, groups.modifiers)
+        self._check_subgroups(groups)
+        if isinstance(question, Grid) and question.times is not None:
+            estimates: Estimates = self._over_time(question, estimand, groups.members).estimates(
+                self.cov_type
             )
-        return None if groups is None else groups.labels, estimates
+            # A modifier's values come before the times, as subgroups do.
+            order = np.arange(len(estimates.values)).reshape(
+                len(question.times), -1, len(question.frame)
+            )
+            if groups.modifiers:
+                estimates = estimates.linear(np.eye(order.size)[order.swapaxes(0, 1).ravel()])
+        else:
+            estimates = self._average(estimand, groups.members).estimates(self.cov_type)
+        if (spread := estimand.predictor_sd) > LOGIT_LIMIT:
+            warn(
+                "The error in the variables averaged over gives the linear predictor a standard "
+                f"deviation of {spread:.2f}. Past {LOGIT_LIMIT}, averaging a logit model over them "
+                "is biased. The coefficients are not affected. For the curve, use the probit or "
+                "log link."
+            )
+        return groups.labels, estimates
 
-    def _over_time(self, grid: Grid, curve: Curve, members: Sequence[Array | None]) -> Average:
+    def _over_time(self, grid: Grid, curve: Estimand, members: Sequence[Array | None]) -> Average:
         """The baseline hazard joins the stack only now that its times are known."""
         assert grid.times is not None
         problem, key = (
@@ -138,8 +152,12 @@ class SingleFit(Inference):
 
     def _check_subgroups(self, groups: Subgroups) -> None:
         units, is_jackknife = self._analysis.problem.recorded.units, self.cov_type == "jackknife"
-        for code, count, sentence in scarcity(units, groups.codes):
-            name = f"The subgroup {settings(groups.labels.to_dict('records')[code], False)}"
+        for code, count, sentence in (
+            () if groups.codes is None else scarcity(units, groups.codes + 1)
+        ):
+            if code == 0:
+                continue
+            name = groups.name(code - 1)
             if is_jackknife and count == 1:
                 raise NoSolutionError(
                     f"{name} is a single row or cluster, so it has no jackknife standard error. "
@@ -148,9 +166,9 @@ class SingleFit(Inference):
             if not is_jackknife:
                 warn(f"{name} {sentence}")
 
-    def _doses(self, at: Any, argument: str = "at") -> pd.DataFrame:
+    def _doses(self, at: Any, argument: str = "at", is_whole: bool = True) -> pd.DataFrame:
         self._require_data("A curve or a contrast")
-        return dose_frame(self._analysis, at, argument)
+        return dose_frame(self._analysis, at, argument, is_whole)
 
     @property
     def cov_type(self) -> str:
@@ -301,7 +319,7 @@ class SingleFit(Inference):
         facts = description.facts_of(*about)
         facts["Effective sample size"] = f"{row_facts['effective size']:,.1f}"
         tables = {"Coefficients": self._coefficient_table(alpha)}
-        tables |= self._ratio_tables(alpha)
+        tables |= self._further_tables(alpha)
         if self._analysis.error_names:
             tables["Measurement error"] = pd.DataFrame(row_facts["error"])
         return Report(description.title(*about[:2]), facts, tables, list(row_facts["notes"]))

@@ -9,6 +9,7 @@ from typing import Any
 
 from csmodels.core.expansion import EntireAtom
 from csmodels.core.polynomial import Basis
+from csmodels.core.splines import Spline
 from csmodels.core.units import Units
 from csmodels.fitting.analysis import Analysis
 from csmodels.fitting.bootstrap import Replicates
@@ -155,7 +156,8 @@ RECORDS = {
     "factor": Record(Factor, "label source variables"),
     "atoms": Record(AtomTable, "atoms values columns levels state scope"),
     "atom": Record(Atom, "label variables source column centre scale coding entire rowwise"),
-    "entire": Record(EntireAtom, "function argument centre scale"),
+    "entire": Record(EntireAtom, "function argument centre scale spline"),
+    "spline": Record(Spline, "knot first penultimate last bandwidth is_default"),
     "column": Record(Column, "name kind values levels"),
     "scope": Record(Scope, "functions values column_names"),
     "user object": Record(UserObject, "name data pickled python"),

@@ -134,7 +134,7 @@ def test_all_doses_at_once_against_one_at_a_time(monkeypatch, family, cov_type):
     )
     results = model.fit(cov_type=cov_type)
     fast = numbers(results)
-    monkeypatch.setattr(Curve, "is_separable", False)
+    monkeypatch.setattr(Curve, "is_separable", lambda *_: False)
     assert_allclose(numbers(results), fast, rtol=1e-9)
 
 

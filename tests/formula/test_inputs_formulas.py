@@ -467,7 +467,6 @@ def test_a_misspelt_column_is_refused_whatever_is_in_scope(data, term, held, dro
         ("Y ~ A + (1 | site)", ["not a term"]),
         ("Y ~ A | site", ["groups="]),
         ("Y ~ A + ns(L, 3)", ["cr()"]),
-        ("Surv(t, event) ~ A", ["Poisson"]),
         ("cbind(event, k) ~ A", ["one outcome"]),
         ("Y ~ A + 1/L", ["I(1 / A)"]),
         ("Y ~ A + age > 50", ["inside I()"]),

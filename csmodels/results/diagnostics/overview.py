@@ -210,7 +210,7 @@ def _monte_carlo_error(
         grid = results._grid(at)
         labels += [f"mean at {plotting.settings(d, False)}" for d in grid.frame.to_dict("records")]
         se = np.append(se, results._means(grid, None)[1].se)
-        average = results._average(results._curve_at(grid))
+        average = results._average(results._estimand(grid, {}))
         totals, _, slopes = average.means(solution.cohort, function.coefficients, True)
         gradient = np.vstack([gradient, slopes[0] / totals[0]])
     rule = function.rule

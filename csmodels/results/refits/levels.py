@@ -1,7 +1,7 @@
 """The levels of a sensitivity analysis, from the ways in which a user can list them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -12,6 +12,8 @@ from csmodels import arguments
 from csmodels.errors import CSModelsError
 from csmodels.fitting.analysis import Analysis
 from csmodels.fitting.restating import (
+    default_bandwidths,
+    with_bandwidths,
     with_error,
     with_error_fraction,
     with_misclassification,
@@ -50,11 +52,14 @@ def _with_variances(
 ) -> Levels:
     names = varied or tuple(dict.fromkeys(name for *_, a in found for name in a.error_names))
     columns = [f"error_variance_{n}" for n in names] if len(names) > 1 else ["error_variance"]
-    each = []
+    # Every level has one basis, which must bear the largest error.
+    each, needed = [], [default_bandwidths(analysis) for *_, analysis in found]
+    own = found[0][2].problem.table.splines
+    bandwidths = {n: max(own[n].bandwidth, *(level[n] for level in needed)) for n in needed[0]}
     for title, labels, analysis in found:
         variances = analysis.error_variances()
         labels |= {c: variances.get(n, 0.0) for c, n in zip(columns, names, strict=False)}
-        each.append(Level(title, labels, partial(replace, analysis)))
+        each.append(Level(title, labels, partial(with_bandwidths, analysis, bandwidths)))
     return Levels(each, varied)
 
 

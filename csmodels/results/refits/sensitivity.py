@@ -12,7 +12,7 @@ from scipy import optimize
 
 from csmodels.errors import CSModelsError, NoSolutionError
 from csmodels.fitting.analysis import Analysis
-from csmodels.fitting.restating import with_error_fraction
+from csmodels.fitting.restating import with_bandwidths, with_error_fraction
 from csmodels.results.curves import axis_label, mark_null, null_value
 from csmodels.results.doses import Grid
 from csmodels.results.intervals import read_scale
@@ -77,6 +77,13 @@ class Sensitivity(Refits):
         """Return one contrast at each level."""
         return super().contrast(*self._pair(a1, a0), scale, alpha=alpha, time=time)
 
+    def _basis(self) -> Analysis:
+        """The original analysis, with the splines that the levels share."""
+        table = next(r for r in self.results if r is not None)._analysis.problem.table
+        return with_bandwidths(
+            self._original._analysis, {n: s.bandwidth for n, s in table.splines.items()}
+        )
+
     def _last_contrast(self, pair: tuple[Any, Any], scale: str, alpha: float) -> pd.DataFrame:
         """Of several times, the last one stands for the analysis."""
         times = self._description.get("times")
@@ -118,9 +125,7 @@ class Sensitivity(Refits):
 
         def distance(fraction: float) -> float:
             if fraction not in known:
-                analysis = partial(
-                    with_error_fraction, self._original._analysis, self._varied, fraction
-                )
+                analysis = partial(with_error_fraction, self._basis(), self._varied, fraction)
                 refit = _corrected(self._original, analysis)
                 known[fraction] = (
                     refit.contrast(*pair, scale, alpha=alpha, **self._timing())[limit].iloc[-1]

@@ -41,6 +41,16 @@ def facts_of(analysis: Analysis, options: Options, fit: Fit) -> dict[str, str]:
         facts["Propensity"] = "known weights"
     facts |= problem.outcome.facts(fit.score)
     facts["Family"] += ", with an offset" * (problem.cohort.offset is not None)
+    knots: dict[tuple[str, float], set[float]] = {}
+    for number, spline in problem.table.splines.items():
+        key = problem.table.atoms[number].label, spline.bandwidth
+        knots.setdefault(key, set()).update([spline.knot, spline.penultimate, spline.last])
+    if knots:
+        facts["Splines"] = "; ".join(
+            f"{label} has knots {', '.join(f'{k:.4g}' for k in sorted(own))} and bandwidth "
+            f"{bandwidth:.4g}"
+            for (label, bandwidth), own in knots.items()
+        )
     facts["Correction"] = _correction(options)
     terms = problem.design.terms_involving(problem.table, analysis.inexact)
     facts["Corrected terms"] = ", ".join(terms if options.correction != "naive" else []) or "none"

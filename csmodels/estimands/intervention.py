@@ -1,0 +1,86 @@
+"""The model's mean if exposures were set or shifted, with every other true value left as it is."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from csmodels.core.arrays import Array, length
+from csmodels.core.moments import Predictor, corrected_moments
+from csmodels.core.nodes import MAX_NODES, Quadrature
+from csmodels.errors import CSModelsError
+from csmodels.estimands.average import RowValues
+from csmodels.fitting.problem import Problem
+from csmodels.frames.columns import Column
+from csmodels.measurement.cohort import Cohort
+from csmodels.outcomes.links import LOGIT, Link
+from csmodels.outcomes.scores import Mean
+from csmodels.outcomes.smooth import spline_rule, splines_in
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """Everyone gets the one value in each column of `settings`, and moves by each of `shifts`."""
+
+    settings: Mapping[str, Column]
+    shifts: Mapping[str, float]
+
+
+class Intervention:
+    """One scenario at a time, corrected for the error in whatever is not set.
+
+    `predictor_sd` is the most that the error has spread the linear predictor.
+    """
+
+    def __init__(
+        self, problem: Problem, scenarios: Sequence[Scenario], points: int, link: Link
+    ) -> None:
+        self._design, self._scenarios, self._link = problem.design, scenarios, link
+        self.size, self.predictor_sd, table = len(scenarios), 0.0, problem.table
+        used = table.variables(self._design.basis.atoms)
+        self.variables = tuple(n for n in used if any(n not in s.settings for s in scenarios))
+        noise = problem.cohort.noise.among(
+            [name for name in problem.noisy if name in self.variables]
+        )
+        design = self._design.expansion(table, noise.variables)
+        dimensions = min(len(noise.variables), 1) if design.is_linear else len(noise.variables)
+        # A logit's poles call for few nodes; every other link only gains from more.
+        least = 6 if link is LOGIT or dimensions > 2 else 24
+        self._rule = Quadrature(max(points, least, (design.degree or 0) + 2))
+        if splines_in(design):
+            self._rule = spline_rule(design, [noise.in_rows(slice(None))], self._design.formula)
+        if self._rule.size(dimensions) > MAX_NODES:
+            raise CSModelsError(
+                f"Averaging over {dimensions} mismeasured variables in a nonlinear design passes "
+                f"the limit of {MAX_NODES:,} nodes, under either method. Make the formula linear "
+                "in them."
+            )
+        self._noisy = noise.variables
+        self.width = design.width + self.size * (design.size + 2) + self._rule.size(dimensions)
+
+    def in_rows(self, cohort: Cohort, coefficients: Array, rows: slice) -> RowValues:
+        local, table, n = slice(0, length(rows)), cohort.table.take(rows), length(rows)
+        found = RowValues(np.empty((self.size, n)), np.empty((self.size, len(coefficients), n)))
+        for position, scenario in enumerate(self._scenarios):
+            columns = {
+                name: c.take(np.zeros(n, dtype=int)) for name, c in scenario.settings.items()
+            }
+            for name, step in scenario.shifts.items():
+                columns[name] = Column(name, "number", table.columns[name].values + step)
+            moved = table.with_columns(columns, self._design.basis.atoms)
+            # A variable that is set has no error, but keeps its place among the rule's dimensions.
+            is_left = np.array([name not in scenario.settings for name in self._noisy])[:, None]
+            noise = cohort.noise.among(self._noisy).in_rows(rows) * is_left * is_left[:, None]
+            design = self._design.expansion(moved, self._noisy)
+            centre = np.reshape([moved.standardised(name) for name in self._noisy], (-1, n))
+            predictor = Predictor(
+                design, local, design.shape_coefficients(coefficients, local), None, np.zeros(1)
+            )
+            moments = corrected_moments(Mean(self._link), predictor, centre, noise, self._rule)
+            found.values[position] = moments.value[0]
+            found.gradient[position] = design.columns(moments.slope(), local)
+            if self._link is LOGIT:
+                self.predictor_sd = max(
+                    self.predictor_sd, moments.predictor_variance().max() ** 0.5
+                )
+        return found

@@ -1,0 +1,153 @@
+"""Effects of moving everyone's own dose, averaged over their true exposures."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from csmodels import arguments
+from csmodels.core.estimates import Estimates
+from csmodels.errors import CSModelsError, warn
+from csmodels.estimands.intervention import Intervention, Scenario
+from csmodels.fitting.problem import Problem
+from csmodels.frames.columns import Column
+from csmodels.outcomes.cox import Cox
+from csmodels.results.doses import EXTRAPOLATION, dose_columns
+from csmodels.results.effects import Effects, labelled
+from csmodels.results.intervals import contrast_columns, contrasted, read_scale
+
+# Of an exposure's standard deviation. A central difference then keeps about eight digits.
+SLOPE_STEP = 3e-4
+
+
+@dataclass(frozen=True)
+class _Scenarios:
+    each: list[Scenario]
+
+    def estimand(
+        self, problem: Problem, points: int, modifiers: Mapping[str, Column]
+    ) -> Intervention:
+        size = len(next(iter(modifiers.values())).values) if modifiers else 1
+        given = [{n: c.take(slice(j, j + 1)) for n, c in modifiers.items()} for j in range(size)]
+        scenarios = [replace(s, settings={**s.settings, **own}) for own in given for s in self.each]
+        return Intervention(problem, scenarios, points, problem.outcome.family.link)
+
+
+class Policies(Effects):
+    """Each returns a frame like `contrast`'s, and takes its `by`, `among` and `alpha`."""
+
+    def shift(
+        self,
+        amounts: Any,
+        scale: str = "difference",
+        *,
+        by: Any = None,
+        among: Any = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Compare the mean outcome if everyone's dose rose by `amounts` with that as it is.
+
+        `amounts` maps some continuous exposures to a number, or to a sequence for several rows. The
+        other arguments and the columns are those of `contrast`. It rests on the outcome model.
+        """
+        frame = self._read("shift", amounts)
+        for name, values in frame.items():
+            self._require_continuous("shift", name)
+            if not np.isfinite(Column.read(name, values).numbers("The shift of")).all():
+                raise CSModelsError(f"A shift of {name!r} is missing or infinite. Give a number.")
+            own = self._analysis.problem.table.columns[name].values
+            if values.abs().max() > EXTRAPOLATION * np.ptp(own):
+                warn(
+                    f"A shift of {name} by {values.abs().max():g} is over half its observed range, "
+                    "so the result is an extrapolation of the model. Check the units."
+                )
+        moved = [Scenario({}, amount) for amount in frame.astype(float).to_dict("records")]
+        groups, estimates = self._against_first(
+            [Scenario({}, {}), *moved], by, among, read_scale(scale, "mean")
+        )
+        return labelled(
+            pd.DataFrame(contrast_columns(estimates, scale, alpha)), groups, {"": frame}
+        )
+
+    def slope(
+        self, exposure: str | None = None, *, by: Any = None, among: Any = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Average the mean outcome's slope in a continuous `exposure` over everyone's own dose.
+
+        The other arguments and the columns are those of `contrast`. It rests on the outcome model.
+        """
+        problem = self._analysis.problem
+        only = (
+            problem.exposures[0] if exposure is None and len(problem.exposures) == 1 else exposure
+        )
+        name = arguments.choice("exposure", only, problem.exposures)
+        self._read("slope", {name: 0})
+        self._require_continuous("slope", name)
+        if any(
+            problem.table.atoms[n].coding is not None
+            for n in problem.table.depending_on(problem.design.basis.atoms, [name])
+        ):
+            raise CSModelsError(f"The formula jumps in {name!r}, so it has no slope. Use shift().")
+        step = SLOPE_STEP * problem.table.scales([name])[0]
+        pair = [Scenario({}, {name: sign * step}) for sign in (-1, 1)]
+        groups, estimates = self._against_first(pair, by, among, "difference")
+        slopes = estimates.linear(np.eye(len(estimates.values)) / (2 * step))
+        return labelled(pd.DataFrame(contrast_columns(slopes, "difference", alpha)), groups, {})
+
+    def attributable_fraction(
+        self, at: Any, *, by: Any = None, among: Any = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Return the share of the mean outcome that would go if everyone had the dose `at`.
+
+        Exposures that `at` leaves out stay as they are. The other arguments and the columns are
+        those of `contrast`; the interval is built on the log of 1 minus the fraction. It rests on
+        the outcome model.
+        """
+        frame = self._read("attributable_fraction", at)
+        columns = dose_columns(self._analysis, frame)
+        doses = [
+            Scenario({n: c.take(slice(j, j + 1)) for n, c in columns.items()}, {})
+            for j in range(len(frame))
+        ]
+        groups, estimates = self._against_first(
+            [Scenario({}, {}), *doses], by, among, "ratio", True
+        )
+        table = pd.DataFrame(contrast_columns(estimates, "ratio", alpha))
+        table[["estimate", "ci_lower", "ci_upper"]] = (
+            1 - table[["estimate", "ci_upper", "ci_lower"]].to_numpy()
+        )
+        return labelled(table, groups, {"": frame})
+
+    def _read(self, action: str, values: Any) -> pd.DataFrame:
+        if self._analysis.estimator == "IPW":
+            raise CSModelsError(
+                f"CSIPW has no {action}(), which averages an outcome model over people's own "
+                "doses. Use CSGFormula or CSDR."
+            )
+        if isinstance(self._analysis.problem.outcome, Cox):
+            raise CSModelsError(
+                f"{action}() is not available for a Surv() outcome, as a risk cannot be corrected "
+                "over people's own doses. Use contrast()."
+            )
+        return self._doses({} if values is None else values, action, is_whole=False)
+
+    def _require_continuous(self, action: str, name: str) -> None:
+        if name in self._analysis.levels:
+            raise CSModelsError(
+                f"{action}() needs a continuous exposure, not {name!r}. Use contrast()."
+            )
+
+    def _against_first(
+        self, scenarios: list[Scenario], by: Any, among: Any, scale: str, is_fraction: bool = False
+    ) -> tuple[pd.DataFrame | None, Estimates]:
+        groups, means = self._means(_Scenarios(scenarios), by, among)
+        if is_fraction and not means.values.min() > 0:
+            raise CSModelsError(
+                "An attributable fraction needs positive means, such as risks or rates, but one is "
+                f"{means.values.min():.4g}. Use a log link, or a difference."
+            )
+        positions = np.arange(len(means.values)).reshape(-1, len(scenarios))
+        firsts = np.repeat(positions[:, 0], len(scenarios) - 1)
+        return groups, contrasted(means, positions[:, 1:].ravel(), firsts, scale)

@@ -1,0 +1,173 @@
+"""Reading `by` and `among`: whom an estimate is averaged over."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from csmodels.core.arrays import Array
+from csmodels.errors import CSModelsError, listing, warn
+from csmodels.fitting.analysis import Analysis
+from csmodels.formula.evaluate import Evaluator, blaming
+from csmodels.formula.syntax import read_factor, tokenise
+from csmodels.frames.columns import Column, warn_of_variants
+from csmodels.results.doses import dose_columns
+from csmodels.results.reports.plotting import settings
+
+MAX_SUBGROUPS = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Subgroups:
+    """`labels` has a row for each subgroup, or for each value that `modifiers` give to everyone.
+
+    `codes` gives each analysed row's subgroup, or −1 outside them all. It is None for everyone.
+    """
+
+    labels: pd.DataFrame | None
+    codes: Array | None
+    modifiers: dict[str, Column]
+
+    @property
+    def members(self) -> list[Array | None]:
+        if self.codes is None:
+            return [None]
+        return [self.codes == group for group in range(self.codes.max() + 1)]
+
+    def name(self, code: int) -> str:
+        if self.labels is None or self.modifiers:
+            return "The selection in among"
+        return f"The subgroup {settings(self.labels.to_dict('records')[code], False)}"
+
+
+def subgroups(analysis: Analysis, by: Any, among: Any) -> Subgroups:
+    kept = None if among is None else _selection(analysis, among)
+    if by is None or isinstance(by, Mapping):
+        labels = None if by is None else _modifier_values(analysis, by)
+        modifiers = {} if labels is None else dose_columns(analysis, labels)
+        return Subgroups(labels, None if kept is None else kept - 1, modifiers)
+    is_list = isinstance(by, list | tuple) and all(isinstance(name, str) for name in by)
+    if is_list and not by:
+        raise CSModelsError("by is empty. Name a column, or leave it out.")
+    columns = [_column(analysis, part, "by") for part in (by if is_list else [by])]
+    rows = slice(None) if kept is None else kept
+    codes, levels = zip(*(column.take(rows).factorised() for column in columns), strict=True)
+    present, inverse = np.unique(np.array(codes), axis=1, return_inverse=True)
+    if present.shape[1] > MAX_SUBGROUPS:
+        raise CSModelsError(
+            f"by gives {present.shape[1]:,} subgroups, and the limit is {MAX_SUBGROUPS}. Cut a "
+            "continuous variable into bands first, or choose values, as in "
+            f"by={{{columns[0].name!r}: [1, 2]}}."
+        )
+    group_of = np.full(len(columns[0].values), -1)
+    group_of[rows] = inverse.ravel()
+    named = zip(columns, levels, present, strict=True)
+    labels = pd.DataFrame({c.name: [own[code] for code in found] for c, own, found in named})
+    return Subgroups(labels, group_of, {})
+
+
+def _modifier_values(analysis: Analysis, by: Mapping[Any, Any]) -> pd.DataFrame:
+    problem = analysis.problem
+    allowed = [
+        n for n in problem.table.variables(problem.design.basis.atoms) if n not in problem.exposures
+    ]
+    if not by or not set(by) <= set(allowed):
+        raise CSModelsError(
+            f"by can give values only to the covariates in the formula ({listing(allowed)}), not "
+            f"to {listing(by)}. Add the modifier there, with its interactions."
+        )
+    values = [list(own) if pd.api.types.is_list_like(own) else [own] for own in by.values()]
+    if not 0 < math.prod(map(len, values)) <= MAX_SUBGROUPS:
+        raise CSModelsError(f"by must give from 1 to {MAX_SUBGROUPS} combinations of values.")
+    return pd.DataFrame(itertools.product(*values), columns=list(by))
+
+
+def _selection(analysis: Analysis, among: Any) -> Array:
+    recorded, mask = (
+        analysis.problem.recorded,
+        np.ones(analysis.problem.recorded.n_rows, dtype=bool),
+    )
+    if isinstance(among, Mapping):
+        for name, wanted in among.items():
+            series = _column(analysis, name, "among").series()
+            mask &= series.isin(
+                wanted if pd.api.types.is_list_like(wanted) else [wanted]
+            ).to_numpy()
+    elif isinstance(among, str):
+        mask = _evaluated(analysis, among)
+    elif analysis.estimator == "IPW":
+        raise CSModelsError(
+            "CSIPW can select only by its formula's covariates. Name them, as in among={'V': 1}."
+        )
+    else:
+        mask = _truths(analysis.sample.column(among, "among"))
+        suspects = {name: recorded.table.columns[name].values for name in analysis.inexact}
+        for name, values in (suspects | {analysis.problem.outcome.name: recorded.response}).items():
+            inside, outside = values[mask], values[~mask]
+            if min(len(inside), len(outside)) > 5 and (
+                inside.min() > outside.max() or inside.max() < outside.min()
+            ):
+                raise _not_exact("among", name)
+    if not mask.any():
+        raise CSModelsError("among selects no analysed row. Check its values.")
+    return mask
+
+
+def _evaluated(analysis: Analysis, text: str) -> Array:
+    """Text is read as a term of a formula is, so R's operators work."""
+    table = analysis.problem.recorded.table
+    with blaming(text):
+        tokens = tokenise(f"`{text}`" if text in table.scope.column_names else f"({text})")
+        factor = read_factor(tokens, table.scope.column_names)
+    columns = {name: _column(analysis, name, "among") for name in factor.variables}
+    with blaming(text):
+        value = Evaluator(columns, table.scope, {}, learning=True).evaluate(factor.source)
+        return _truths(Column.read("among", pd.Series(value)))
+
+
+def _truths(column: Column) -> Array:
+    if column.is_coded or not np.isin(column.values, (0, 1)).all():
+        raise CSModelsError(
+            "among must be true or false in each row, as in among='T == 1' or among={'T': 1}."
+        )
+    return np.asarray(column.values == 1)
+
+
+def _not_exact(argument: str, name: str) -> CSModelsError:
+    return CSModelsError(
+        f"{argument} cannot be {name!r}, because subgroups must be defined by a baseline covariate "
+        "that is measured without error."
+    )
+
+
+def _column(analysis: Analysis, value: Any, argument: str) -> Column:
+    """An exact exposure may pick the people for `among`, as it does the treated."""
+    problem, columns = analysis.problem, analysis.problem.recorded.table.columns
+    is_kept = isinstance(value, str) and value in columns
+    column = columns[value] if is_kept else analysis.sample.column(value, argument)
+    if not is_kept:
+        warn_of_variants(column.name, column.without_unused_levels().levels)
+    name, modelled = column.name, problem.adjusted
+    is_outcome = name not in modelled and name in analysis.outcome_factor.variables
+    if is_outcome or name in analysis.inexact or (name in problem.exposures and argument == "by"):
+        raise _not_exact(argument, name)
+    if name in problem.exposures and analysis.estimator == "IPW":
+        raise CSModelsError(
+            f"CSIPW cannot estimate an effect among people picked by the exposure {name!r}, as its "
+            "weights stand for everyone. Use CSGFormula or CSDR."
+        )
+    if name not in modelled:
+        if analysis.estimator == "IPW":
+            raise CSModelsError(
+                f"{name!r} is not in the marginal structural model, so every subgroup would get "
+                "the same curve. Add it there with its interactions, and to any propensity formula."
+            )
+        warn(
+            f"{name!r} is not in the outcome model, so these curves differ only through the "
+            "covariates that are. If it predicts the outcome or modifies the effect, add it."
+        )
+    return column

@@ -1,0 +1,139 @@
+import brute_force
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from samples import confounded
+
+import csmodels as csm
+
+DATA = confounded(200).assign(
+    T=lambda d: d.event, again=lambda d: d.A_true + 0.63 * np.sin(d.index)
+)
+
+
+def fit(formula="Y ~ A * V + T * L", data=DATA, **options):
+    return csm.CSGFormula(
+        formula, data, me_cov={"A": 0.2}, **{"exposures": ["A", "T"], **options}
+    ).fit()
+
+
+@pytest.mark.parametrize("cov_type", ["sandwich", "bias-corrected", "jackknife"])
+def test_against_brute_force_with_an_estimated_error(cov_type):
+    a, y, z, s = (DATA[name].to_numpy() for name in ("A", "count", "L", "w"))
+    own = s * DATA.V.to_numpy()
+
+    def equations(theta):
+        variance, b0, b1, b2, usual, moved, fixed, slope = theta
+
+        def parts(at):
+            mean = np.exp(b0 + b1 * at + b2 * z)
+            return y - mean, (y - mean) * at, (y - mean) * z, mean
+
+        *scores, mean = brute_force.corrected(parts, a[None], np.array([[variance]]))
+        means = (
+            mean - usual,
+            mean * np.exp(b1 / 2) - moved,
+            np.exp(b0 - b1 + b2 * z) - fixed,
+            b1 * mean - slope,
+        )
+        return np.vstack([(a - DATA.again) ** 2 / 2 - variance, s * scores, own * means])
+
+    theta, influences = brute_force.solve(equations, [0.2, 0, 0.2, 0.2, 1, 1, 1, 0.2])
+    (usual, moved, fixed, slope), u = theta[4:], influences[cov_type][4:]
+    error = csm.ErrorCovariance.from_replicates(DATA, {"A": ["A", "again"]})
+    options = {"me_cov": error, "family": sm.families.Poisson(), "weights": "w"}
+    results, among = (
+        csm.CSGFormula("count ~ A + L", DATA, **options).fit(cov_type=cov_type),
+        DATA.V == 1,
+    )
+    for found, value, influence in [
+        (results.shift(0.5, among=among), moved - usual, u[1] - u[0]),
+        (results.slope(among=among), slope, u[3]),
+        (
+            results.attributable_fraction(-1, among=among),
+            1 - fixed / usual,
+            (u[2] - fixed / usual * u[0]) / usual,
+        ),
+    ]:
+        assert_allclose(found.iloc[0, :2], [value, np.linalg.norm(influence)], rtol=1e-6)
+
+
+def test_a_line_has_one_slope_under_a_bootstrap_and_in_a_pool():
+    model = csm.CSDR("Y ~ A + L", DATA, propensity="A ~ L", me_cov={"A": 0.2})
+    drawn = model.fit(cov_type="bootstrap", n_boot=20, rng=0, progress=False)
+    for results in (drawn, csm.pool([drawn, drawn])):
+        assert_allclose(
+            results.slope("A").iloc[0, :2], [results.params["A"], results.bse["A"]], rtol=1e-7
+        )
+        assert_allclose(
+            results.shift({"A": [1, -2]})["estimate"], results.params["A"] * np.array([1, -2])
+        )
+
+
+def test_an_exact_exposure_may_be_in_a_spline():
+    results = csm.CSGFormula(
+        "Y ~ A + bs(L, df=4)", DATA, me_cov={"A": 0.2}, exposures=["A", "L"]
+    ).fit()
+    with pytest.warns(csm.CSModelsWarning, match="past the knots"):
+        expected = results.predict(DATA.assign(L=DATA.L + 0.1)).mean() - results.predict().mean()
+    assert_allclose(results.shift({"L": 0.1})["estimate"], expected)
+
+
+@pytest.mark.parametrize(
+    "among", ["T == 1", "T", {"T": 1}, DATA["T"] == 1, "T %in% c(1, 2) & V < 2"]
+)
+def test_the_effect_among_the_treated(among):
+    results = fit()
+    found = results.contrast({"A": 0, "T": 1}, {"A": 0, "T": 0}, among=among, by="V")
+    expected = (
+        results.params["T"] + results.params["T:L"] * DATA[DATA["T"] == 1].groupby("V").L.mean()
+    )
+    assert_allclose(found["estimate"], expected)
+
+
+def test_curves_at_values_of_a_modifier():
+    results, doses = fit(), ({"A": 0, "T": 1}, {"A": 0, "T": 0})
+    found = results.contrast(*doses, by={"L": [-1, 2]})
+    expected = results.t_test("T - T:L, T + 2 * T:L")
+    assert found.index.tolist() == [-1, 2]
+    assert_allclose(found[["estimate", "std_err"]].T, [expected.effect, expected.sd])
+    assert_allclose(results.slope("A", by={"V": [0, 1]}), results.slope("A", by="V"), rtol=1e-6)
+
+
+def test_heterogeneity_is_the_interaction():
+    results, doses = fit(), ({"A": [1, 2], "T": 0}, {"A": 0, "T": 0})
+    assert_allclose(results.heterogeneity_test(*doses, by="V").pvalue, results.pvalues["A:V"])
+    with pytest.raises(csm.CSModelsError, match="nothing to test"):
+        results.heterogeneity_test(*doses, by={"L": [0, 1]})
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda r: r.shift({"T": 1}), "continuous exposure"),
+        (lambda r: r.shift({"L": 1}), "not an exposure"),
+        (lambda r: r.slope(), "exposure must be one of"),
+        (lambda r: r.slope("A", among="A > 0"), "without error"),
+        (lambda r: r.slope("A", among=DATA.A > 0), "without error"),
+        (lambda r: r.slope("A", among=DATA.Y > 1), "among cannot be 'Y'"),
+        (lambda r: r.slope("A", among={"V": 7}), "no analysed row"),
+        (lambda r: r.slope("A", among="L"), "true or false"),
+        (lambda r: r.attributable_fraction({"A": -4}), "positive means"),
+    ],
+)
+def test_refusals(call, message):
+    with pytest.raises(csm.CSModelsError, match=message):
+        call(fit())
+
+
+def test_ipw_refuses_them():
+    results = csm.CSIPW("Y ~ T", DATA, propensity="T ~ L", me_cov={}).fit()
+    for call in (
+        results.slope,
+        lambda: results.shift(1),
+        lambda: results.attributable_fraction(0),
+        lambda: results.contrast(1, 0, among="T == 1"),
+    ):
+        with pytest.raises(csm.CSModelsError, match="CSIPW"):
+            call()
