@@ -33,10 +33,10 @@ DOSES = np.linspace(-0.4, 0.4, 10)
 SECONDS_PER_COMPARISON = 4
 
 
-def medians(*functions):
-    """Run the functions in turn, at least five times each after a warm-up."""
+def medians(*functions, repeats=5):
+    """Run the functions in turn, at least so many times each after a warm-up."""
     times, started = [], time.perf_counter()
-    while len(times) < 6 or time.perf_counter() - started < SECONDS_PER_COMPARISON:
+    while len(times) <= repeats or time.perf_counter() - started < SECONDS_PER_COMPARISON:
         times.append([])
         for function in functions:
             start = time.perf_counter()
@@ -51,7 +51,7 @@ def report(work, ours, other):
 
 
 def analyse(model, doses, **options):
-    results = model.fit(**options)
+    results = model.fit(progress=False, **options)
     return results.params, results.bse, results.dose_response(doses).summary_frame()
 
 
@@ -179,7 +179,7 @@ def followed(n, covariates):
 
 def cox(data, with_curve=False):
     formula = f"Surv(time, event) ~ {' + '.join(data.columns[:-2])}"
-    results = csm.CSGFormula(formula, data, me_cov={"A": 0.16}).fit()
+    results = csm.CSGFormula(formula, data, me_cov={"A": 0.16}).fit(progress=False)
     return results.bse, with_curve and results.dose_response(DOSES, time=1).summary_frame()
 
 
@@ -190,19 +190,20 @@ def by_lifelines(data, robust):
 def survival():
     data = followed(20_000, 10)
     ours, robust, plain = medians(
-        partial(cox, data), *(partial(by_lifelines, data, r) for r in (True, False))
+        partial(cox, data), *(partial(by_lifelines, data, r) for r in (True, False)), repeats=2
     )
     report("Cox, n = 20,000, 10 covariates, against lifelines with robust errors", ours, robust)
     report("The same, against lifelines without them", ours, plain)
-    small, large = (followed(n, 10) for n in (100_000, 1_000_000))
-    report(
-        "Cox, 1,000,000 rows against 100,000", *medians(partial(cox, large), partial(cox, small))
-    )
-    peaks = [peak_memory(partial(cox, data)) for data in (large, small)]
+    data = followed(500_000, 20)
+    times = medians(partial(cox, data, True), partial(by_lifelines, data, False), repeats=3)
+    report("Cox with its risk curve, n = 500,000, 20 covariates, against lifelines' fit", *times)
     print(
-        f"| The same, peak memory | {peaks[0]:.2f} GB | {peaks[1]:.2f} GB | "
-        f"{peaks[0] / peaks[1]:.2f} |"
+        "| The same: peak memory beyond the frame | | | "
+        f"{peak_memory(partial(cox, data, True)):.2f} GB |"
     )
+    small, large = (partial(cox, followed(n, 10)) for n in (100_000, 1_000_000))
+    report("Cox, 1,000,000 rows against 100,000", *medians(large, small))
+    print(f"| The same, in peak memory | | | {peak_memory(large) / peak_memory(small):.2f} |")
 
 
 def peak_memory(function):
@@ -247,9 +248,7 @@ def refits():
     first, sensitivity, bootstrap = medians(
         lambda: study3(data),
         lambda: results.sensitivity(fractions, {"A": DOSES}).summary_frame(),
-        lambda: analyse(
-            model, {"A": DOSES}, cov_type="bootstrap", n_boot=100, rng=0, progress=False
-        ),
+        lambda: analyse(model, {"A": DOSES}, cov_type="bootstrap", n_boot=100, rng=0),
     )
     report(
         "A sensitivity refit with its curve against a first fit, n = 2,000", sensitivity / 20, first
@@ -257,6 +256,43 @@ def refits():
     report(
         "A bootstrap refit with its curve against a first fit, n = 2,000", bootstrap / 100, first
     )
+
+
+def comparators():
+    data = Study3().sample(2000, rng=0)
+    results = study3_model(data).fit()
+    first, simex, compared = medians(
+        partial(study3, data),
+        partial(study3, data, correction="simex", rng=0),
+        lambda: results.compare({"A": DOSES}, rng=0).curve_frame(),
+    )
+    report("SIMEX against a corrected fit, CS DR, n = 2,000", simex, first)
+    report("`compare()` against that fit", compared, first)
+
+
+def extensions():
+    accuracy = {"L1": csm.Misclassification(sensitivity=0.9, specificity=0.95)}
+    kinds = {
+        "Misclassified confounder": (
+            100_000,
+            OUTCOME,
+            {"misclassified": accuracy, "exposures": "A"},
+        ),
+        "`Balance`": (100_000, "Y ~ A", {"propensity": csm.Balance(PROPENSITY)}),
+        "`smooth`": (10_000, "Y ~ smooth(A, df=4) + L1 + L2", {}),
+    }
+    for work, (n, formula, options) in kinds.items():
+        kind = csm.CSIPW if "propensity" in options else csm.CSGFormula
+
+        make = partial(kind, formula, me_cov={"A": ERROR}, **options)
+
+        def ours(data, make=make):
+            return analyse(make(data), {"A": DOSES})
+
+        times = medians(
+            *(partial(ours, Study3().sample(size, rng=0)) for size in (10 * n, n)), repeats=3
+        )
+        report(f"{work}, {10 * n:,} rows against {n:,}", *times)
 
 
 def scaling():
@@ -334,6 +370,8 @@ PARTS = {
         exposures,
         covariances,
         refits,
+        comparators,
+        extensions,
         scaling,
         memory,
         profile,

@@ -1,7 +1,7 @@
-"""Workers and progress bars. Their libraries are imported only when work is sent out."""
+"""Workers. Their library is imported only when work is sent out."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import TypeVar
 
 Task = TypeVar("Task")
 Done = TypeVar("Done")
@@ -19,9 +19,3 @@ def each(function: Callable[[Task], Done], tasks: list[Task], n_jobs: int | None
         workers, size = Parallel(n_jobs=n_jobs), 8 * effective_n_jobs(n_jobs)
     for first in range(0, len(tasks), size):
         yield from workers(delayed(function)(task) for task in tasks[first : first + size])
-
-
-def progress_bar(total: int, is_shown: bool, **options: Any) -> Any:
-    from tqdm import tqdm
-
-    return tqdm(total=total, disable=not is_shown, **options)

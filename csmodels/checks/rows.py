@@ -19,8 +19,9 @@ class CheckedRows:
 
     def __init__(self, cohort: Cohort) -> None:
         self._cohort, starts, n = cohort, cohort.units.starts, cohort.n_rows // cohort.copies
-        self.positions = np.arange(cohort.n_rows)
-        if n > MOST_ROWS:
+        if n <= MOST_ROWS:
+            self.positions = np.arange(cohort.n_rows)
+        else:
             edges = np.linspace(0, n, MOST_ROWS + 1).astype(int)
             drawn = edges[:-1] + (uniforms([0], MOST_ROWS) * np.diff(edges)).astype(int)
             self.positions = (cohort.copies * drawn[:, None] + np.arange(cohort.copies)).ravel()

@@ -12,6 +12,8 @@ from typing import Any, TypeAlias, TypeVar, cast
 import numpy as np
 from numpy.typing import NDArray
 
+from csmodels.progress import tracked
+
 Array: TypeAlias = NDArray[Any]
 Parts = TypeVar("Parts", bound=tuple[Any, ...])
 
@@ -26,7 +28,8 @@ def block_length(width: int) -> int:
 
 def row_blocks(stop: int, width: int, start: int = 0) -> Iterator[slice]:
     length = block_length(width)
-    for first in range(start, stop, length):
+    firsts = range(start, stop, length)
+    for first in tracked(firsts, len(firsts)):
         yield slice(first, min(first + length, stop))
 
 

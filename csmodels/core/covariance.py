@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from csmodels.core.arrays import Array, dot, length, row_blocks
+from csmodels.core.arrays import Array, dot, length
 from csmodels.core.stack import Stack, Term
 from csmodels.core.units import Batch, Units
 from csmodels.errors import NoSolutionError
@@ -20,6 +20,8 @@ from csmodels.errors import NoSolutionError
 LEVERAGE_BOUND = 0.75
 # A unit whose leverage is this close to 1 determines some parameter alone.
 FULL_LEVERAGE = 1e-7
+# Past this many numbers, the scores are worked out a second time instead of being held.
+MOST_KEPT_SCORES = 2**25
 
 
 class Linearisation:
@@ -28,15 +30,23 @@ class Linearisation:
     def __init__(self, stack: Stack, units: Units) -> None:
         self.stack, self.units = stack, units
         self.jacobian = np.zeros((stack.size, stack.size))
-        self.scores = np.empty((stack.size, units.size))
+        is_small = stack.size * units.size <= MOST_KEPT_SCORES
+        self._kept = np.empty((stack.size, units.size)) if is_small else None
         for batch in units.batches(stack.width):
-            self.scores[:, batch.units] = batch.sum(self._accumulate)
+            scores = batch.sum(self._accumulate)
+            if self._kept is not None:
+                self._kept[:, batch.units] = scores
         self.inverse = self._invert()
 
     def _accumulate(self, rows: slice) -> Array:
         contribution = self.stack.evaluate(rows, "summed")
         self.stack.add(self.jacobian, contribution)
         return self.stack.scores(contribution, rows)
+
+    def _scores(self, batch: Batch) -> Array:
+        if self._kept is not None:
+            return self._kept[:, batch.units]
+        return batch.sum(lambda rows: self.stack.scores(self.stack.evaluate(rows, "scores"), rows))
 
     def _invert(self) -> Array:
         """Invert block by block, so that the blocks' very different scales never mix."""
@@ -54,8 +64,8 @@ class Linearisation:
         kept = self.stack.positions(keys)
         influence = np.empty((len(kept), self.units.size))
         if cov_type == "sandwich":
-            for units in row_blocks(self.units.size, self.stack.size):
-                influence[:, units] = self.inverse[kept] @ self.scores[:, units]
+            for batch in self.units.batches(self.stack.width):
+                np.matmul(self.inverse[kept], self._scores(batch), out=influence[:, batch.units])
         elif cov_type == "bias-corrected":
             for batch in self.units.batches(self.stack.width):
                 influence[:, batch.units] = self.inverse[kept] @ self._inflated_scores(batch)
@@ -70,7 +80,7 @@ class Linearisation:
     def _inflated_scores(self, batch: Batch) -> Array:
         """Apply Fay and Graubard's factors, which are defined in the user's design columns."""
         factors = inflation(batch.sum(self._leverages))
-        scores = self.scores[:, batch.units]
+        scores = self._scores(batch)
         inflated: Array = factors * scores
         for key, block in self.stack.blocks.items():
             if block.to_working is not None and block.to_user is not None:
@@ -98,7 +108,7 @@ class Linearisation:
         """Substitute forward through the blocks, using the low rank of a single row's Jacobian."""
         (rows,) = batch.blocks
         slices = self.stack.slices
-        influence = self.scores[:, batch.units].copy()
+        influence = self._scores(batch).copy()
         for key, own_terms, earlier_terms in self.stack.by_block(
             self.stack.evaluate(rows, "all").terms
         ):
@@ -114,7 +124,7 @@ class Linearisation:
         hat = self.inverse @ batch.sum(partial(row_jacobians, self.stack)).transpose(2, 0, 1)
         suspects = hat[np.einsum("nij,nij->n", hat, hat) > 0.9]
         _require_leverage_below_one(1 - np.linalg.eigvals(suspects))
-        sandwich = (self.inverse @ self.scores[:, batch.units]).T[:, :, None]
+        sandwich = (self.inverse @ self._scores(batch)).T[:, :, None]
         return np.asarray(np.linalg.solve(np.eye(self.stack.size) - hat, sandwich)[:, :, 0].T)
 
 

@@ -19,6 +19,7 @@ SINGULAR = 1e-12
 LONGEST_STEP = 5.0
 RUNAWAY = 50.0
 PATIENCE = 50
+NEAR = 0.01
 SHORTEST_PATH_STEP = 1 / 256
 
 
@@ -111,15 +112,16 @@ def find_root(
     A corrected loss is often unbounded below, so progress is judged by the length of the Newton
     step instead. Returns None when the search stalls.
     """
-    point = start
+    point, previous = start, 0.0
     score, information = equations(point)
     inverse = inverse_information(information, whitener)
     if inverse is None:
         return None
     for _ in range(maxiter):
         step = inverse @ score
-        distance = np.linalg.norm(step)
-        if distance <= tol:
+        distance = float(np.linalg.norm(step))
+        # Near a root the steps shrink ever faster, so the next would be under distance² / previous.
+        if distance <= tol or distance**2 <= tol * min(previous, NEAR):
             return np.asarray(point + whitener @ step)
         for damping in (1, 1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 64):
             trial = point + damping * (whitener @ step)
@@ -130,7 +132,7 @@ def find_root(
                     break
         else:
             return None
-        point, inverse = trial, trial_inverse
+        point, inverse, previous = trial, trial_inverse, distance * (damping == 1)
     # Newton's method nears a root in a few steps, so a search that has used many is running away.
     if maxiter >= PATIENCE:
         return None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import TypeAlias
@@ -10,6 +11,7 @@ import numpy as np
 
 from csmodels.core.arrays import Array, block_length, length, row_blocks
 from csmodels.core.nodes import uniforms
+from csmodels.progress import tracked
 
 # Yields blocks of units, each with an array indexed by (estimate, unit). It can be run again.
 Stream: TypeAlias = Callable[[], Iterator[tuple[slice, Array]]]
@@ -87,6 +89,11 @@ class Units:
             return by_unit[: self.n_rows]
         return np.repeat(by_unit[: self.n_inside], np.diff(self.starts, append=self.n_rows))
 
+    def totals(self, by_row: Array) -> Array:
+        """Sum the analysed rows' values within units. Those outside get 0."""
+        inside = by_row if self.starts is None else np.add.reduceat(by_row, self.starts, axis=1)
+        return np.pad(inside, [(0, 0), (0, self.n_outside)]) if self.n_outside else inside
+
     def repeated(self, copies: int) -> Units:
         """The same units, when each row stands as a run of `copies`."""
         if copies == 1:
@@ -99,13 +106,13 @@ class Units:
             for rows in row_blocks(self.n_rows, width):
                 yield Batch(rows, [rows])
         else:
-            edges, first = np.append(self.starts, self.n_rows), 0
-            while first < self.n_inside:
+            edges, cuts = np.append(self.starts, self.n_rows), [0]
+            while (first := cuts[-1]) < self.n_inside:
                 reach = np.searchsorted(edges, edges[first] + block_length(width), side="right")
-                stop = max(int(reach) - 1, first + 1)
+                cuts.append(max(int(reach) - 1, first + 1))
+            for first, stop in tracked(itertools.pairwise(cuts), len(cuts) - 1):
                 blocks = list(row_blocks(int(edges[stop]), width, int(edges[first])))
                 yield Batch(slice(first, stop), blocks, edges[first:stop] - edges[first])
-                first = stop
         shift = self.n_inside - self.n_rows
         for rows in row_blocks(self.n_rows + self.n_outside, width, self.n_rows):
             yield Batch(slice(rows.start + shift, rows.stop + shift), [rows])

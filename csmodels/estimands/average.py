@@ -20,6 +20,7 @@ from csmodels.errors import CSModelsError, NoSolutionError
 from csmodels.fitting.fit import Fit
 from csmodels.fitting.problem import Problem
 from csmodels.measurement.cohort import Cohort
+from csmodels.progress import task, tracked_later
 
 
 @dataclass
@@ -52,9 +53,14 @@ class Average:
     """An estimand's weighted means in some subgroups, listed one after another."""
 
     def __init__(
-        self, problem: Problem, fit: Fit, estimand: Estimand, subgroups: Sequence[Array | None]
+        self,
+        problem: Problem,
+        fit: Fit,
+        estimand: Estimand,
+        subgroups: Sequence[Array | None],
+        progress: bool = False,
     ) -> None:
-        self._problem, self._fit, self._estimand = problem, fit, estimand
+        self._problem, self._fit, self._estimand, self._progress = problem, fit, estimand, progress
         self._cohort = problem.cohort
         self._subgroups = [None if m is None else problem.cohort.spread(m) for m in subgroups]
         self._width = estimand.width + estimand.size * len(subgroups)
@@ -79,6 +85,10 @@ class Average:
             return totals, sums / totals[:, None], gradient
 
     def estimates(self, cov_type: str) -> Influenced:
+        with task("Averaging", self._progress):
+            return self._estimates(cov_type)
+
+    def _estimates(self, cov_type: str) -> Influenced:
         fit, units = self._fit, self._cohort.units
         totals, means, gradient = self.means(self._cohort, fit.coefficients, not fit.replicates)
         if not max(np.abs(means).max(), np.abs(gradient).max()) < 1e150:
@@ -99,7 +109,9 @@ class Average:
         self._add_measurement()
 
         def stream() -> Iterator[tuple[slice, Array]]:
-            return ((b.units, self._influence(b, cov_type)) for b in units.batches(self._width))
+            batches = list(units.batches(self._width))
+            for batch in tracked_later(batches, len(batches), "Standard errors", self._progress):
+                yield batch.units, self._influence(batch, cov_type)
 
         return from_influence(units, cov_type, means.ravel(), stream)
 

@@ -1,5 +1,6 @@
 """The bootstrap, as refits under resampling weights, so that nothing is parsed twice."""
 
+import itertools
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -10,7 +11,8 @@ from threadpoolctl import threadpool_limits
 from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError, NoSolutionError
 from csmodels.fitting.problem import Problem
-from csmodels.parallel import each, progress_bar
+from csmodels.parallel import each
+from csmodels.progress import announce, tracked
 
 _REPLICATES_PER_TASK = 20
 
@@ -26,7 +28,8 @@ class Replicates:
     first_failure: str
 
     def problems(self, problem: Problem) -> Iterator[Problem]:
-        return map(problem.resampled, _counts(problem, self.seed, self.numbers))
+        counts = tracked(_counts(problem, self.seed, self.numbers), len(self.numbers), "Bootstrap")
+        return map(problem.resampled, counts)
 
 
 def _counts(problem: Problem, seed: int, numbers: Iterable[int]) -> Iterator[Array]:
@@ -53,14 +56,12 @@ def bootstrap(
     n_boot: int,
     seed: int,
     n_jobs: int,
-    progress: bool,
 ) -> Replicates:
-    size, outcomes = _REPLICATES_PER_TASK, list[Array | str]()
+    size = _REPLICATES_PER_TASK
     tasks = [range(n_boot)[first : first + size] for first in range(0, n_boot, size)]
-    with progress_bar(n_boot, progress, desc="Bootstrap", leave=False) as bar:
-        for done in each(partial(_run, problem, fit, seed), tasks, n_jobs):
-            outcomes += done
-            bar.update(len(done))
+    done = itertools.chain.from_iterable(each(partial(_run, problem, fit, seed), tasks, n_jobs))
+    announce("Bootstrap", n_boot)
+    outcomes = list(tracked(done, n_boot, "Bootstrap"))
     failures = [outcome for outcome in outcomes if isinstance(outcome, str)]
     if len(failures) > n_boot / 2 or n_boot - len(failures) < 2:
         raise NoSolutionError(

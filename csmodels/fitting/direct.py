@@ -36,9 +36,9 @@ class Direct:
         influence = linearisation.influence(cov_type, [*self.solution.function.blocks, *keys])
         if cov_type == "bias-corrected":
             to_user = self.problem.design.basis.to_user
-            sandwich = linearisation.inverse[linearisation.stack.slices[OUTCOME]]
             inflated = _variances(to_user, influence[: len(to_user)])
-            if np.any(inflated > 25 * _variances(to_user @ sandwich, linearisation.scores)):
+            sandwich = _variances(to_user, linearisation.influence("sandwich", [OUTCOME]))
+            if np.any(inflated > 25 * sandwich):
                 notes.append(
                     "Some bias-corrected standard errors are over five times the sandwich ones. "
                     "This correction depends on the origin of each design column, and overshoots "

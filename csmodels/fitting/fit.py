@@ -123,9 +123,7 @@ def fit(problem: Problem, options: Options) -> tuple[Fit, Solution]:
         # Every replicate must estimate with the score that the fit itself chose.
         fixed = replace(correction.problem, outcome=problem.outcome.with_score(function.score))
         refit = partial(_coefficients, options=replace(options, start=function.coefficients))
-        replicates = bootstrap(
-            fixed, refit, options.n_boot, options.resample_seed, options.n_jobs, options.progress
-        )
+        replicates = bootstrap(fixed, refit, options.n_boot, options.resample_seed, options.n_jobs)
         coefficients = correction.coefficients()
         if replicates.n_failed:
             notes.append(

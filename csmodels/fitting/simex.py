@@ -1,5 +1,6 @@
 """Simulation-extrapolation (Web Appendix E)."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -12,10 +13,12 @@ from csmodels.core.nodes import uniforms
 from csmodels.core.stack import Stack
 from csmodels.errors import CSModelsError, NoSolutionError
 from csmodels.fitting.direct import Direct
+from csmodels.fitting.draws import Draws, UnsafeError
 from csmodels.fitting.problem import Problem
-from csmodels.fitting.solve import Controls, Solution, solve
+from csmodels.fitting.solve import Controls, solve
 from csmodels.measurement.cohort import Cohort
 from csmodels.measurement.noise import NO_NOISE
+from csmodels.progress import tracked
 
 LAMBDAS = (0.5, 1.0, 1.5, 2.0)
 # The quadratic fitted to λ = 0 and LAMBDAS, at λ = −1, is this combination of their values.
@@ -30,40 +33,60 @@ class Simex(Direct):
         self.problem, self._draws, self._seed = problem, draws, seed
         self._controls = replace(controls, start=self.solution.function.coefficients)
 
-    def _fits(self, cohort: Cohort) -> Iterator[tuple[float, Solution]]:
-        """Yield each fit to `cohort` with added error, after its share of the estimate."""
+    def _shares(self, cohort: Cohort, cov_type: str | None) -> Iterator[tuple[Array, Array]]:
+        """Yield the parts of the estimate and, given a `cov_type`, of its influence."""
         everyone, naive = slice(0, cohort.n_rows), replace(cohort, noise=NO_NOISE)
         measured, root = cohort.measured(everyone), symmetric_root(cohort.noise.in_rows(everyone))
-        yield EXTRAPOLATION[0], solve(self.problem.on(naive), self._controls)
-        for level, multiple in enumerate(LAMBDAS, start=1):
-            for draw in range(self._draws):
-                noise = special.ndtri(uniforms([self._seed, level, draw], measured.size))
-                points = measured + np.sqrt(multiple) * matvec(root, noise.reshape(measured.shape))
-                try:
-                    solution = solve(self.problem.on(cohort.taking_as_true(points)), self._controls)
-                except CSModelsError as error:
-                    raise NoSolutionError(
-                        f"SIMEX failed on data with {multiple:g} times the error added. {error}"
-                    ) from None
-                yield EXTRAPOLATION[level] / self._draws, solution
+        problem, first = self.problem.on(cohort), self._one(naive, cov_type)
+        yield EXTRAPOLATION[0] * first[0], EXTRAPOLATION[0] * first[1]
+        size = Draws.batch_size(self.solution) if cov_type in (None, "sandwich") else 0
+        batches = list(
+            itertools.product(enumerate(LAMBDAS, start=1), range(0, self._draws, size or 1))
+        )
+        for (level, multiple), start in tracked(batches, len(batches), "SIMEX"):
+            keys = ([self._seed, level, d] for d in range(self._draws)[start : start + (size or 1)])
+            drawn = (special.ndtri(uniforms(key, measured.size)) for key in keys)
+            steps = np.stack([matvec(root, noise.reshape(measured.shape)) for noise in drawn], 1)
+            points = measured[:, None] + np.sqrt(multiple) * steps
+            try:
+                found = (size and self._together(problem, points, cov_type)) or summed(
+                    self._one(cohort.taking_as_true(own), cov_type) for own in points.swapaxes(0, 1)
+                )
+            except CSModelsError as error:
+                raise NoSolutionError(
+                    f"SIMEX failed on data with {multiple:g} times the error added. {error}"
+                ) from None
+            share = EXTRAPOLATION[level] / self._draws
+            yield share * found[0], share * found[1]
+
+    def _one(self, cohort: Cohort, cov_type: str | None) -> tuple[Array, Array]:
+        found = solve(self.problem.on(cohort), self._controls)
+        if cov_type is None:
+            return found.function.values, np.zeros(0)
+        blocks = list(found.function.blocks)
+        return found.function.values, Linearisation(found, cohort.units).influence(cov_type, blocks)
+
+    @staticmethod
+    def _together(
+        problem: Problem, points: Array, cov_type: str | None
+    ) -> tuple[Array, Array] | None:
+        try:
+            with np.errstate(all="ignore"):
+                draws = Draws(problem, points)
+        except UnsafeError:
+            return None
+        influence = (
+            np.zeros(0) if cov_type is None else problem.cohort.units.totals(draws.influence())
+        )
+        return draws.coefficients(), influence
 
     def coefficients(self, cohort: Cohort | None = None) -> Array:
-        fits = self._fits(cohort or self.problem.cohort)
-        return np.asarray(sum(share * found.function.values for share, found in fits))
+        return summed(self._shares(cohort or self.problem.cohort, None))[0]
 
     def linearised(self, cov_type: str, notes: list[str]) -> tuple[Array, Array]:
         """The estimate is a linear combination of fits, so its influence is that of theirs."""
         cohort, slopes = self.problem.cohort, self.problem.slopes()
-        coefficients, influence = summed(
-            (
-                share * found.function.values,
-                share
-                * Linearisation(found, cohort.units).influence(
-                    cov_type, list(found.function.blocks)
-                ),
-            )
-            for share, found in self._fits(cohort)
-        )
+        coefficients, influence = summed(self._shares(cohort, cov_type))
         if not slopes:
             return coefficients, influence
         # An estimated measurement adds its delta-method effect, by differences on the same draws.

@@ -13,7 +13,7 @@ from csmodels.core.arrays import Array
 from csmodels.core.nodes import MAX_NODES, Quadrature, Rule
 from csmodels.core.solver import find_root, follow_path, solve_linear
 from csmodels.core.stack import Stack
-from csmodels.errors import NoSolutionError
+from csmodels.errors import CSModelsError, NoSolutionError
 from csmodels.fitting.problem import Problem
 from csmodels.measurement.cohort import Cohort
 from csmodels.measurement.gram import Gram
@@ -22,6 +22,7 @@ from csmodels.weights.weighting import Weighting
 
 # Changes in the linear predictor, from adding nodes, that are ignored and that are refused.
 SETTLED, UNUSABLE = 1e-8, 1e-3
+START_ROWS = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +82,23 @@ class _Solver:
         given = self.controls.start
         if given is not None and (found := self._attempt(function, given)) is not None:
             return found
-        return self._from_uncorrected(function) or self._along_path(function)
+        return (
+            self._from_part(function)
+            or self._from_uncorrected(function)
+            or self._along_path(function)
+        )
+
+    def _from_part(self, function: EstimatingFunction) -> EstimatingFunction | None:
+        """Some of many rows give as good a start. If they are not separated, neither are all."""
+        cohort = function.cohort
+        step = cohort.n_rows // max(START_ROWS, 100 * len(self.whitener))
+        if step < 4 or cohort.copies > 1 or function.is_linear:
+            return None
+        try:
+            start = function.uncorrected(self.gram, self.controls.maxiter, step)
+        except CSModelsError:
+            return None
+        return self._attempt(function, start)
 
     def _from_uncorrected(self, function: EstimatingFunction) -> EstimatingFunction | None:
         return self._attempt(function, function.uncorrected(self.gram, self.controls.maxiter))

@@ -128,9 +128,13 @@ def aliased(formula: str, names: Sequence[str]) -> CSModelsError:
             "is aliased and has no coefficient. Remove it, or merge levels that never occur "
             "together."
         )
+    is_one_spline = (
+        len({name.rpartition("[")[0] for name in names} - {""}) == 1 and "smooth(" in names[-1]
+    )
     return CSModelsError(
         f"In {formula!r}, the columns {listing(names, 10)} are aliased: one is a linear "
-        "combination of the others, or too nearly so to compute with. Remove one of them."
+        "combination of the others, or too nearly so to compute with. "
+        + ("Lower df: the bandwidth blurs close knots." if is_one_spline else "Remove one of them.")
     )
 
 

@@ -9,6 +9,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -137,7 +138,8 @@ class Column:
     levels: tuple[Any, ...] = ()
 
     @classmethod
-    def read(cls, name: str, series: pd.Series) -> Column:
+    def read(cls, name: str, series: pd.Series, is_from_frame: bool = False) -> Column:
+        """`is_from_frame` says that `as_frame` gave it. Before pandas 3, that is a copy already."""
         dtype = series.dtype
         if isinstance(dtype, pd.CategoricalDtype):
             levels = tuple(_plain(level) for level in dtype.categories)
@@ -146,7 +148,8 @@ class Column:
         if dtype.kind in "biuf":
             kind = {"b": "boolean", "f": "number"}.get(dtype.kind, "integer")
             if isinstance(dtype, np.dtype):
-                return cls(name, kind, np.array(series.to_numpy(), dtype=float))
+                convert = np.ascontiguousarray if is_from_frame and not _COPY_ON_WRITE else np.array
+                return cls(name, kind, convert(series.to_numpy(), dtype=float))
             return cls(name, kind, series.to_numpy(float, na_value=np.nan, copy=True))
         if dtype.kind in "cmM":
             raise _unusable(name, f"has dtype {dtype}")
@@ -203,8 +206,16 @@ class Column:
         return codes, tuple(map(convert, distinct))
 
     def has_two_values_at_most(self) -> bool:
+        return self._has_two_values_at_most
+
+    @cached_property
+    def _has_two_values_at_most(self) -> bool:
         values = self.values
-        return len(set(values[:64].tolist())) <= 2 and len(pd.unique(values)) <= 2
+        if len(first := set(values[:64].tolist())) > 2:
+            return False
+        if len(first) < 2:
+            return len(pd.unique(values)) <= 2
+        return bool(((values == first.pop()) | (values == first.pop())).all())
 
     def series(self) -> pd.Series:
         """Return a copy, in the form that a function in a formula would expect."""

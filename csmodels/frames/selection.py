@@ -44,7 +44,7 @@ def select_rows(
     missing = arguments.choice("missing", sampling.missing, ("drop", "raise"))
     vectors = {"weights": sampling.weights, "offset": sampling.offset, **vectors}
     groups, strata = sampling.groups, sampling.strata
-    columns = {n: Column.read(n, series_named(frame, n, "The model")) for n in variables}
+    columns = {n: Column.read(n, series_named(frame, n, "The model"), True) for n in variables}
     numeric = {
         argument: Column.read(
             value if isinstance(value, str) else argument, row_vector(frame, value, argument)

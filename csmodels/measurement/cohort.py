@@ -120,6 +120,16 @@ class Cohort:
     def with_table(self, table: AtomTable) -> Cohort:
         return replace(self, workspace=Workspace(table))
 
+    def thinned(self, step: int) -> Cohort:
+        """Keep every `step`-th row. They must have no error, and no copies."""
+        if step == 1:
+            return self
+        rows = np.arange(0, self.n_rows, step)
+        offset = None if self.offset is None else self.offset[rows]
+        weights = np.broadcast_to(self.weights, self.n_rows)[rows]
+        workspace = Workspace(self.table.take(rows))
+        return Cohort(workspace, self.outcome[..., rows], offset, weights, Units(len(rows)))
+
     def taking_as_true(self, points: Array) -> Cohort:
         """Put `points` in place of the mismeasured variables, and ignore their error."""
         table = self.table.with_points(dict(zip(self.noise.variables, points, strict=True)))

@@ -172,14 +172,14 @@ class CSModel:
         maxiter : int
             The most Newton steps in any one search.
         tol : float
-            The search ends when a step moves the linear predictor by less than this, as a root
-            mean square over rows.
+            The search ends when the next step would move the linear predictor by less than this, as
+            a root mean square over rows.
         rng : int or numpy Generator, optional
             Seeds Monte Carlo, SIMEX and the bootstrap.
         n_jobs : int
             Workers for the bootstrap; -1 for one per core. It does not change the result.
         progress : bool
-            Show the bootstrap's progress bar.
+            Show a progress bar for anything slow, in this fit and in what is asked of it later.
         disp : bool
             statsmodels' switch for convergence messages, of which there are none here.
 

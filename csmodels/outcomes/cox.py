@@ -8,7 +8,7 @@ the effect of anything that moves one row, and the engine treats it as it does a
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -20,11 +20,11 @@ from csmodels.core.solver import DivergedError, minimise
 from csmodels.core.stack import Block, Term
 from csmodels.errors import NoSolutionError, listing
 from csmodels.measurement.gram import Gram
-from csmodels.measurement.noise import NO_NOISE
 from csmodels.outcomes.function import OUTCOME, EstimatingFunction, Outcome
 from csmodels.outcomes.links import LOG
 from csmodels.outcomes.risk_sets import EVENT, LAST, RiskSets
 from csmodels.outcomes.scores import ExponentialScore
+from csmodels.progress import tracked
 from csmodels.weights.weighting import Weighting
 
 HAZARDS, TREND = "cumulative hazards", "trend"
@@ -82,13 +82,11 @@ class _Profile:
             self.hazard[None], (events * over(1, 1))[None] if sets.has_ties else None
         )
 
-    def _mixed(self, power: int, fractions: int = 0) -> Array:
-        found = self.totals * self.sets.over_steps(power, fractions)
-        return (
-            found - self.tied * self.sets.over_steps(power, fractions + 1)
-            if self.sets.has_ties
-            else found
-        )
+    def _mixed(self, power: int, fractions: int = 0, times: Array | float = 1.0) -> Array:
+        found = self.totals * (times * self.sets.over_steps(power, fractions))
+        if self.sets.has_ties:
+            found -= self.tied * (times * self.sets.over_steps(power, fractions + 1))
+        return found
 
     @cached_property
     def means(self) -> Array:
@@ -96,18 +94,18 @@ class _Profile:
 
     def slopes(self) -> Array:
         """Minus the derivative of each slot's hazard in the coefficients."""
-        return np.asarray(self._events * self._mixed(2))
+        return self._mixed(2, 0, self._events)
 
     @cached_property
     def mean_exposure(self) -> Callable[[slice], Array]:
         return self.sets.exposed(
-            self.slopes(), self._events * self._mixed(2, 1) if self.sets.has_ties else None
+            self.slopes(), self._mixed(2, 1, self._events) if self.sets.has_ties else None
         )
 
     def mean_products(self) -> Array:
         products = self.slopes() @ self.totals.T
         return (
-            products - (self._events * self._mixed(2, 1)) @ self.tied.T
+            products - self._mixed(2, 1, self._events) @ self.tied.T
             if self.sets.has_ties
             else products
         )
@@ -139,18 +137,19 @@ class CoxScore(EstimatingFunction):
         cohort, expansion, size = self.cohort, self.expansion, len(self._model.times)
         outcome, blocks = cohort.outcome, list(cohort.blocks(self.width))
         weights, own, pairs = [], [], []
-        for rows in blocks:
+        for rows in tracked(blocks, len(blocks)):
             (one, risk), factor, _ = self.moments(coefficients, rows)
             own.append(one.value * (factor * outcome[EVENT, rows]))
             pairs.append(np.broadcast_to(risk.curvature() * factor, (len(own[-1]), *own[-1].shape)))
             weights.append(own[-1][0])
         events = np.bincount(outcome[LAST], join(weights), size + 1)[1:]
         sets = RiskSets(outcome, join([pair[0, 0] for pair in pairs]), events, self._steps())
-        gathered, partial_profile = None, _Profile(sets, np.zeros(0), np.zeros(0), scale)
+        columns = np.empty((expansion.size, cohort.n_rows))
+        partial_profile = _Profile(sets, np.zeros(0), np.zeros(0), scale)
         by_slot, information = np.broadcast_to(scale, size), np.zeros((expansion.size,) * 2)
         score, observed = np.zeros((2, expansion.size))
         for rows, events_here, pair in zip(blocks, own, pairs, strict=True):
-            gathered = sets.gathered(expansion.columns(pair[0], rows), rows, gathered)
+            columns[:, rows] = expansion.columns(pair[0], rows)
             exposure, events_here = (
                 partial_profile.exposure(rows)[0],
                 events_here * by_slot[outcome[LAST, rows] - 1],
@@ -161,8 +160,8 @@ class CoxScore(EstimatingFunction):
             score, information = score + total, information + products
             if not cohort.noise.variables:
                 observed += expansion.columns(events_here, rows).sum(axis=1)
-        assert gathered is not None
-        profile = _Profile(sets, *sets.finished(gathered), scale)
+        profile = _Profile(sets, *sets.summed(columns), scale)
+        del columns
         # Without error, the equations are minus the gradient of this loss.
         loss = sets.log_sizes() - float(coefficients @ observed) if sets.sizes.min() > 0 else np.nan
         information = information - profile.mean_products()
@@ -180,10 +179,9 @@ class CoxScore(EstimatingFunction):
     def totals(self, coefficients: Array) -> tuple[Array, Array]:
         return self._sweep(coefficients)[1:3]
 
-    def uncorrected(self, gram: Gram, maxiter: int) -> Array:
+    def uncorrected(self, gram: Gram, maxiter: int, step: int = 1) -> Array:
         cohort, design, start = self.cohort, self.design, np.zeros(self.design.basis.size)
-        weights = np.maximum(cohort.weights * self.weighting.corrected, 0)
-        plain = self.on(Weighting(replace(cohort, weights=weights, noise=NO_NOISE)), Quadrature(1))
+        plain = self._plain(step)
         first = plain._sweep(start)[:3]
         values, vectors = np.linalg.eigh(gram.whitener.T @ first[2] @ gram.whitener)
         if not values[0] > 1e-11 * plain.cohort.total_weight * self._model.n_events / cohort.n_rows:
@@ -314,9 +312,7 @@ class CoxScore(EstimatingFunction):
         if is_positive:
             return []
         sets = self.profile.sets
-        sizes = sets.finished(
-            sets.gathered(np.abs(self._risks())[None], slice(0, self.cohort.n_rows))
-        )[0][0]
+        sizes = sets.summed(np.abs(self._risks())[None])[0][0]
         if not (weak := (sets.totals < LEAST_NET_SHARE * sizes) & (sets.events != 0)).any():
             return []
         return [

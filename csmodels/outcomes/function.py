@@ -17,6 +17,7 @@ from csmodels.core.stack import EVERY_TERM, Contribution, Detail, Term
 from csmodels.errors import CSModelsError
 from csmodels.formula.design import Design
 from csmodels.measurement.gram import Gram
+from csmodels.measurement.noise import NO_NOISE
 from csmodels.outcomes.families import Family
 from csmodels.outcomes.links import IDENTITY
 from csmodels.outcomes.scores import Mean
@@ -98,7 +99,7 @@ class EstimatingFunction(ABC):
     def _spline_rule(self, rule: Rule | None) -> Rule:
         cause = None
         if not self.is_linear:
-            cause = "can be corrected only under the identity link. Use that link, or poly()"
+            cause = "can be corrected only in a mean with the identity link. Here, use poly()"
         elif not self.weighting.can_tilt:
             cause = "cannot be corrected under KnownWeights. Use a formula or Balance, or poly()"
         elif isinstance(rule, MonteCarlo):
@@ -125,8 +126,14 @@ class EstimatingFunction(ABC):
         """Return the summed score and information."""
 
     @abstractmethod
-    def uncorrected(self, gram: Gram, maxiter: int) -> Array:
-        """Return the root that ignores the error, or say why there is none."""
+    def uncorrected(self, gram: Gram, maxiter: int, step: int = 1) -> Array:
+        """Return the uncorrected root in every `step`-th row, or say why there is none."""
+
+    def _plain(self: Self, step: int) -> Self:
+        """The same equations without error, and with the weights as they stand."""
+        weights = np.maximum(self.cohort.weights * self.weighting.corrected, 0)
+        cohort = replace(self.cohort, weights=weights, noise=NO_NOISE)
+        return self.on(Weighting(cohort.thinned(step)), Quadrature(1))
 
     @abstractmethod
     def scores(self, rows: slice, by_shape: list[Array]) -> dict[str, Array]:

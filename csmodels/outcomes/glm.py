@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from csmodels.core.arrays import Array, join, summed
 from csmodels.core.moments import Moments
-from csmodels.core.nodes import Quadrature, Rule
+from csmodels.core.nodes import Rule
 from csmodels.core.solver import DivergedError, minimise
 from csmodels.core.stack import Term
 from csmodels.errors import NoSolutionError, listing
 from csmodels.measurement.gram import Gram
-from csmodels.measurement.noise import NO_NOISE
 from csmodels.outcomes.function import OUTCOME, EstimatingFunction, Outcome
 from csmodels.outcomes.links import IDENTITY
 from csmodels.outcomes.scores import SCORES, LeastSquaresScore, Mean
@@ -83,13 +81,13 @@ class GLMScore(EstimatingFunction):
 
         return summed(map(in_rows, self.cohort.blocks(self.width)))
 
-    def uncorrected(self, gram: Gram, maxiter: int) -> Array:
-        cohort, model, whitener = self.cohort, self._model, gram.whitener
+    def uncorrected(self, gram: Gram, maxiter: int, step: int = 1) -> Array:
+        model, whitener = self._model, gram.whitener
         if self.is_linear:
             return np.zeros(len(whitener))  # Linear equations need no start.
-        weights = np.maximum(cohort.weights * self.weighting.corrected, 0)
-        plain = self.on(Weighting(replace(cohort, weights=weights, noise=NO_NOISE)), Quadrature(1))
-        mean = np.average(cohort.outcome, weights=np.broadcast_to(weights, cohort.n_rows))
+        plain = self._plain(step)
+        cohort = plain.cohort
+        mean = cohort.mean(cohort.outcome)
         level = model.family.start(model.name, float(mean))
         level -= 0 if cohort.offset is None else float(cohort.offset.mean())
         start = whitener @ (whitener.T @ gram.design_means) * level

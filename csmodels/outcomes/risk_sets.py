@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 
 from csmodels.core.arrays import Array
 
@@ -19,12 +20,16 @@ def slots_of(
     start: Array | None, stop: Array, event: Array, strata: Array
 ) -> tuple[Array, Array, Array]:
     """Return the outcome, and each slot's time and stratum."""
-    times = np.unique(stop[event])
+    order = np.argsort(stop)
+    times = np.unique(stop[order][event[order]])
     width = len(times) + 1
-    last = strata * width + np.searchsorted(times, stop, "right")
-    first = strata * width + (0 if start is None else np.searchsorted(times, start, "right"))
-    slots = np.unique(last[event] - 1)
-    outcome = np.array([*np.searchsorted(slots, [first, last]), strata, event])
+    last, first = strata * width, strata * width
+    last[order] += np.searchsorted(times, stop[order], "right")
+    if start is not None:
+        first += np.searchsorted(times, start, "right")
+    slots = np.sort(pd.unique(last[event] - 1))
+    outcome = np.array([np.searchsorted(slots, first), last, strata, event])
+    outcome[LAST, order] = np.searchsorted(slots, last[order])
     return outcome, times[slots % width], slots // width
 
 
@@ -42,8 +47,7 @@ class RiskSets:
         self._fraction = (
             np.arange(len(self._slot)) - (np.cumsum(steps) - steps)[self._slot]
         ) / steps[self._slot]
-        everyone = slice(0, outcome.shape[1])
-        self.totals, tied = (sums[0] for sums in self.finished(self.gathered(risk[None], everyone)))
+        self.totals, tied = (sums[0] for sums in self.summed(risk[None]))
         self.sizes = self.totals[self._slot] - self._fraction * tied[self._slot]
 
     def over_steps(self, power: int, fractions: int = 0) -> Array:
@@ -54,23 +58,23 @@ class RiskSets:
     def log_sizes(self) -> float:
         return float((self.events / np.maximum(self._steps, 1))[self._slot] @ np.log(self.sizes))
 
-    def gathered(self, values: Array, rows: slice, into: Array | None = None) -> Array:
-        """Add rows' values where they enter and leave the risk sets, and where they are tied."""
-        first, last, _, event = self._outcome[:, rows]
-        if into is None:
-            into = np.zeros((1 + self.has_ties, len(values), self.size + 1))
-        leaves, fails = np.flatnonzero(first), np.flatnonzero(event)
-        for j, own in enumerate(values):
-            np.add.at(into[0, j], last, own)
-            np.subtract.at(into[0, j], first[leaves], own[leaves])
-            if self.has_ties:
-                np.add.at(into[1, j], last[fails] - 1, own[fails])
-        return into
+    def summed(self, values: Array) -> tuple[Array, Array]:
+        """Sum each column over each risk set, and over its tied events.
 
-    def finished(self, gathered: Array) -> tuple[Array, Array]:
-        """Return the sums over each risk set, and over its tied events."""
-        totals = np.cumsum(gathered[0, :, :0:-1], axis=1)[:, ::-1]
-        return totals, gathered[1, :, :-1] if self.has_ties else np.zeros((len(totals), self.size))
+        A whole column at a time, as the rows visit the slots in no order.
+        """
+        first, last, _, event = self._outcome
+        totals = np.empty((len(values), self.size))
+        tied = np.zeros(totals.shape)
+        has_entries, fails = first.any(), np.flatnonzero(event)
+        for j, own in enumerate(values):
+            net = np.bincount(last, own, self.size + 1)
+            if has_entries:
+                net -= np.bincount(first, own, self.size + 1)
+            np.cumsum(net[:0:-1], out=totals[j, ::-1])
+            if self.has_ties:
+                tied[j] = np.bincount(last[fails] - 1, own[fails], self.size)
+        return totals, tied
 
     def exposed(self, whole: Array, tied: Array | None) -> Callable[[slice], Array]:
         """Return each row's sum of `whole` over its slots, less `tied` where it has its event."""

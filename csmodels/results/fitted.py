@@ -1,11 +1,13 @@
 """The results of one fit, with the further analyses that start from it."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 from csmodels import arguments
 from csmodels.errors import CSModelsError
 from csmodels.outcomes.cox import Cox
+from csmodels.progress import task
 from csmodels.results.diagnostics.overview import Diagnostics
 from csmodels.results.doses import Grid
 from csmodels.results.refits import levels
@@ -36,6 +38,7 @@ class CSResults(SingleFit):
         misclassified: Sequence[Any] | None = None,
         time: Any = None,
         measure: str | None = None,
+        progress: bool | None = None,
     ) -> Sensitivity:
         """Fit again under other amounts of error, listed in one of several ways.
 
@@ -61,6 +64,8 @@ class CSResults(SingleFit):
             A list of values of the model's ``misclassified`` argument.
         time, measure : optional
             For a Cox model, as in `dose_response`. Without either, the curves are hazard ratios.
+        progress : bool, optional
+            Show a progress bar if this is slow. By default, as in ``fit``.
         """
         self._require_data("sensitivity()")
         base, accuracy = self._analysis, specificity if sensitivity is None else sensitivity
@@ -83,7 +88,8 @@ class CSResults(SingleFit):
         else:
             fractions = levels.FRACTIONS if error_fraction is None else error_fraction
             found = levels.over_fractions(base, fractions, variables)
-        return Sensitivity._over(self, found, self._refit_grid(at, time, measure))
+        with self._task("Sensitivity", progress):
+            return Sensitivity._over(self, found, self._refit_grid(at, time, measure))
 
     def compare(
         self,
@@ -93,16 +99,22 @@ class CSResults(SingleFit):
         rng: Any = None,
         time: Any = None,
         measure: str | None = None,
+        progress: bool | None = None,
     ) -> Comparison:
         """Fit the same model under each of the four corrections.
 
         `at` gives the doses of the curves. `n_draws` and `rng` are for SIMEX, which without `rng`
-        takes its seed from the fit. `time` and `measure` are those of `sensitivity`.
+        takes its seed from the fit. The other arguments are those of `sensitivity`.
         """
         self._require_data("compare()")
         seed = self._options.seed if rng is None else arguments.seed(rng)
         grid = self._refit_grid(at, time, measure)
-        return Comparison._of(self, grid, arguments.count("n_draws", n_draws, 2), seed)
+        with self._task("Comparing", progress):
+            return Comparison._of(self, grid, arguments.count("n_draws", n_draws, 2), seed)
+
+    def _task(self, label: str, progress: Any = None) -> AbstractContextManager[None]:
+        shown = self._options.progress if progress is None else arguments.flag("progress", progress)
+        return task(label, shown)
 
     def _refit_grid(self, at: Any, time: Any, measure: Any) -> Grid:
         is_bare = (
@@ -116,4 +128,5 @@ class CSResults(SingleFit):
         For a Monte Carlo fit, `at` adds the Monte Carlo error of the curve at those doses.
         """
         self._require_data("diagnostics()")
-        return Diagnostics._of(self, at)
+        with self._task("Diagnostics"):
+            return Diagnostics._of(self, at)

@@ -24,6 +24,7 @@ from csmodels.frames.columns import Column
 from csmodels.outcomes.cox import Cox
 from csmodels.outcomes.links import IDENTITY, Link
 from csmodels.outcomes.scores import LOGIT_LIMIT
+from csmodels.progress import task
 from csmodels.results.doses import Grid, dose_frame
 from csmodels.results.effects import Question
 from csmodels.results.inference import Inference
@@ -57,9 +58,10 @@ class SingleFit(Inference):
     @classmethod
     def _fitted(cls: type[Self], model: Any, options: Options) -> Self:
         analysis = model._analysis
-        fitted, solution = fit(analysis.problem, options)
-        results = cls(model, options, fitted)
-        doubts, remarks = refuted(analysis, options, solution, results._coefficients.se)
+        with task("Fitting", options.progress):
+            fitted, solution = fit(analysis.problem, options)
+            results = cls(model, options, fitted)
+            doubts, remarks = refuted(analysis, options, solution, results._coefficients.se)
         results._fit = replace(fitted, doubts=tuple(doubts), remarks=tuple(remarks))
         # The analysis gave its own warnings when it was made.
         for message in cautions(analysis, options, results._fit, results._coefficients):
@@ -71,7 +73,8 @@ class SingleFit(Inference):
         self._require_data("Refitting")
         model = self.model if analysis is None else self.model._with(analysis)
         options, own = replace(self._options, **changes), self._fit
-        fitted = fit(model._analysis.problem, options)[0]
+        with task("Refitting", options.progress):
+            fitted = fit(model._analysis.problem, options)[0]
         return type(self)(model, options, replace(fitted, doubts=own.doubts, remarks=own.remarks))
 
     def _cautions(self) -> list[str]:
@@ -96,7 +99,7 @@ class SingleFit(Inference):
 
     def _average(self, estimand: Estimand, members: Sequence[Array | None] = (None,)) -> Average:
         problem = as_analysed(self._analysis.problem, self._options)
-        return Average(problem, self._fit, estimand, members)
+        return Average(problem, self._fit, estimand, members, self._options.progress)
 
     def _estimand(
         self, question: Question, modifiers: Mapping[str, Column]
@@ -140,15 +143,16 @@ class SingleFit(Inference):
         )
         risks = Risks(problem, curve, grid.times, grid.measure == "rmst")
         if self._with_hazards[0] != key:
-            extended = fit(risks.problem, replace(self._options, start=self._fit.coefficients))[0]
-            self._with_hazards = key, extended
+            with task("Baseline hazard", self._options.progress):
+                options = replace(self._options, start=self._fit.coefficients)
+                self._with_hazards = key, fit(risks.problem, options)[0]
         extended = self._with_hazards[1]
         if extended.coefficients[len(self._fit.coefficients) :].min() < 0:
             raise NoSolutionError(
                 "The corrected cumulative hazard is negative, as too few events offset the "
                 "correction's negative weights. Choose a later time, or merge strata."
             )
-        return Average(problem, extended, risks, members)
+        return Average(problem, extended, risks, members, self._options.progress)
 
     def _check_subgroups(self, groups: Subgroups) -> None:
         units, is_jackknife = self._analysis.problem.recorded.units, self.cov_type == "jackknife"
@@ -188,7 +192,8 @@ class SingleFit(Inference):
     @cached_property
     def _nuisance_errors(self) -> Array:
         self._require_data("nuisance_bse")
-        return nuisance_errors(self._analysis.problem, self._options, self._fit)
+        with task("Standard errors", self._options.progress):
+            return nuisance_errors(self._analysis.problem, self._options, self._fit)
 
     @property
     def ip_weights(self) -> pd.Series | None:

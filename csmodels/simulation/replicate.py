@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from csmodels.progress import task
 from csmodels.simulation.estimates import Estimate, Fit, UnreadableError, read
 
 # The position of a scenario, and the number of a data set within it.
@@ -69,7 +70,8 @@ def _attempt(analysis: Callable[..., Any], data: Any, offered: Mapping[str, Any]
         # The garbage collector gives these whenever it runs, so they say nothing about this fit.
         warnings.simplefilter("ignore", ResourceWarning)
         try:
-            estimates = read(call(analysis, data, **offered))
+            with task("", is_shown=False):  # The study has a bar of its own.
+                estimates = read(call(analysis, data, **offered))
         except (UnreadableError, MemoryError):
             raise
         except Exception as failure:

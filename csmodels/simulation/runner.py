@@ -6,7 +6,8 @@ from typing import Any
 
 from csmodels.arguments import count, seed, workers
 from csmodels.errors import CSModelsError, warn
-from csmodels.parallel import each, progress_bar
+from csmodels.parallel import each
+from csmodels.progress import progress_bar
 from csmodels.simulation.checkpoint import Checkpoint
 from csmodels.simulation.estimates import Fit, match, true_values
 from csmodels.simulation.replicate import Design, Key, call

@@ -19,6 +19,7 @@ from csmodels.core.solver import inverse_information
 from csmodels.core.stack import ONE, Block, Contribution, Detail, Named, Term
 from csmodels.core.tilt import Quadratic
 from csmodels.errors import CSModelsError, NoSolutionError, listing
+from csmodels.formula.atoms import AtomTable
 from csmodels.measurement.cohort import Cohort
 from csmodels.measurement.gram import NO_VARIANCE, Gram
 from csmodels.weights.weight import DensityModel, LogSlope, QuadraticWeight
@@ -38,9 +39,14 @@ class NormalModel(DensityModel):
     def fit(self, cohort: Cohort) -> NormalDensity:
         return NormalDensity(cohort, self)
 
+    def origins(self, table: AtomTable) -> Array:
+        """What to add to each standardised response, as only an intercept absorbs its centring."""
+        atoms = [table.atoms[table.variable(name)] for name in self.responses]
+        return np.array([0.0 if self.design.has_intercept else a.centre / a.scale for a in atoms])
+
 
 class NormalDensity(QuadraticWeight):
-    def __init__(self, cohort: Cohort, model: DensityModel) -> None:
+    def __init__(self, cohort: Cohort, model: NormalModel) -> None:
         super().__init__(cohort)
         self.model = model
         names, table = model.responses, cohort.table
@@ -50,11 +56,7 @@ class NormalDensity(QuadraticWeight):
                 f"{model.design.formula!r} cannot be corrected, because it must be linear in the "
                 f"mismeasured variables, and is not. Simplify its terms {listing(terms)}."
             )
-        atoms = [table.atoms[table.variable(name)] for name in names]
-        # Only an intercept can absorb the centring of a response.
-        self._origins = np.array(
-            [0.0 if model.design.has_intercept else atom.centre / atom.scale for atom in atoms]
-        )
+        self._origins = model.origins(table)
         self._selector = cohort.noise.selector(names)[:, :, None]
         self.mean_keys = [model.key(name) for name in names]
         self.pairs = {

@@ -15,6 +15,7 @@ from csmodels.core.nodes import MonteCarlo, Quadrature, Rule
 from csmodels.core.tilt import tilt
 from csmodels.errors import NoSolutionError
 from csmodels.measurement.cohort import Cohort
+from csmodels.progress import tracked
 from csmodels.weights.weight import QuadraticWeight, Weight
 
 # Squares of weights must stay finite.
@@ -41,7 +42,10 @@ class Weighting:
 
     def _tilt(self, factors: list[QuadraticWeight], width: int) -> None:
         blocks, noise = list(self.cohort.blocks(width)), self.cohort.noise
-        sums = (reduce(operator.add, (f.log_weight(rows) for f in factors)) for rows in blocks)
+        sums = (
+            reduce(operator.add, (f.log_weight(rows) for f in factors))
+            for rows in tracked(blocks, len(blocks))
+        )
         tilted = zip(*map(tilt, sums, map(noise.in_rows, blocks)), strict=True)
         logs, self._shift, self._covariance = (_gather(parts, blocks) for parts in tilted)
         if not np.abs(logs.max()) < MAX_LOG_WEIGHT:

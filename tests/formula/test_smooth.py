@@ -116,6 +116,7 @@ def test_an_exact_variable_takes_any_link_and_the_users_own_comes_first():
         ("bs(A, df=4)", {}, r"smooth\(A, df=4\)"),
         ("smooth(A, bandwidth=0.6)", {}, "too narrow.*about 0.64"),
         ("smooth(A, bandwidth=0)", {}, "too narrow.*about 0.64"),
+        ("smooth(A, df=16)", {}, "Lower df"),
         ("smooth(A)", {"family": sm.families.Gaussian(sm.families.links.Log())}, "identity link"),
         ("smooth(A, knots=[0, 1])", {}, "three or more"),
         ("smooth(A, df=1)", {}, "at least 2"),

@@ -13,6 +13,7 @@ from scipy import optimize
 from csmodels.errors import CSModelsError, NoSolutionError
 from csmodels.fitting.analysis import Analysis
 from csmodels.fitting.restating import with_bandwidths, with_error_fraction
+from csmodels.progress import task, tracked
 from csmodels.results.curves import axis_label, mark_null, null_value
 from csmodels.results.doses import Grid
 from csmodels.results.intervals import read_scale
@@ -39,7 +40,7 @@ class Sensitivity(Refits):
             Refit.attempt(
                 level.name, level.labels, partial(_corrected, original, level.analysis), grid
             )
-            for level in levels.each
+            for level in tracked(levels.each, len(levels.each))
         ]
         return cls(refits, grid, original, levels.varied)
 
@@ -139,7 +140,8 @@ class Sensitivity(Refits):
         key = repr((pair, scale, alpha))
         if key not in self._crossings:
             try:
-                crossing = optimize.brentq(distance, low, high, xtol=1e-3 if is_slow else 1e-6)
+                with task("Null crossing", options.progress):
+                    crossing = optimize.brentq(distance, low, high, xtol=1e-3 if is_slow else 1e-6)
             except NoSolutionError:
                 crossing = min(f for f, d in known.items() if f > low and d * known[low] <= 0)
             self._crossings[key] = float(crossing)

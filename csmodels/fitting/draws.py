@@ -1,0 +1,146 @@
+"""SIMEX's refits of a linear model, many draws at a time.
+
+On rows that are taken as true, the outcome model and every normal density are weighted least
+squares. Those have a leading axis for the draw here, as one small fit is mostly overhead.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from csmodels.core.arrays import Array
+from csmodels.core.expansion import Expansion
+from csmodels.fitting.problem import Problem
+from csmodels.fitting.solve import Solution
+from csmodels.measurement.gram import NO_VARIANCE
+from csmodels.weights.normal import NormalModel
+from csmodels.weights.weighting import MAX_LOG_WEIGHT
+
+# Numbers in one batch's design, and the condition past which normal equations lose too many digits.
+BATCH_ELEMENTS, WORST_CONDITION = 2**17, 1e7
+
+
+class UnsafeError(Exception):
+    """The general route must solve these draws, or say why it cannot."""
+
+
+@dataclass(frozen=True)
+class _LeastSquares:
+    """`design` is by (draw, column, row); one that every draw shares has a single draw."""
+
+    design: Array
+    inverse: Array
+    coefficients: Array
+    residuals: Array
+
+    @classmethod
+    def of(cls, design: Array, response: Array, weights: Array) -> "_LeastSquares":
+        weighted = design * weights[..., None, :]
+        products = weighted @ design.swapaxes(1, 2)
+        if not np.isfinite(products).all() or np.linalg.cond(products).max() > WORST_CONDITION:
+            raise UnsafeError
+        inverse = np.linalg.inv(products)
+        coefficients = inverse @ (weighted @ response[..., None])
+        residuals = response - (coefficients.swapaxes(1, 2) @ design)[:, 0]
+        return cls(design, inverse, coefficients[..., 0], residuals)
+
+
+class Draws:
+    """Fits in which `points`, by (variable, draw, row), stand for the mismeasured variables."""
+
+    def __init__(self, problem: Problem, points: Array) -> None:
+        self._cohort, self._points = problem.cohort, points
+        cohort, logs = problem.cohort, np.zeros((1, 1))
+        self._densities = []
+        for model in problem.weights:
+            assert isinstance(model, NormalModel)
+            for fit in self._conditionals(model):
+                squares = fit.residuals**2
+                variance = (
+                    np.mean(squares * cohort.weights, 1, keepdims=True) / cohort.weights.mean()
+                )
+                if not variance.min() > NO_VARIANCE:
+                    raise UnsafeError
+                squares /= variance
+                logs = logs - model.sign / 2 * (squares + np.log(variance))
+                self._densities.append((model.sign, fit, variance, squares))
+        if not np.abs(logs.max(axis=1)).max() < MAX_LOG_WEIGHT:
+            raise UnsafeError
+        self._weights = cohort.weights * np.exp(logs)
+        outcome = cohort.outcome if cohort.offset is None else cohort.outcome - cohort.offset
+        self._fit = _LeastSquares.of(
+            self._design(cohort.expansion(problem.design)), outcome, self._weights
+        )
+        self._count = points.shape[1]
+
+    @staticmethod
+    def batch_size(naive: Solution) -> int:
+        """How many draws to take at once; 0 if this route does not apply."""
+        problem = naive.problem
+        is_normal = all(isinstance(model, NormalModel) for model in problem.weights)
+        if not (is_normal and naive.function.is_linear):
+            return 0
+        numbers = naive.cohort.n_rows * max(len(d.basis.monomials) for d in problem.designs)
+        return max(BATCH_ELEMENTS // numbers, 1) if numbers < 8 * BATCH_ELEMENTS else 0
+
+    def _design(self, expansion: Expansion) -> Array:
+        rows = slice(0, self._cohort.n_rows)
+        columns = expansion.static(rows)[None]
+        if len(expansion.shapes) > 1:
+            shapes = expansion.shape_values(self._points, rows).swapaxes(0, 1)
+            static, columns = columns[0], shapes.take(expansion.shape_of, axis=1)
+            columns *= static
+        return expansion.basis.reduce(columns)
+
+    def _conditionals(self, model: NormalModel) -> Iterator[_LeastSquares]:
+        """A joint normal density is the product of each response's, given those before it."""
+        cohort, noisy = self._cohort, self._cohort.noise.variables
+        design = self._design(cohort.expansion(model.design))
+        for name, origin in zip(model.responses, model.origins(cohort.table), strict=True):
+            values = (
+                self._points[noisy.index(name)]
+                if name in noisy
+                else cohort.table.standardised(name)
+            )
+            fit = _LeastSquares.of(design, values + origin, cohort.weights)
+            yield fit
+            if name != model.responses[-1]:
+                design = np.broadcast_to(design, (len(fit.residuals), *design.shape[1:]))
+                design = np.concatenate([design, fit.residuals[:, None]], axis=1)
+
+    def _total(self, by_draw: Array) -> Array:
+        """Sum over the draws, also if they are all one."""
+        return np.asarray(by_draw.sum(axis=0) * (self._count / len(by_draw)))
+
+    def coefficients(self) -> Array:
+        """Summed over the draws."""
+        return self._total(self._fit.coefficients)
+
+    def influence(self) -> Array:
+        """The sandwich's, by (coefficient, row), summed over the draws.
+
+        A density's score is the derivative of its log, so its estimation adds to the outcome's
+        scores their projection on that one, with the density's sign.
+        """
+        fit, sampling, total = self._fit, self._cohort.weights, self._cohort.total_weight
+        scores = fit.design * (self._weights * fit.residuals)[:, None]
+        parts = [(fit.inverse, scores)]
+        for sign, density, variance, squares in self._densities:
+            for_mean, for_variance = (
+                density.design * density.residuals[:, None],
+                squares[:, None] - 1,
+            )
+            for own, inverse in (
+                (for_mean, density.inverse / variance[:, None]),
+                (for_variance, np.full((1, 1, 1), 0.5 / total)),
+            ):
+                moves = sign * fit.inverse @ (scores @ own.swapaxes(1, 2)) @ inverse
+                parts.append((moves, own if len(sampling) == 1 else own * sampling))
+        return np.asarray(sum(self._summed_product(*part) for part in parts))
+
+    def _summed_product(self, matrices: Array, columns: Array) -> Array:
+        if len(columns) == 1:
+            return np.asarray(self._total(matrices) @ columns[0])
+        matrices = np.broadcast_to(matrices, (len(columns), *matrices.shape[1:]))
+        return np.asarray(np.hstack(list(matrices)) @ columns.reshape(-1, columns.shape[2]))
