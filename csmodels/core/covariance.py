@@ -59,13 +59,19 @@ class Linearisation:
             inverse[own, earlier] = -inverse[own, own] @ coupling
         return inverse
 
-    def influence(self, cov_type: str, keys: Sequence[str]) -> Array:
-        """Return the influence on the blocks `keys`, indexed by (parameter, unit)."""
+    def influence(self, cov_type: str, keys: Sequence[str], is_last_use: bool = False) -> Array:
+        """Return the influence on the blocks `keys`, indexed by (parameter, unit).
+
+        Fresh memory is slow, so at their last use the scores give theirs up.
+        """
         kept = self.stack.positions(keys)
-        influence = np.empty((len(kept), self.units.size))
+        if is_last_use and self._kept is not None and 3 * len(kept) > self.stack.size:
+            influence = self._kept[: len(kept)]
+        else:
+            influence = np.empty((len(kept), self.units.size))
         if cov_type == "sandwich":
             for batch in self.units.batches(self.stack.width):
-                np.matmul(self.inverse[kept], self._scores(batch), out=influence[:, batch.units])
+                influence[:, batch.units] = self.inverse[kept] @ self._scores(batch)
         elif cov_type == "bias-corrected":
             for batch in self.units.batches(self.stack.width):
                 influence[:, batch.units] = self.inverse[kept] @ self._inflated_scores(batch)

@@ -155,17 +155,20 @@ class LinearMoments(Moments):
         self._step_shape[:, 1:] = -covariance[:, design.variables]
         self._shape_shape = np.zeros((len(design.shapes), *self._step_shape.shape[1:]))
         self._shape_shape[1:] = self._step_shape[design.variables]
-        self._step_eta = matvec(self._step_shape, predictor.by_shape)
+        self._by_shape = predictor.by_shape
         self._shape_eta = matvec(self._shape_shape, predictor.by_shape)
         self._variance = np.maximum(-dot(self._shape_eta, predictor.by_shape), 0.0)
         self._r = function.corrected(
             predictor.outcome, predictor.at(self._shapes), self._variance, 3, rule
         )
 
+    @cached_property
+    def _step_eta(self) -> Array:
+        return matvec(self._step_shape, self._by_shape)
+
     def _with_shape(self, level: Array, next_level: Array) -> Array:
         """C[h(η) φₜ], given C[h] and C[h']."""
-        total: Array = level * self._shapes + next_level * self._shape_eta
-        return total
+        return _products((level, self._shapes), (next_level, self._shape_eta))
 
     @cached_property
     def value(self) -> Array:
@@ -185,12 +188,16 @@ class LinearMoments(Moments):
         r = self._r
         a_eta, a_shape = self._covariances(a)
         # C[a r⁽ᵏ⁾], for each order k that is needed.
-        with_a = [a.value * r[k] + a_eta * r[k + 1] for k in range(2 if b is None else 3)]
+        with_a = [
+            _products((r[k], a.value), (r[k + 1], a_eta)) for k in range(2 if b is None else 3)
+        ]
         if b is None:
             return np.asarray(self._with_shape(*with_a) + r[0] * a_shape)
         b_eta, b_shape = self._covariances(b)
         a_b = -dot(a.slope, matvec(self._covariance, b.slope))
-        with_both = [b.value * with_a[k] + b_eta * with_a[k + 1] + a_b * r[k] for k in range(2)]
+        with_both = [
+            _products((with_a[k], b.value), (with_a[k + 1], b_eta), (r[k], a_b)) for k in range(2)
+        ]
         with_b = b.value * r[0] + b_eta * r[1]
         return np.asarray(self._with_shape(*with_both) + with_b * a_shape + with_a[0] * b_shape)
 
@@ -199,6 +206,15 @@ class LinearMoments(Moments):
 
     def predictor_variance(self) -> Array:
         return np.asarray(self._variance)
+
+
+def _products(first: tuple[Array, Array], *others: tuple[Array, Array]) -> Array:
+    """Skip any product with a shared 0 on the left, such as a linear score's second derivative."""
+    total: Array = first[0] * first[1]
+    for left, right in others:
+        if left.size > 1 or left.item():
+            total = total + left * right
+    return total
 
 
 class Powers:

@@ -109,5 +109,6 @@ def uniforms(key: list[int], size: int, skip: int = 0) -> Array:
     """
     generator = np.random.PCG64(key)
     generator.advance(skip)
-    values: Array = ((generator.random_raw(size) >> np.uint64(12)) + 0.5) * 2.0**-52
+    # Signed integers turn into floats several times faster.
+    values: Array = ((generator.random_raw(size) >> np.uint64(12)).view(np.int64) + 0.5) * 2.0**-52
     return values

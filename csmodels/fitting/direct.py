@@ -33,8 +33,9 @@ class Direct:
         """Return the coefficients, and the influences on them and on the measurement."""
         linearisation = self.problem.linearisation(self.equations, self.base)
         keys = [key for part in self.problem.equations() for key in part.blocks]
-        influence = linearisation.influence(cov_type, [*self.solution.function.blocks, *keys])
-        if cov_type == "bias-corrected":
+        keys, is_checked = [*self.solution.function.blocks, *keys], cov_type == "bias-corrected"
+        influence = linearisation.influence(cov_type, keys, is_last_use=not is_checked)
+        if is_checked:
             to_user = self.problem.design.basis.to_user
             inflated = _variances(to_user, influence[: len(to_user)])
             sandwich = _variances(to_user, linearisation.influence("sandwich", [OUTCOME]))

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
-from csmodels.core.arrays import Array
+from csmodels.core.arrays import Array, keep_heap
 from csmodels.core.estimates import Estimates, Tabulated, from_influence, from_replicates
 from csmodels.core.nodes import MonteCarlo, Quadrature
 from csmodels.core.units import Units
@@ -116,6 +116,7 @@ def _coefficients(problem: Problem, options: Options) -> Array:
 
 
 def fit(problem: Problem, options: Options) -> tuple[Fit, Solution]:
+    keep_heap()
     correction = correct(problem, options)
     solution, function = correction.solution, correction.solution.function
     notes, influence, replicates = list(solution.notes), None, None

@@ -4,7 +4,7 @@ Some of it is internal to formulaic. ``tests/formula/test_libraries.py`` holds w
 """
 
 from collections.abc import Callable, Mapping
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -43,12 +43,18 @@ def expand(text: str, factors: Mapping[str, Factor]) -> list[Product]:
         return [tuple(factors[f.expr] for f in term.factors if f.expr != "1") for term in terms]
 
     try:
-        return products(_walk(_PARSER.get_ast(text), products))
+        return products(_walk(_tree(text), products))
     except FormulaicError:
         raise CSModelsError(
             "Its terms and operators do not alternate. Join terms with +, * or :, and put "
             "column names that have spaces in backticks."
         ) from None
+
+
+@lru_cache(maxsize=64)
+def _tree(text: str) -> Any:
+    """The names are stand-ins, so formulas of one shape share a tree."""
+    return _PARSER.get_ast(text)
 
 
 def _walk(node: Any, products: Callable[[Any], list[Product]]) -> Any:

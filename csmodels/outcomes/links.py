@@ -34,13 +34,20 @@ def _exponential(eta: Array, order: int) -> list[Array]:
     return [np.exp(eta)] * (order + 1)
 
 
-def _logistic(eta: Array, order: int) -> list[Array]:
+def odds_against(eta: Array) -> Array:
     # Past this bound exp overflows, and the mean is 0 to rounding error anyway.
-    odds_against = np.exp(np.minimum(eta.real + 300, 0) - eta)
-    mean = 1 / (1 + odds_against)
+    return np.asarray(np.exp(np.minimum(eta.real + 300, 0) - eta))
+
+
+def _logistic(eta: Array, order: int) -> list[Array]:
+    return logistic_from_odds(odds_against(eta), order)
+
+
+def logistic_from_odds(against: Array, order: int) -> list[Array]:
+    mean = 1 / (1 + against)
     if order == 0:
         return [mean]
-    slope = mean * mean * odds_against
+    slope = mean * mean * against
     values = [mean, slope]
     if order >= 2:
         values.append(slope * (1 - 2 * mean))

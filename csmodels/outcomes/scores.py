@@ -8,7 +8,15 @@ import numpy as np
 from csmodels.core.arrays import Array
 from csmodels.core.moments import Function
 from csmodels.core.nodes import Quadrature
-from csmodels.outcomes.links import IDENTITY, LOG, LOGIT, PROBIT, Link
+from csmodels.outcomes.links import (
+    IDENTITY,
+    LOG,
+    LOGIT,
+    PROBIT,
+    Link,
+    logistic_from_odds,
+    odds_against,
+)
 
 # The expit function has poles at η = ±iπ. Scores that use it are trusted while the error gives
 # the linear predictor no more than this standard deviation.
@@ -93,8 +101,23 @@ class LogisticScore(Score):
     """r = y − expit η."""
 
     def derivatives(self, y: Array, eta: Array, order: int) -> list[Array]:
-        mean, *slopes = LOGIT.derivatives(eta, order)
-        return [y - mean, *(-slope for slope in slopes)]
+        return self._residuals(y, LOGIT.derivatives(eta, order))
+
+    def corrected(
+        self, y: Array, eta: Array, variance: Array, order: int, rule: Quadrature
+    ) -> list[Array]:
+        """If the rows share a variance, each node turns all their odds by one angle."""
+        if not variance.any() or np.ptp(variance) > 1e-14 * variance.max():
+            return super().corrected(y, eta, variance, order, rule)
+        nodes, weights = rule.nodes(1, slice(0, 1))
+        odds = odds_against(eta) * np.exp(-1j * nodes[0] * np.sqrt(variance[0]))
+        return self._residuals(
+            y, [(weights[:, 0] @ v).real for v in logistic_from_odds(odds, order)]
+        )
+
+    @staticmethod
+    def _residuals(y: Array, means: list[Array]) -> list[Array]:
+        return [y - means[0], *(-slope for slope in means[1:])]
 
     def loss(self, y: Array, eta: Array) -> Array:
         loss: Array = np.logaddexp(0, eta) - y * eta

@@ -53,7 +53,11 @@ class Inference(Policies, LikelihoodModelResults):  # type: ignore[misc]
         return estimates.linear(to_user)
 
     def _named(self, values: Array) -> pd.Series:
-        return pd.Series(values, self.model.exog_names, copy=True)
+        return pd.Series(values, self._index.view(), copy=True)
+
+    @cached_property
+    def _index(self) -> pd.Index:
+        return pd.Index(self.model.exog_names)
 
     @property
     def params(self) -> pd.Series:

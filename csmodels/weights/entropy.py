@@ -216,6 +216,9 @@ class _Entropy(QuadraticWeight):
             terms.append(Term(MEANS, v, MEANS, right, part))
             if detail in EVERY_TERM and j:
                 terms.append(Term(MULTIPLIERS, -matrix[used] @ z, MEANS, right, used))
+        if detail == "summed":
+            total = design.sums(by_shape, by_pair, rows)[1]
+            return Contribution(scores, terms, [(MULTIPLIERS, MULTIPLIERS, total)])
         for shape, columns, left in design.static_by_shape(rows) if detail != "scores" else ():
             terms.append(
                 Term(MULTIPLIERS, left, MULTIPLIERS, design.columns(by_pair[shape], rows), columns)
