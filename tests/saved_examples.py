@@ -1,6 +1,7 @@
 """One of everything that can be saved. Run this file to write the current format's test file."""
 
 import pickle
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -64,6 +65,24 @@ def make():
         "error": estimated.for_mean(2),
     }
     found["without data"].remove_data()
+    return found | past_the_paper(data)
+
+
+def past_the_paper(data):
+    data = data.assign(time=1 + np.sin(np.arange(120)) ** 2)
+    biased = csm.ErrorCovariance.from_validation(data, {"A": ("A", "A_true")}, bias="~ L")
+    flipped = {"V": csm.Misclassification(sensitivity=0.95, specificity=0.9)}
+    smooth = csm.CSGFormula("Y ~ smooth(A, df=3) + L", data, me_cov={"A": 0.1}).fit()
+    cox = csm.CSGFormula("Surv(time, event) ~ A + L + strata(V)", data, me_cov={"A": 0.1}).fit()
+    found = {
+        "bias": csm.CSGFormula("Y ~ A + L", data, me_cov=biased).fit(),
+        "misclassified": csm.CSGFormula("Y ~ V + L", data, misclassified=flipped).fit(),
+        "balance": csm.CSIPW("Y ~ A", data, propensity=csm.Balance("A ~ L"), me_cov=0.1).fit(),
+        "smooth": smooth,
+        "cox": cox,
+        "risks": cox.dose_response([0, 1], time=[1.2, 1.5]),
+        "reliabilities": smooth.sensitivity(reliability=[1, 0.9], at=[0, 1]),
+    }
     return found
 
 
@@ -82,10 +101,12 @@ def numbers(name, saved):
         saved.predict(pd.DataFrame(NEW_ROWS)),
     ]
     if name != "without data":
-        curve = saved.dose_response({key: NEW_ROWS[key] for key in saved.model.exposures})
+        doses = {key: NEW_ROWS[key] for key in saved.model.exposures}
+        curve = saved.dose_response(doses, time=1.5 if name == "cox" else None)
         parts += [curve.summary_frame().iloc[:, -4:], saved.predict()]
     if name not in ("without data", "pooled"):
-        parts.append(saved.get_robustcov_results("bias-corrected").bse)
+        other = "jackknife" if name == "smooth" else "bias-corrected"
+        parts.append(saved.get_robustcov_results(other).bse)
     return np.concatenate([np.ravel(part) for part in parts])
 
 
@@ -96,5 +117,6 @@ if __name__ == "__main__":
     contents = {
         name: (saved, numbers(name, saved).tolist()) for name, saved in make_importable().items()
     }
-    with open(SAVED / f"format_{FORMAT_VERSION}.pickle", "xb") as file:
+    stem = "_".join([f"format_{FORMAT_VERSION}", *sys.argv[1:]])
+    with open(SAVED / f"{stem}.pickle", "xb") as file:
         pickle.dump(contents, file, protocol=4)

@@ -28,3 +28,11 @@ def test_notebook_and_text_agree(name):
 def test_notebook_has_no_outputs(name):
     notebook = jupytext.read(TUTORIALS / f"{name}.ipynb")
     assert not any(cell.get("outputs") for cell in notebook.cells), "Clear the outputs, and save."
+
+
+def test_the_readme_has_the_example_that_the_manual_runs():
+    readme, manual = (
+        (TUTORIALS.parent / name).read_text(encoding="utf-8")
+        for name in ("README.md", "docs/index.md")
+    )
+    assert readme.partition("```python\n")[2].partition("```")[0] in manual

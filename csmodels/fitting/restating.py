@@ -11,7 +11,7 @@ from csmodels.errors import CSModelsError, suggestion
 from csmodels.fitting.analysis import Analysis
 from csmodels.formula.terms import variables_of
 from csmodels.measurement.bias import LinearBias, no_bias
-from csmodels.measurement.binding import bind_error, require_in_formulas
+from csmodels.measurement.binding import bind_error, observed_variance, require_in_formulas
 from csmodels.measurement.categories import Misclassified
 from csmodels.measurement.category_binding import bind_category
 from csmodels.measurement.classical import NormalError
@@ -82,7 +82,7 @@ def with_misclassification(analysis: Analysis, stated: Mapping[str, Confusion]) 
 
 
 def with_error_fraction(
-    analysis: Analysis, variables: tuple[str, ...], fraction: float
+    analysis: Analysis, variables: tuple[str, ...], fraction: float, is_weighted: bool = False
 ) -> Analysis:
     """Rescale some errors to a share of the observed variance, keeping their correlations."""
     cohort = analysis.by_row
@@ -90,9 +90,11 @@ def with_error_fraction(
     own, size = slice(0, len(cohort.noise.variables)), cohort.noise.pattern.shape[2]
     cov, pattern = np.eye(len(names)), np.ones((len(names), len(names), size))
     cov[own, own], pattern[own, own] = cohort.noise.cov, cohort.noise.pattern
-    noise, current = Noise(names, cov, pattern), np.diag(cov * pattern.mean(axis=2))
+    noise = Noise(names, cov, pattern)
+    weights = cohort.weights if is_weighted else np.ones(1)
+    current = np.diag(noise.average(weights))
     for name in variables:
-        target = fraction * cohort.table.standardised(name).var(ddof=1)
+        target = fraction * observed_variance(cohort.table, name, weights)
         noise = noise.rescaled(name, np.sqrt(target / current[names.index(name)]))
     biases = [
         replace(b, estimator=None, base_slope=b.values[-1])
@@ -111,6 +113,22 @@ def with_error_fraction(
             error_source=f"{fraction:.3g} of the observed variance",
         )
     )
+
+
+def with_reliability(
+    analysis: Analysis, variables: tuple[str, ...], reliability: float
+) -> Analysis:
+    """As ``from_reliability`` does, if no other error must be kept; else with the errors known."""
+    noise = analysis.by_row.noise
+    is_plain = noise.pattern.shape[2] == 1 and not np.triu(noise.cov, 1).any()
+    if not is_plain or analysis.biases or not set(noise.variables) <= set(variables):
+        found = with_error_fraction(analysis, variables, 1 - reliability, is_weighted=True)
+        return replace(
+            found, error_source=f"from a reliability of {reliability:.3g}; taken as known"
+        )
+    names = tuple(dict.fromkeys((*analysis.error_names, *variables)))
+    shares = np.diag([(1 - reliability) * (name in variables) for name in names])
+    return with_error(analysis, StatedError(names, shares, is_relative=True))
 
 
 def with_slope(analysis: Analysis, variables: tuple[str, ...], slope: float) -> Analysis:

@@ -243,7 +243,11 @@ class ErrorCovariance(ErrorSource):
 
     def __repr__(self) -> str:
         stated = self._stated
-        if stated.is_relative or stated.vectors:
+        if stated.is_relative:
+            shares = zip(stated.names, np.diag(stated.matrix), strict=True)
+            listed = ", ".join(f"{name!r}: {1 - share:.4g}" for name, share in shares)
+            return f"ErrorCovariance.from_reliability({{{listed}}})"
+        if stated.vectors:
             return f"<ErrorCovariance of {listing(stated.names)}, depending on the analysed rows>"
         biases = (
             f"\n{name} has a bias slope of {b.slope:.4g}"

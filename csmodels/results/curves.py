@@ -18,6 +18,7 @@ from csmodels.results.intervals import (
     simultaneous_alpha,
 )
 from csmodels.results.reports import plotting
+from csmodels.results.reports.summary import Framed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 _MAX_LINES = 12
 
 
-class DoseResponse:
+class DoseResponse(Framed):
     """The mean outcome if everyone had each dose, or its contrast with a reference dose.
 
     ``results.dose_response()`` makes it.
@@ -78,18 +79,38 @@ class DoseResponse:
         alpha: float = 0.05,
         simultaneous: bool = False,
         x: str | None = None,
+        label: str | None = None,
+        histogram: bool = True,
     ) -> Figure:
         """Draw the curve with its confidence band, and return the figure.
 
         `x` is the exposure, or "time", on the horizontal axis: by default, the one with the most
-        distinct values. Subgroups and the values of other exposures each get a line.
+        distinct values. Subgroups and the values of other exposures each get a line. Three or more
+        bands that overlap are drawn as bars instead.
+
+        To overlay curves, pass each the same `ax`, and a `label` for the legend. `histogram` shows
+        the measured exposure along the foot.
         """
         figure, (axes,) = plotting.panels(ax)
-        self._draw(axes, alpha, simultaneous, x)
-        kind = "simultaneous" if simultaneous else "pointwise"
-        axes.set_title(f"{100 * (1 - alpha):g}% {kind} intervals", loc="right", fontsize="small")
+        name = "" if label is None else plotting.plain(label)
+        x = self._draw(axes, alpha, simultaneous, x, (0, 1), name)
+        note = f"{100 * (1 - alpha):g}% {'simultaneous' if simultaneous else 'pointwise'} intervals"
+        if arguments.flag("histogram", histogram) and self._draw_histogram(axes, x):
+            note += f"; histogram of measured {plotting.plain(x)}"
+        axes.set_title(note, loc="right", fontsize="small")
         plotting.add_legend(axes)
         return figure
+
+    def _draw_histogram(self, ax: Axes, x: str) -> bool:
+        found = self._description.get("histograms", {}).get(x)
+        if is_shown := found is not None and bool(found[0].any()):
+            plotting.draw_histogram(ax, *found)
+            is_risk = self._description["scale"] is None and self._description["kind"] != "mean"
+            if is_risk and ax.get_ylim()[0] < 0 <= ax.dataLim.y0:
+                ax.yaxis.set_major_formatter(
+                    lambda value, _: f"{value:g}" if value > -1e-12 else ""
+                )
+        return is_shown
 
     def _draw(
         self,
@@ -100,8 +121,8 @@ class DoseResponse:
         among: tuple[int, int] = (0, 1),
         name: str = "",
         has_band: bool = True,
-    ) -> None:
-        """`among` says which of how many curves on these axes this is."""
+    ) -> str:
+        """`among` says which of how many curves on these axes this is. Return the `x` it used."""
         labels, about = pd.DataFrame(self._labels), self._description
         times = about.get("times")
         axes = [*about["exposures"], *["time"] * (times is not None and len(times) > 1)]
@@ -110,6 +131,34 @@ class DoseResponse:
         arguments.choice("x", x, axes)
         values = pd.DataFrame(self._values(alpha, simultaneous))
         values = values[[values.columns[0], *values.columns[-2:]]]
+        others, lines = self._lines(x)
+        earlier = plotting.curves_on(ax) if among == (0, 1) else 0
+        intervals = "band" if has_band else None
+        if has_band and plotting.would_smear([values.loc[rows.index] for _, rows in lines]):
+            intervals = "bars"
+        for number, (key, rows) in enumerate(lines):
+            parts = [name, plotting.settings(dict(zip(others, key, strict=True)))]
+            style = (earlier + among[0] * len(lines) + number, earlier + among[1] * len(lines))
+            label, is_discrete = ", ".join(filter(None, parts)), x in about["discrete"]
+            # Several estimates at one dose are set side by side.
+            is_discrete |= labels[x].nunique() == 1 and style[1] > 1 + earlier
+            plotting.draw_estimates(
+                ax, rows[x], values.loc[rows.index], label, style, is_discrete, intervals
+            )
+        rest = [column for column in about["exposures"] if column != x and column not in others]
+        fixed = {column: labels[column].iloc[0] for column in rest if labels[column].nunique() == 1}
+        notes = [plotting.settings(fixed)]
+        notes += [f"{plotting.plain(column)} varying too" for column in rest if column not in fixed]
+        note = ", ".join(filter(None, notes))
+        ax.set_xlabel(plotting.plain(x) + (f" (with {note})" if note else ""))
+        ax.set_ylabel(plotting.plain(self._estimand("\n")))
+        if about["scale"] is not None:
+            mark_null(ax, about["scale"])
+        return str(x)
+
+    def _lines(self, x: str) -> tuple[list[str], list[tuple[Any, pd.DataFrame]]]:
+        """Return the columns that tell the lines apart, and each line's values of them and rows."""
+        labels, about = pd.DataFrame(self._labels), self._description
         others = [column for column in labels if column != x and labels[column].nunique() > 1]
         lines = list(labels.groupby(others, sort=False)) if others else [((), labels)]
         if len(labels) > 1 and (len(lines) > _MAX_LINES or len(lines) == len(labels)):
@@ -121,58 +170,48 @@ class DoseResponse:
                 f"These doses would need more lines than the limit of {_MAX_LINES}. Give the other "
                 "exposures fewer values in at=, or plot summary_frame() yourself."
             )
-        for number, (key, rows) in enumerate(lines):
-            parts = [name, plotting.settings(dict(zip(others, key, strict=True)))]
-            style = (among[0] * len(lines) + number, among[1] * len(lines))
-            label, is_discrete = ", ".join(filter(None, parts)), x in about["discrete"]
-            # Several estimates at one dose are set side by side.
-            is_discrete |= labels[x].nunique() == 1 and style[1] > 1
-            plotting.draw_estimates(
-                ax, rows[x], values.loc[rows.index], label, style, is_discrete, has_band
+        return others, lines
+
+    def _draw_as_guide(self, ax: Axes, x: str, label: str) -> None:
+        """Its estimates alone, behind another curve at the same doses."""
+        estimates = next(iter(self._values(0.05, False).values()))
+        for number, (_, rows) in enumerate(self._lines(x)[1]):
+            rows, style = (
+                rows.sort_values(x),
+                plotting.FITTED | ({"gid": None} if number else {"label": label}),
             )
-        rest = [column for column in about["exposures"] if column != x and column not in others]
-        fixed = {column: labels[column].iloc[0] for column in rest if labels[column].nunique() == 1}
-        notes = [plotting.settings(fixed)]
-        notes += [f"{plotting.plain(column)} varying too" for column in rest if column not in fixed]
-        note = ", ".join(filter(None, notes))
-        ax.set_xlabel(plotting.plain(x) + (f" (with {note})" if note else ""))
-        ax.set_ylabel(axis_label(about, about["scale"]))
+            if x in self._description["discrete"] or len(rows) == 1:
+                style |= {"linestyle": "", "marker": "_", "markersize": 20}
+            is_placed = x in self._description["discrete"] or len(rows) == 1 < len(estimates)
+            places = plotting.level_places(ax, rows[x]) if is_placed else rows[x]
+            ax.plot(places, estimates[rows.index], **style)
+
+    def _estimand(self, gap: str) -> str:
+        about = self._description
+        which = "if everyone had the dose"
         if about["scale"] is not None:
-            mark_null(ax, about["scale"])
-            ax.set_ylabel(f"{ax.get_ylabel()}\nagainst {plotting.settings(about['reference'])}")
+            which = f"against {plotting.settings(about['reference'], escaped=False)}"
+        return axis_label(about, about["scale"]) + gap + which
 
-    def __repr__(self) -> str:
-        return str(self.summary_frame())
-
-    def _repr_html_(self) -> str:
-        return str(self.summary_frame()._repr_html_())
+    def _heading(self) -> str:
+        return f"{self._estimand(' ')}, with 95% intervals"
 
 
 def axis_label(about: dict[str, Any], scale: str | None) -> str:
     """Say what a curve with this description, or its contrast on this `scale`, estimates."""
-    measure, times, outcome = (
-        about.get("measure", "mean"),
-        about.get("times"),
-        plotting.plain(about["outcome"]),
-    )
-    when = (
-        f" {'by' if measure == 'risk' else 'up to'} time {times[0]:g}"
-        if times is not None and len(times) == 1
-        else ""
-    )
-    what = {
-        "mean": f"mean {outcome}",
-        "risk": f"risk{when}",
-        "rmst": f"mean survival time{when}",
-        "hazard": "hazard",
-    }[measure]
-    if scale is None:
-        return what[0].upper() + what[1:]
+    measure, times, outcome = about.get("measure", "mean"), about.get("times"), about["outcome"]
+    kind, detail = measure, ""
+    if measure == "mean":
+        kind = about.get("kind", "mean")
+        detail = f" {outcome}" if kind == "mean" else f" of {outcome}"
+    elif times is not None and len(times) == 1:
+        detail = f" {'by' if measure == 'risk' else 'up to'} time {times[0]:g}"
     if scale == "odds-ratio":
-        return f"Odds ratio of {outcome}" if measure == "mean" else f"Odds ratio{when}"
-    if measure in ("risk", "hazard"):
-        return f"{measure.capitalize()} {scale}{when}"
-    return f"{'Difference in' if scale == 'difference' else 'Ratio of'} {what}"
+        return f"Odds ratio of {outcome}" if measure == "mean" else f"Odds ratio{detail}"
+    if kind in ("risk", "rate", "hazard"):
+        return " ".join(filter(None, [kind.capitalize(), scale])) + detail
+    lead = {None: "Mean", "difference": "Difference in mean", "ratio": "Ratio of mean"}[scale]
+    return f"{lead}{' survival time' * (kind == 'rmst')}{detail}"
 
 
 def null_value(scale: str) -> float:

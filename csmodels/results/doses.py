@@ -30,6 +30,7 @@ GRID_POINTS = 50
 MAX_DEFAULT_DOSES = 1_000
 # How far outside the observed range a dose may lie without a warning, as a share of that range.
 EXTRAPOLATION = 0.5
+BINS, MOST_COUNTED = 40, 50_000
 
 
 def dose_frame(
@@ -126,6 +127,27 @@ def _span(analysis: Analysis, name: str) -> Array:
     gaps, kernel = values - ends[:, None], variance / 2
     weights = np.exp(-(gaps**2) / (2 * kernel))
     return np.asarray(ends + (1 + variance / kernel) * np.average(gaps, 1, weights))
+
+
+def histograms(analysis: Analysis, doses: Mapping[str, Array]) -> dict[str, tuple[Array, Array]]:
+    """The counts and edges of each continuous exposure, over the range of its doses.
+
+    The values are the measured ones, less any bias. A curve keeps these, and never the rows.
+    """
+    cohort, found = analysis.problem.cohort, {}
+    step = cohort.copies * (cohort.n_rows // (cohort.copies * MOST_COUNTED) + 1)
+    for name in analysis.problem.exposures:
+        if name in analysis.levels or not (low := min(doses[name])) < (high := max(doses[name])):
+            continue
+        values = np.sort(cohort.table.columns[name].values[::step])
+        # Whole numbers of the steps in which it was recorded, or some bins would hold more of them.
+        gaps = np.diff(values)
+        unit = max(gaps[gaps > 0].min(initial=high - low), (high - low) * 1e-6)
+        width = unit * np.ceil((high - low) / BINS / unit)
+        first = values[0] - unit / 2 + width * np.floor((low - values[0] + unit / 2) / width)
+        edges = np.arange(first, high + width, width)
+        found[name] = np.diff(np.searchsorted(values, edges)), edges
+    return found
 
 
 class Grid:

@@ -8,24 +8,27 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
+from csmodels import arguments
 from csmodels.core.estimates import Estimates
-from csmodels.errors import CSModelsError
+from csmodels.errors import CSModelsError, warn
 from csmodels.estimands.curve import Curve
 from csmodels.estimands.intervention import Intervention
 from csmodels.fitting.analysis import Analysis
 from csmodels.fitting.problem import Problem
 from csmodels.frames.columns import Column
 from csmodels.results.curves import DoseResponse
-from csmodels.results.doses import Grid
+from csmodels.results.doses import Grid, histograms
 from csmodels.results.hypotheses import as_statsmodels
 from csmodels.results.intervals import (
     Columns,
     columns_of,
     contrast_columns,
     contrasted,
+    e_values,
     read_scale,
     side_by_side,
 )
+from csmodels.results.reports.description import kind_of_mean
 
 
 class Question(Protocol):
@@ -145,6 +148,8 @@ class Effects(ABC):
             "reference": reference,
             "measure": grid.measure,
             "times": grid.times,
+            "kind": kind_of_mean(self._analysis),
+            "histograms": histograms(self._analysis, labels),
         }
         return DoseResponse(labels, estimates, description)
 
@@ -159,6 +164,7 @@ class Effects(ABC):
         time: Any = None,
         measure: str | None = None,
         among: Any = None,
+        e_value: bool = False,
     ) -> pd.DataFrame:
         """Compare the mean outcome at the dose `a1` with that at `a0`.
 
@@ -174,6 +180,10 @@ class Effects(ABC):
             One minus the confidence level.
         time, measure : optional
             For a Cox model, as in `dose_response`.
+        e_value : bool
+            On the ratio scale, add ``e_value``: how strongly, as a risk ratio, an unmeasured
+            confounder must be tied to both dose and outcome to explain the estimate away.
+            ``e_value_ci`` is the same for the confidence limit nearer to 1.
 
         Returns
         -------
@@ -187,10 +197,26 @@ class Effects(ABC):
         groups, estimates, grid, scale = self._contrasts(
             first, second, (by, among), scale, time, measure
         )
-        table = pd.DataFrame(contrast_columns(estimates, scale, alpha))
+        columns = contrast_columns(estimates, scale, alpha)
+        if arguments.flag("e_value", e_value):
+            self._check_e_value(scale, grid.measure)
+            columns |= e_values(columns)
+        table = pd.DataFrame(columns)
         if (times := _with_times(groups, grid)) is not groups and times is not None:
             table["time"] = times["time"].repeat(len(table) // len(times)).to_numpy()
         return labelled(table, groups, {"": first, " (reference)": second})
+
+    def _check_e_value(self, scale: str, measure: str) -> None:
+        if scale != "ratio" or measure == "hazard":
+            remedy = "time= and scale='ratio'" if measure == "hazard" else "scale='ratio'"
+            raise CSModelsError(
+                f"e_value is exact only for a ratio of risks or means, so pass {remedy}."
+            )
+        if measure == "mean" and self._analysis.problem.recorded.outcome.min() < 0:
+            warn(
+                "An E-value bounds the bias only for an outcome that cannot be negative, and this "
+                "one can be. Use it for a binary outcome, such as I(Y > 0)."
+            )
 
     def heterogeneity_test(
         self,

@@ -30,6 +30,7 @@ class CSResults(SingleFit):
         error_fraction: Sequence[float] | None = None,
         at: Any = None,
         *,
+        reliability: Sequence[float] | None = None,
         me_cov: Sequence[Any] | None = None,
         variables: str | Sequence[str] | None = None,
         slope: Sequence[float] | None = None,
@@ -50,6 +51,9 @@ class CSResults(SingleFit):
             as known.
         at : mapping or DataFrame, optional
             The doses, as in `dose_response`.
+        reliability : sequence of float, optional
+            In place of `error_fraction`, reliabilities as ``ErrorCovariance.from_reliability``
+            reads them.
         me_cov : sequence, optional
             In place of `error_fraction`, a list of values of the model's ``me_cov`` argument.
         variables : str or list of str, optional
@@ -69,13 +73,13 @@ class CSResults(SingleFit):
         """
         self._require_data("sensitivity()")
         base, accuracy = self._analysis, specificity if sensitivity is None else sensitivity
-        ways = [error_fraction, slope, accuracy, me_cov, misclassified]
+        ways = [error_fraction, reliability, slope, accuracy, me_cov, misclassified]
         if sum(way is not None for way in ways) > 1 or (
-            variables is not None and any(w is not None for w in ways[3:])
+            variables is not None and any(w is not None for w in ways[4:])
         ):
             raise CSModelsError(
-                "Pass either me_cov or misclassified alone, or one of error_fraction, slope, and "
-                "sensitivity with specificity, with any variables."
+                "Pass either me_cov or misclassified alone, or one of error_fraction, reliability, "
+                "slope, and sensitivity with specificity, with any variables."
             )
         if me_cov is not None:
             found = levels.over_covariances(base, me_cov)
@@ -83,6 +87,8 @@ class CSResults(SingleFit):
             found = levels.over_matrices(base, misclassified)
         elif accuracy is not None:
             found = levels.over_accuracies(base, sensitivity, specificity, variables)
+        elif reliability is not None:
+            found = levels.over_reliabilities(base, reliability, variables)
         elif slope is not None:
             found = levels.over_slopes(base, slope, variables)
         else:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.stats.contrast import (
     ContrastResults,
     MultiCompResult,
@@ -25,19 +26,23 @@ from csmodels.errors import CSModelsError, listing, warn
 from csmodels.outcomes.cox import Cox
 from csmodels.results.hypotheses import as_statsmodels, in_order, orthonormal, read_hypothesis
 from csmodels.results.intervals import (
+    contrast_columns,
     limits,
     p_values,
     t_statistics,
 )
 from csmodels.results.policies import Policies
-from csmodels.results.reports.summary import Report, Summary, Summary2
+from csmodels.results.reports.description import ratio_name
+from csmodels.results.reports.summary import Report, Summary, Summary2, as_text
 
 
-class Inference(Policies, LikelihoodModelResults):  # type: ignore[misc]
+class Inference(Policies, LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
     """The inherited methods need unlabelled arrays and one df for all, so each is overridden."""
 
     scale = 1.0
     converged = True
+    # Stargazer takes only a ResultsWrapper. These results have their own labels, and wrap nothing.
+    __getattribute__, __dir__ = object.__getattribute__, object.__dir__
 
     @property
     @abstractmethod
@@ -336,6 +341,22 @@ class Inference(Policies, LikelihoodModelResults):  # type: ignore[misc]
             term_encoding_matrix=by_level[:, term.start : term.stop],
         )
 
+    def summary_frame(self, alpha: float = 0.05, eform: bool = False) -> pd.DataFrame:
+        """Return a row for each coefficient, with the columns of `contrast`.
+
+        `eform` gives their exponentials, under a log or logit link. ``columns.name`` then says
+        which ratio that is. As in `contrast`, ``std_err`` is on the ratio's own scale.
+        """
+        name = ratio_name(self._analysis) if arguments.flag("eform", eform) else None
+        columns = contrast_columns(self._coefficients, "ratio" if eform else "difference", alpha)
+        return pd.DataFrame(columns, self.params.index).rename_axis(columns=name)
+
+    def _ratio_table(self, table: pd.DataFrame, alpha: float) -> pd.DataFrame:
+        ratios, table = self.summary_frame(alpha, eform=True), table.copy()
+        names = ["coef", "std err", *_limit_names(alpha)]
+        table[names] = ratios.drop(columns="pvalue").to_numpy()
+        return table.rename(columns={"coef": ratios.columns.name})
+
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
         letter, interval = "t" if self.use_t else "z", self.conf_int(alpha)
         table = {"coef": self.params, "std err": self.bse, letter: self.tvalues}
@@ -343,20 +364,20 @@ class Inference(Policies, LikelihoodModelResults):  # type: ignore[misc]
             table["df"] = self.df_inference
         table[f"P>|{letter}|"] = self.pvalues
         return pd.DataFrame(
-            {**table, f"[{alpha / 2:g}": interval[0], f"{1 - alpha / 2:g}]": interval[1]}
+            table | {name: interval[j] for j, name in enumerate(_limit_names(alpha))}
         )
 
     def _further_tables(self, alpha: float) -> dict[str, pd.DataFrame]:
         problem, tables = self._analysis.problem, {}
         if isinstance(problem.outcome, Cox):
-            table = np.exp(self._coefficient_table(alpha).iloc[:, [0, -2, -1]])
-            tables["Hazard ratios"] = table.rename(columns={"coef": "hazard ratio"})
+            table = self._ratio_table(self._coefficient_table(alpha), alpha)
+            tables["Hazard ratios"] = table.iloc[:, [0, -2, -1]]
         if problem.table.splines:
             with contextlib.suppress(CSModelsError):
                 tables["Tests of shape"] = self.nonlinearity_test().table
         return tables
 
-    def _relabelled(self, yname: Any, xname: Any, title: Any, alpha: float) -> Report:
+    def _relabelled(self, yname: Any, xname: Any, title: Any, alpha: float, eform: Any) -> Report:
         report = self._report(arguments.proportion("alpha", alpha))
         facts, tables = dict(report.facts), dict(report.tables)
         if yname is not None:
@@ -368,7 +389,15 @@ class Inference(Policies, LikelihoodModelResults):  # type: ignore[misc]
                 )
             for name in tables.keys() & {"Coefficients", "Hazard ratios"}:
                 tables[name] = tables[name].set_axis(list(xname))
-        return Report(report.title if title is None else title, facts, tables, report.notes)
+        notes = list(report.notes)
+        if arguments.flag("eform", eform):
+            ratios = self._ratio_table(tables.pop("Coefficients"), alpha)
+            tables.pop("Hazard ratios", None)
+            heading = ratios.columns[0].replace("ratio", "ratios").capitalize()
+            tables = {heading: ratios, **tables}
+            if self._analysis.problem.design.has_intercept:
+                notes.append("The intercept is no ratio, but the level when every term is 0.")
+        return Report(report.title if title is None else title, facts, tables, notes)
 
     def summary(
         self,
@@ -376,12 +405,15 @@ class Inference(Policies, LikelihoodModelResults):  # type: ignore[misc]
         xname: Sequence[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
+        *,
+        eform: bool = False,
     ) -> Summary:
         """Describe the model, the error and the coefficients, as text, HTML or LaTeX.
 
-        `yname` and `xname` rename the outcome and the coefficients.
+        `yname` and `xname` rename the outcome and the coefficients. `eform` shows odds, risk, rate
+        or hazard ratios in their place.
         """
-        return Summary(self._relabelled(yname, xname, title, alpha))
+        return Summary(self._relabelled(yname, xname, title, alpha, eform))
 
     def summary2(
         self,
@@ -390,6 +422,18 @@ class Inference(Policies, LikelihoodModelResults):  # type: ignore[misc]
         title: str | None = None,
         alpha: float = 0.05,
         float_format: str | None = None,
+        *,
+        eform: bool = False,
     ) -> Summary2:
         """As `summary`, with ``.tables`` as DataFrames of numbers."""
-        return Summary2(self._relabelled(yname, xname, title, alpha), float_format)
+        return Summary2(self._relabelled(yname, xname, title, alpha, eform), float_format)
+
+    def _with_coefficients(self, heading: str) -> str:
+        return f"{heading}\n{as_text(self._coefficient_table(0.05))}"
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def _limit_names(alpha: float) -> list[str]:
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]

@@ -125,3 +125,14 @@ def contrast_columns(estimates: Estimates, scale: str, alpha: float) -> Columns:
         lower, upper = map(back.mean, limits(estimates, alpha))
     columns = value, slope * estimates.se, p_values(estimates), lower, upper
     return dict(zip(CONTRAST_COLUMNS, columns, strict=True))
+
+
+def e_values(columns: Columns) -> Columns:
+    """VanderWeele and Ding's, for each ratio and for its confidence limit nearer to 1."""
+
+    def e_value(ratio: Array) -> Array:
+        away = np.maximum(ratio, 1 / ratio)
+        return np.asarray(away + np.sqrt(away * (away - 1)))
+
+    nearest = np.clip(1.0, columns["ci_lower"], columns["ci_upper"])
+    return {"e_value": e_value(columns["estimate"]), "e_value_ci": e_value(nearest)}

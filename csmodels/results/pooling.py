@@ -122,7 +122,9 @@ class PooledResults(Inference):
         return Report(title, facts, {"Coefficients": table, **self._further_tables(alpha)}, notes)
 
     def __repr__(self) -> str:
-        return f"<PooledResults of {len(self.results)} fits of {self.model!r}>"
+        return self._with_coefficients(
+            f"<PooledResults of {len(self.results)} fits of {self.model!r}>"
+        )
 
 
 def _same_rows(indexes: list[pd.Index]) -> list[Array]:

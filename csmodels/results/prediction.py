@@ -20,9 +20,10 @@ from csmodels.measurement.noise import NO_NOISE
 from csmodels.outcomes.links import Link
 from csmodels.results.doses import warn_of_extrapolation
 from csmodels.results.intervals import limits, mean_columns
+from csmodels.results.reports.summary import Framed
 
 
-class Prediction:
+class Prediction(Framed):
     """The model's mean in each row, with its uncertainty. ``results.get_prediction()`` makes it."""
 
     def __init__(self, estimates: Estimates, row_labels: pd.Index, link: Link) -> None:
@@ -47,6 +48,9 @@ class Prediction:
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper`` for each row."""
         return pd.DataFrame(mean_columns(self._estimates, self._link, alpha), self.row_labels)
+
+    def _heading(self) -> str:
+        return "Predictions, with 95% intervals"
 
 
 def linear_predictor(

@@ -343,4 +343,5 @@ class SingleFit(Inference):
                 self.__dict__.pop(cached, None)
 
     def __repr__(self) -> str:
-        return f"<CSResults of {self.model!r}, {self._options.correction}, {self.cov_type}>"
+        about = f"{self.model!r}, {self._options.correction}, {self.cov_type}"
+        return self._with_coefficients(f"<CSResults of {about}>")

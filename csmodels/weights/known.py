@@ -46,6 +46,9 @@ class KnownWeights(WeightSource):
             )
         self.function = function
 
+    def __repr__(self) -> str:
+        return f"KnownWeights({getattr(self.function, '__name__', self.function)})"
+
     def _bind(self, setting: Setting) -> tuple[WeightFunction]:
         analysed, columns = setting.sample.data.iloc[setting.sample.positions], {}
         for name in _columns_read(self.function, analysed):

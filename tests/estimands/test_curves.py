@@ -89,7 +89,7 @@ def test_the_curve_is_at_offset_zero():
 def test_plots_use_the_axes_given(results):
     figure, ax = plt.subplots()
     assert results.dose_response(by="V").plot(ax=ax) is figure
-    assert (ax.get_xlabel(), ax.get_ylabel()) == ("A", "Mean event")
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("A", "Risk of event\nif everyone had the dose")
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["V = 0", "V = 1"]
     assert_allclose(
         ax.lines[1].get_ydata(), results.dose_response(by="V").summary_frame()["mean"][50:]

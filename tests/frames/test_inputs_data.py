@@ -587,7 +587,7 @@ def test_labels_stay_text_in_plots(data, text):
     results = marked_up(data, text)
     figure = results.dose_response([2, 4], by="g").plot()
     axes, shown = figure.axes[0], text.replace("$", r"\$")
-    assert (axes.get_xlabel(), axes.get_ylabel()) == (shown, f"Mean y {shown}")
+    assert (axes.get_xlabel(), axes.get_ylabel().split("\n")[0]) == (shown, f"Mean y {shown}")
     assert axes.get_legend().get_texts()[-1].get_text() == f"g = g {shown}"
     # Drawing would raise if the label were read as mathematics.
     figure.canvas.draw()

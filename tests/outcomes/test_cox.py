@@ -175,7 +175,7 @@ def test_further_analyses_and_saving():
     ratios = results.compare([0, 1], n_draws=2, rng=0).curve_frame()
     assert_allclose(ratios["estimate"].iloc[-1], np.exp(results.params["A"]))
     ax = results.dose_response([-1, 1], time=np.linspace(0.1, 2, 9)).plot().axes[0]
-    assert (ax.get_xlabel(), ax.get_ylabel()) == ("time", "Risk")
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("time", "Risk\nif everyone had the dose")
 
 
 def test_hazards_that_are_not_proportional():

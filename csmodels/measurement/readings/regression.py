@@ -113,6 +113,8 @@ def linear_bias(
     estimator = Estimator(people, regressors * measured, regressors[:, None] * regressors)
     solution, residuals = estimator.solution(), np.full(len(frame), np.nan)
     residuals[people] = measured - solution @ regressors
+    if np.abs(residuals[people]).max() < 1e-11 * np.abs(measured).max():
+        residuals[people] = 0.0  # Rounding must not make an exact variable a mismeasured one.
     names = tuple(f"bias: {name} ~ {column}" for column in (*design.names, "true value"))
     table = builder.table.without_rows()
     return Bias(solution[:-1], float(solution[-1]), names, estimator, design, table), residuals

@@ -5,12 +5,11 @@ from __future__ import annotations
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from csmodels.fitting.fit import unsound
 from csmodels.results.doses import Grid
-from csmodels.results.intervals import Columns, contrast_columns
+from csmodels.results.intervals import Columns, columns_of
 from csmodels.results.refits.stacked import Refit, Refits
 from csmodels.results.reports import plotting
 from csmodels.results.reports.summary import Report, Summary, number
@@ -56,14 +55,14 @@ class Comparison(Refits):
         """Each correction's results; None where it has no solution."""
         return {refit.labels["correction"]: refit.results for refit in self._refits}
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the coefficients, with one row per correction and term."""
+    def summary_frame(self, alpha: float = 0.05, eform: bool = False) -> pd.DataFrame:
+        """Return the coefficients, or with `eform` their ratios: a row per correction and term."""
 
         def coefficients(refit: Refit) -> Columns | None:
             if refit.results is None:
                 return None
-            table = contrast_columns(refit.results._coefficients, "difference", alpha)
-            return {"term": np.array(refit.results.model.exog_names, dtype=object), **table}
+            table = refit.results.summary_frame(alpha, eform)
+            return {"term": table.index.to_numpy(object), **columns_of(table)}
 
         return self._stacked(coefficients, lambda name: name == "term")
 
@@ -93,6 +92,7 @@ class Comparison(Refits):
         solved = [(r.name, r.curve) for r in reversed(self._refits) if r.curve is not None]
         for position, (name, curve) in enumerate(solved):
             label = name if position else f"{name} ({100 * (1 - alpha):g}% interval)"
-            curve._draw(axes, alpha, False, x, (position, len(solved)), label, position == 0)
+            x = curve._draw(axes, alpha, False, x, (position, len(solved)), label, position == 0)
+        solved[0][1]._draw_histogram(axes, str(x))
         plotting.add_legend(axes)
         return figure

@@ -17,6 +17,7 @@ from csmodels.fitting.restating import (
     with_error,
     with_error_fraction,
     with_misclassification,
+    with_reliability,
     with_slope,
 )
 from csmodels.measurement.misclassification import Misclassification, stated_confusions
@@ -76,6 +77,20 @@ def over_fractions(base: Analysis, fractions: Any, variables: Any) -> Levels:
             {"error_fraction": float(v)},
             with_error_fraction(base, varied, v),
         )
+        for v in values
+    ]
+    return _with_variances(found, varied)
+
+
+def over_reliabilities(base: Analysis, reliabilities: Any, variables: Any) -> Levels:
+    values = _listed(reliabilities)
+    if not values or not all(arguments.is_number(v) and 0 < v <= 1 for v in values):
+        raise CSModelsError(
+            f"reliability must list numbers above 0 and at most 1, not {reliabilities!r}."
+        )
+    varied = _varied_variables(base, variables)
+    found = [
+        (f"Reliability {v:.3g}", {"reliability": float(v)}, with_reliability(base, varied, v))
         for v in values
     ]
     return _with_variances(found, varied)

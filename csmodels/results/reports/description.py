@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 
 from csmodels.checks.cautions import effective_size
+from csmodels.errors import CSModelsError
 from csmodels.fitting.analysis import Analysis
 from csmodels.fitting.fit import Fit, Options
+from csmodels.outcomes.cox import Cox
 from csmodels.weights.entropy import BalanceModel
 from csmodels.weights.weight import density_models
 
@@ -113,3 +115,29 @@ def error_table(analysis: Analysis) -> pd.DataFrame:
     if np.any(cov != np.diag(variances)):
         table = table.join(cov.add_prefix("cov with "))
     return table
+
+
+def kind_of_mean(analysis: Analysis) -> str:
+    """What a mean of the outcome is: a "hazard", "rate", "risk" or plain "mean"."""
+    problem = analysis.problem
+    if isinstance(problem.outcome, Cox):
+        return "hazard"
+    if problem.recorded.offset is not None and problem.outcome.family.link_name == "log":
+        return "rate"
+    is_risk = analysis.outcome_coding != "as given" or problem.outcome.family.name == "Binomial"
+    return "risk" if is_risk else "mean"
+
+
+def ratio_name(analysis: Analysis) -> str:
+    """What the exponential of a coefficient is."""
+    family, kind = analysis.problem.outcome.family, kind_of_mean(analysis)
+    if family.link_name == "logit":
+        return "odds ratio"
+    if family.link_name != "log":
+        raise CSModelsError(
+            f"eform needs a log or logit link, as under the {family.link_name} link a coefficient "
+            "is not the log of a ratio. For a ratio of means, use contrast(..., scale='ratio')."
+        )
+    if kind == "mean" and family.name in ("Poisson", "NegativeBinomial"):
+        kind = "rate"
+    return "ratio of means" if kind == "mean" else f"{kind} ratio"

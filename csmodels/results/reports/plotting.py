@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pandas as pd
 
+from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError
 
 if TYPE_CHECKING:
@@ -19,6 +20,9 @@ if TYPE_CHECKING:
 _COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#666666")
 _DASHES = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)))
 _MARKERS = ("o", "s", "^", "D", "v", "P", "X")
+# The intervals along a curve that has no band, and the share of the height that a histogram takes.
+_BARS, _FOOT = 6, 0.1
+FITTED: dict[str, Any] = {"color": "#D55E00", "linestyle": "--", "linewidth": 1, "gid": "labelled"}
 _LEVELS: WeakKeyDictionary[Axes, list[Any]] = WeakKeyDictionary()
 
 
@@ -56,6 +60,8 @@ def panels(
     )
     for spare in grid.flat[count:]:
         spare.remove()
+    for own in grid.flat[:count]:
+        own.spines[["top", "right"]].set_visible(False)
     return figure, list(grid.flat[:count])
 
 
@@ -99,12 +105,15 @@ def draw_estimates(
     label: str,
     style: tuple[int, int],
     is_discrete: bool,
-    has_band: bool = True,
+    intervals: str | None,
 ) -> None:
-    """Draw the three columns of `values`: estimate, lower and upper. `style` is (number, of)."""
+    """Draw the three columns of `values`: estimate, lower and upper. `style` is (number, of).
+
+    `intervals` is "band", "bars" or None.
+    """
     number, total = style
     colour, marker = _COLOURS[number % len(_COLOURS)], _MARKERS[number % len(_MARKERS)]
-    named: dict[str, Any] = {"label": label, "gid": "labelled"} if label else {}
+    named: dict[str, Any] = {"label": label, "gid": "labelled"} if label else {"gid": "curve"}
     if is_discrete or len(x) == 1:
         middle, lower, upper = values.to_numpy().T
         dodge = 0.4 * ((number + 0.5) / total - 0.5)
@@ -116,9 +125,48 @@ def draw_estimates(
         return
     order, dash = np.argsort(x.to_numpy()), _DASHES[number % len(_DASHES)]
     places, (middle, lower, upper) = x.to_numpy(float)[order], values.to_numpy()[order].T
-    if has_band:
-        ax.fill_between(places, lower, upper, color=colour, alpha=0.12, linewidth=0)
-    if has_band and total > 1:
+    if intervals == "bars":
+        # Each curve has its bars at other doses, so that none hides another.
+        at = (
+            places[0]
+            + np.ptp(places) * (np.arange(_BARS) + 0.1 + 0.7 * (number + 0.5) / total) / _BARS
+        )
+        ax.vlines(at, np.interp(at, places, lower), np.interp(at, places, upper), colour, lw=1)
+    elif intervals == "band":
+        ax.fill_between(places, lower, upper, color=colour, alpha=0.12, linewidth=0, gid="band")
+    if intervals == "band" and total > 1:
         # Overlapping bands are told apart in grey only by their edges.
         ax.fill_between(places, lower, upper, fc="none", ec=colour, linestyle=dash, linewidth=0.5)
     ax.plot(places, middle, color=colour, linestyle=dash, **named)
+
+
+def curves_on(ax: Axes) -> int:
+    return sum(line.get_gid() in ("labelled", "curve") for line in ax.get_lines())
+
+
+def would_smear(curves: list[pd.DataFrame]) -> bool:
+    """Whether three or more bands lie over one another along much of their length."""
+    if len(curves) < 3 or len({len(curve) for curve in curves}) > 1:
+        return False
+    _, lower, upper = np.array([curve.to_numpy() for curve in curves]).T
+    depths = ((lower[:, None] <= lower[:, :, None]) & (lower[:, :, None] < upper[:, None])).sum(2)
+    return bool(np.mean(depths.max(axis=1) >= 3) > 0.25)
+
+
+def draw_histogram(ax: Axes, counts: Array, edges: Array) -> None:
+    """Along the foot of the axes, below the curves. It replaces that of an earlier curve."""
+    from matplotlib.patches import StepPatch
+
+    for patch in [patch for patch in ax.patches if patch.get_gid() == "histogram"]:
+        patch.remove()
+    heights, place = _FOOT * counts / counts.max(), ax.get_xaxis_transform()
+    # As a plain artist, it leaves the limits of the axes alone.
+    ax.add_artist(
+        StepPatch(heights, edges, fc="0.75", lw=0, transform=place, gid="histogram", zorder=0)
+    )
+    if ax.get_autoscaley_on():
+        scale = ax.yaxis.get_transform()
+        low, high = scale.transform(np.array(ax.dataLim.intervaly))
+        limits = np.array([low - 2 * _FOOT * (high - low), high + 0.05 * (high - low)])
+        if limits[0] < limits[1]:
+            ax.set_ylim(*scale.inverted().transform(limits), auto=True)

@@ -123,8 +123,7 @@ class _Page:
                 table(title, [row(header, "th", "right"), *(row(r, "td", "right") for r in body)])
             )
         parts += [f"<p><small>{html.escape(note)}</small></p>" for note in self.notes]
-        # These classes stop notebooks and Sphinx from reading dollar signs as mathematics.
-        return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
+        return _literal(parts)
 
     def latex(self) -> str:
         def row(cells: list[str]) -> str:
@@ -173,6 +172,32 @@ def _aligned(rows: list[list[str]]) -> list[str]:
         )
         for row in rows
     ]
+
+
+def as_text(table: pd.DataFrame) -> str:
+    return "\n".join(_aligned(_cells(table)))
+
+
+class Framed(ABC):
+    """Something that shows as a heading and its `summary_frame`, cut short as pandas would."""
+
+    @abstractmethod
+    def summary_frame(self) -> pd.DataFrame: ...
+
+    @abstractmethod
+    def _heading(self) -> str: ...
+
+    def __repr__(self) -> str:
+        return f"{self._heading()}\n{self.summary_frame()}"
+
+    def _repr_html_(self) -> str:
+        table = self.summary_frame().to_html(max_rows=12, border=0, float_format=number)
+        return _literal([f'<p style="font-weight:bold">{html.escape(self._heading())}</p>', table])
+
+
+def _literal(parts: list[str]) -> str:
+    # These classes stop notebooks and Sphinx from reading dollar signs as mathematics.
+    return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
 
 
 class Summarised(ABC):

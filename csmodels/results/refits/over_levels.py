@@ -1,0 +1,197 @@
+"""One model at several levels of error: its contrasts, and where their conclusion changes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from scipy import optimize
+
+from csmodels.errors import CSModelsError, NoSolutionError
+from csmodels.fitting.analysis import Analysis
+from csmodels.fitting.restating import with_bandwidths, with_error_fraction, with_reliability
+from csmodels.progress import task, tracked
+from csmodels.results.curves import axis_label, null_value
+from csmodels.results.doses import Grid
+from csmodels.results.intervals import read_scale
+from csmodels.results.refits.levels import Levels
+from csmodels.results.refits.stacked import Refit, Refits
+from csmodels.results.single import SingleFit
+
+Self = TypeVar("Self", bound="OverLevels")
+
+
+class OverLevels(Refits):
+    @classmethod
+    def _over(cls: type[Self], original: SingleFit, levels: Levels, grid: Grid) -> Self:
+        refits = [
+            Refit.attempt(
+                level.name, level.labels, partial(_corrected, original, level.analysis), grid
+            )
+            for level in tracked(levels.each, len(levels.each))
+        ]
+        return cls(refits, grid, original, levels.varied)
+
+    @property
+    def results(self) -> list[SingleFit | None]:
+        """Each level's results; None where it has no solution."""
+        return [refit.results for refit in self._refits]
+
+    def summary_frame(self, alpha: float = 0.05, simultaneous: bool = False) -> pd.DataFrame:
+        """Return the curves, with one row per level and dose."""
+        return self._curve_frame(alpha, simultaneous)
+
+    def _pair(self, a1: Any, a0: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        if (a1 is None) != (a0 is None):
+            raise CSModelsError("Give both a1 and a0, or neither.")
+        if a1 is None:
+            a1, a0 = ({name: v[[end]] for name, v in self._doses.items()} for end in (-1, 0))
+        first, second = (self._original._doses(a, name) for a, name in ((a1, "a1"), (a0, "a0")))
+        if len(first) > 1 or len(second) > 1:
+            raise CSModelsError("a1 and a0 must each be one dose here.")
+        return first.to_dict("records")[0], second.to_dict("records")[0]
+
+    def _scale(self, scale: Any) -> str:
+        return read_scale(scale, self._description.get("measure", "mean"))
+
+    def contrast(
+        self,
+        a1: Any = None,
+        a0: Any = None,
+        scale: str | None = None,
+        *,
+        alpha: float = 0.05,
+        time: Any = None,
+    ) -> pd.DataFrame:
+        """Return one contrast at each level."""
+        return super().contrast(*self._pair(a1, a0), scale, alpha=alpha, time=time)
+
+    @property
+    def _is_over_reliability(self) -> bool:
+        return "reliability" in self._refits[0].labels
+
+    def _by_rising_error(self, table: pd.DataFrame) -> pd.DataFrame:
+        solved = table[table["status"] == "ok"]
+        return solved.sort_values(table.columns[0], ascending=not self._is_over_reliability)
+
+    def _fitted_position(self) -> int | None:
+        """Which level, if any, repeats the fit that this analysis started from."""
+        own = self._original.params
+        found = (r is not None and np.allclose(r.params, own, 1e-6, 0) for r in self.results)
+        return next((position for position, is_same in enumerate(found) if is_same), None)
+
+    def _fitted_labels(self) -> dict[str, float]:
+        """Where the original fit lies among the levels, as far as their columns can say."""
+        if (position := self._fitted_position()) is not None:
+            return self._refits[position].labels
+        analysis, labels = self._original._analysis, self._refits[0].labels
+        name = next(iter(self._varied or analysis.error_names), "")
+        if (
+            "error_variance" not in labels
+            or name not in analysis.problem.noisy
+            or self._original._options.correction == "naive"
+            or self._original._remembered is not None
+        ):
+            return {}
+        cohort = analysis.by_row
+        variance = analysis.error_variances()[name]
+        found = {
+            "error_fraction": variance / cohort.table.columns[name].values.var(ddof=1),
+            "reliability": analysis.reliabilities()[name],
+            "error_variance": variance,
+        }
+        return {key: float(value) for key, value in found.items() if key in labels}
+
+    def _fitted_name(self) -> str:
+        found = [(k, v) for k, v in self._fitted_labels().items() if k != "level"]
+        return ", ".join(["As fitted", *(f"{k.replace('_', ' ')} {v:.3g}" for k, v in found[:1])])
+
+    def _fitted_contrast(self, pair: tuple[Any, Any], scale: str, alpha: float) -> pd.Series:
+        return self._original.contrast(*pair, scale, alpha=alpha, **self._timing()).iloc[-1]
+
+    def _basis(self) -> Analysis:
+        """The original analysis, with the splines that the levels share."""
+        table = next(r for r in self.results if r is not None)._analysis.problem.table
+        return with_bandwidths(
+            self._original._analysis, {n: s.bandwidth for n, s in table.splines.items()}
+        )
+
+    def _last_contrast(self, pair: tuple[Any, Any], scale: str, alpha: float) -> pd.DataFrame:
+        """Of several times, the last one stands for the analysis."""
+        times = self._description.get("times")
+        return self.contrast(*pair, scale, alpha=alpha, time=None if times is None else times[-1])
+
+    def _contrast_label(self, scale: str) -> str:
+        about = self._description
+        return axis_label(
+            about | {"times": None if about.get("times") is None else about["times"][-1:]}, scale
+        )
+
+    def null_crossing(
+        self, a1: Any = None, a0: Any = None, scale: str | None = None, *, alpha: float = 0.05
+    ) -> float | None:
+        """Return the least error at which a limit of the contrast's interval crosses the null.
+
+        That is where the conclusion first differs from the one at the least error. It is an
+        error fraction or a reliability, found by refitting between the two levels that bracket it,
+        or for another list the first such ``level``. None means that no solved level differs.
+        """
+        pair, scale = self._pair(a1, a0), self._scale(scale)
+        null = null_value(scale)
+
+        def sides(table: pd.DataFrame) -> Any:
+            return ((table["ci_lower"] > null) * 1 - (table["ci_upper"] < null)).to_numpy()
+
+        table = self._by_rising_error(self._last_contrast(pair, scale, alpha))
+        levels, found = table.iloc[:, 0].tolist(), sides(table)
+        if np.all(found == found[0]):
+            return None
+        position = int(np.argmax(found != found[0]))
+        low, high = levels[position - 1], levels[position]
+        if not self._varied:
+            return float(high)
+        # The limit that crosses is the lower one if either level has it above the null.
+        limit = "ci_lower" if 1 in (found[0], found[position]) and found[0] != -1 else "ci_upper"
+        known = dict(zip(levels, table[limit] - null, strict=True))
+
+        def distance(fraction: float) -> float:
+            if fraction not in known:
+                restate = with_reliability if self._is_over_reliability else with_error_fraction
+                analysis = partial(restate, self._basis(), self._varied, fraction)
+                refit = _corrected(self._original, analysis)
+                known[fraction] = (
+                    refit.contrast(*pair, scale, alpha=alpha, **self._timing())[limit].iloc[-1]
+                    - null
+                )
+            return float(np.arctan(known[fraction] / unit))
+
+        # Refits keep the seed, so that a bootstrap or SIMEX moves smoothly with the error too.
+        options, unit = self._original._options, table["std_err"].iloc[position - 1] or 1.0
+        is_slow = options.cov_type == "bootstrap" or options.correction == "simex"
+        key = repr((pair, scale, alpha))
+        if key not in self._crossings:
+            try:
+                with task("Null crossing", options.progress):
+                    crossing = optimize.brentq(distance, low, high, xtol=1e-3 if is_slow else 1e-6)
+            except NoSolutionError:
+                past = [
+                    f for f, d in known.items() if (f - low) * (high - low) > 0 >= d * known[low]
+                ]
+                crossing = min(past, key=lambda level: abs(level - low))
+            self._crossings[key] = float(crossing)
+        return self._crossings[key]
+
+    @cached_property
+    def _crossings(self) -> dict[str, float]:
+        return {}
+
+
+def _corrected(original: SingleFit, analysis: Callable[[], Analysis]) -> SingleFit:
+    """A naive fit would be the same at every level, so it is replaced by the corrected score."""
+    correction = original._options.correction
+    return original._refit(
+        analysis(), correction="corrected-score" if correction == "naive" else correction
+    )
