@@ -130,7 +130,8 @@ slopes({"Validation": fit(error)})
 
 # %% [markdown]
 # The true values serve only to estimate the error variance: the model still uses `sbp` for
-# everyone. If the reference method has an error of its own, the variance comes out too large.
+# everyone, unless you pass `use_true=True`. If the reference method has an error of its own, the
+# variance comes out too large.
 #
 # ## No information: a sensitivity analysis
 #
