@@ -112,9 +112,10 @@ figure = results.diagnostics().plot(ax=axes, which=["weights", "balance", "qq", 
 
 # %% [markdown]
 # The weights centre on 1, and the largest is 11. Weighting brings every correlation between the
-# exposure and a covariate below 0.1 in size. But the QQ plot shows that the exposure is not normal
-# given the covariates, though the propensity model assumes so. So the estimate leans on the outcome
-# model.
+# exposure and a covariate below 0.1 in size, but not every one for its square. The QQ plot shows
+# that the exposure is not normal given the covariates, though the propensity model assumes so. So
+# the estimate leans on the outcome model, as the summary's note says. For such exposures, see
+# [balancing weights](6_skewed_exposure.ipynb).
 #
 # No plot checks the remaining assumptions, and here they deserve doubt:
 #

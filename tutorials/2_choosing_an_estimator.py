@@ -110,11 +110,11 @@ models = {
     "CSGFormula, cubic": csm.CSGFormula("Y ~ poly(A, 3) + L", curved, me_cov=cubic.me_cov),
 }
 
-figure, axes = plt.subplots(1, 2, figsize=(8, 3.2), sharey=True, layout="constrained")
+figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), sharey=True, layout="constrained")
 for ax, (title, model) in zip(axes, models.items(), strict=True):
     model.fit().dose_response(at=doses).plot(ax=ax)
     ax.plot(doses["A"], cubic.dose_response(doses), "--", color="#D55E00", label="Truth")
-    ax.set_title(title)
+    ax.set_title(title, loc="left", fontsize="medium")
     ax.legend(frameon=False)
 
 # %% [markdown]

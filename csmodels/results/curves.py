@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from csmodels import arguments
@@ -94,23 +95,21 @@ class DoseResponse(Framed):
         figure, (axes,) = plotting.panels(ax)
         name = "" if label is None else plotting.plain(label)
         x = self._draw(axes, alpha, simultaneous, x, (0, 1), name)
-        note = f"{100 * (1 - alpha):g}% {'simultaneous' if simultaneous else 'pointwise'} intervals"
-        if arguments.flag("histogram", histogram) and self._draw_histogram(axes, x):
-            note += f"; histogram of measured {plotting.plain(x)}"
-        axes.set_title(note, loc="right", fontsize="small")
+        if arguments.flag("histogram", histogram):
+            self._draw_histogram(axes, x)
+        kind = "simultaneous" if simultaneous else "pointwise"
+        axes.set_title(f"{100 * (1 - alpha):g}% {kind} intervals", loc="right", fontsize="small")
         plotting.add_legend(axes)
         return figure
 
-    def _draw_histogram(self, ax: Axes, x: str) -> bool:
-        found = self._description.get("histograms", {}).get(x)
-        if is_shown := found is not None and bool(found[0].any()):
-            plotting.draw_histogram(ax, *found)
-            is_risk = self._description["scale"] is None and self._description["kind"] != "mean"
-            if is_risk and ax.get_ylim()[0] < 0 <= ax.dataLim.y0:
-                ax.yaxis.set_major_formatter(
-                    lambda value, _: f"{value:g}" if value > -1e-12 else ""
-                )
-        return is_shown
+    def _draw_histogram(self, ax: Axes, x: str) -> None:
+        counts, edges = self._description.get("histograms", {}).get(x, (np.zeros(1), None))
+        if not counts.any():
+            return
+        plotting.draw_histogram(ax, counts, edges, f"Measured {plotting.plain(x)}")
+        is_risk = self._description["scale"] is None and self._description["kind"] != "mean"
+        if is_risk and ax.get_ylim()[0] < 0 <= ax.dataLim.y0:
+            ax.yaxis.set_major_formatter(lambda value, _: f"{value:g}" if value > -1e-12 else "")
 
     def _draw(
         self,

@@ -178,6 +178,13 @@ def test_overlays_stay_apart():
         assert sum(drawn.get_gid() == "band" for drawn in ax.collections) == bands
 
 
+@pytest.mark.parametrize("term", ["`a b`", "Q('a b')"])
+def test_a_quoted_column_is_balanced_once(term):
+    data = DATA.rename(columns={"L": "a b"})
+    results = csm.CSIPW("Y ~ A", data, propensity=f"A ~ {term}", me_cov={"A": 0.2}).fit()
+    assert results.diagnostics().balance["covariate"].tolist() == ["a b"]
+
+
 def test_everything_shows_its_content():
     data = DATA.rename(columns={"L": "<i>L$"})
     results = fit("Y ~ A + `<i>L$`", data=data)

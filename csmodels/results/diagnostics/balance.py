@@ -1,6 +1,7 @@
 """Correlations of true exposures with covariates, before and after weighting (Web Appendix F)."""
 
 import itertools
+import re
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -33,6 +34,7 @@ def _derived(problem: Problem, moving: set[str]) -> Iterator[Feature]:
         for term in design.terms:
             is_numeric = any(table.atoms[number].coding is None for number in term.atoms)
             is_new = term.name not in (*table.columns, *skipped, *seen)
+            is_new &= not re.fullmatch(r"Q\([^()]*\)|`[^`]*`", term.name)
             if is_numeric and is_new and term.stop - term.start == 1:
                 seen.add(term.name)
                 weights = design.basis.expand(design.basis.to_working[:, term.start])

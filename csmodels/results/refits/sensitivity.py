@@ -139,24 +139,24 @@ class Sensitivity(OverLevels):
         # As lines, not a collection, so that the legend keeps clear of them.
         axes.plot([places, places], table[["ci_lower", "ci_upper"]].T.to_numpy(), color="black")
         axes.plot(places, table["estimate"], "o", color="black")
-        own, place = (
+        own, fitted = (
             self._fitted_contrast(pair, scale, alpha),
             self._fitted_labels().get(places.name),
         )
-        if place is None or ("slope" in table and self._fitted_position() is None):
+        if fitted is None or ("slope" in table and self._fitted_position() is None):
             axes.axhline(own["estimate"], label="As fitted", **plotting.FITTED)
         else:
             marked: dict[str, Any] = plotting.FITTED | {"linestyle": ""}
-            axes.plot([place] * 2, own[["ci_lower", "ci_upper"]].tolist(), color=marked["color"])
+            axes.plot([fitted] * 2, own[["ci_lower", "ci_upper"]].tolist(), color=marked["color"])
             axes.plot(
-                place,
+                fitted,
                 own["estimate"],
                 "D",
                 label="As fitted",
                 **marked,
             )
         axes.margins(y=0.12)
-        plotting.add_legend(axes)
+        plotting.add_legend(axes, frameon=True)
         mark_null(axes, scale)
         marks = [(place, "no solution") for place in places[table["status"] != "ok"]]
         if (crossing := self.null_crossing(*pair, scale, alpha=alpha)) is not None:
@@ -164,15 +164,16 @@ class Sensitivity(OverLevels):
             place = np.interp(crossing, levels.iloc[order], places.iloc[order])
             marks.append((place, "interval crosses the null"))
         for place, text in marks:
+            is_right = fitted is not None and fitted <= place < places.max()
             axes.axvline(place, color="0.4", linestyle=":", linewidth=1)
             axes.annotate(
                 text,
                 (place, 0.98),
                 xycoords=axes.get_xaxis_transform(),
-                xytext=(-3, 0),
+                xytext=(3 if is_right else -3, 0),
                 textcoords="offset points",
                 rotation=90,
-                ha="right",
+                ha="left" if is_right else "right",
                 va="top",
                 fontsize="small",
             )

@@ -153,12 +153,23 @@ def would_smear(curves: list[pd.DataFrame]) -> bool:
     return bool(np.mean(depths.max(axis=1) >= 3) > 0.25)
 
 
-def draw_histogram(ax: Axes, counts: Array, edges: Array) -> None:
+def draw_histogram(ax: Axes, counts: Array, edges: Array, label: str) -> None:
     """Along the foot of the axes, below the curves. It replaces that of an earlier curve."""
     from matplotlib.patches import StepPatch
 
-    for patch in [patch for patch in ax.patches if patch.get_gid() == "histogram"]:
-        patch.remove()
+    for earlier in [a for a in ax.get_children() if a.get_gid() == "histogram"]:
+        earlier.remove()
+    ax.text(
+        0.99,
+        _FOOT,
+        label,
+        transform=ax.transAxes,
+        ha="right",
+        va="bottom",
+        color="0.4",
+        fontsize="x-small",
+        gid="histogram",
+    )
     heights, place = _FOOT * counts / counts.max(), ax.get_xaxis_transform()
     # As a plain artist, it leaves the limits of the axes alone.
     ax.add_artist(
@@ -167,6 +178,6 @@ def draw_histogram(ax: Axes, counts: Array, edges: Array) -> None:
     if ax.get_autoscaley_on():
         scale = ax.yaxis.get_transform()
         low, high = scale.transform(np.array(ax.dataLim.intervaly))
-        limits = np.array([low - 2 * _FOOT * (high - low), high + 0.05 * (high - low)])
+        limits = np.array([low - 2.2 * _FOOT * (high - low), high + 0.05 * (high - low)])
         if limits[0] < limits[1]:
             ax.set_ylim(*scale.inverted().transform(limits), auto=True)
