@@ -4,7 +4,7 @@ It wrote each container or record as a pair of its kind and its contents, kept n
 named the public classes by the paths of their modules.
 """
 
-import importlib
+import importlib.util
 import sys
 from collections.abc import Iterable
 from types import ModuleType
@@ -45,10 +45,10 @@ for _path, _classes in _MOVED.items():
 
 # numpy 2 pickles arrays through modules that 1.26 has under other names.
 if np.__version__.startswith("1."):
+    # 1.26.0 has no such package, and importing through an alias would load numpy a second time.
+    _has_package = importlib.util.find_spec("numpy._core") is not None
     for _path in ("", ".multiarray", ".numeric"):
-        try:
-            importlib.import_module(f"numpy._core{_path}")
-        except ImportError:
+        if not _has_package or importlib.util.find_spec(f"numpy._core{_path}") is None:
             sys.modules[f"numpy._core{_path}"] = importlib.import_module(f"numpy.core{_path}")
 
 # The records that format 2 keeps, at most under another name.
