@@ -45,11 +45,15 @@ for _path, _classes in _MOVED.items():
 
 # numpy 2 pickles arrays through modules that 1.26 has under other names.
 if np.__version__.startswith("1."):
-    # 1.26.0 has no such package, and importing through an alias would load numpy a second time.
-    _has_package = importlib.util.find_spec("numpy._core") is not None
-    for _path in ("", ".multiarray", ".numeric"):
-        if not _has_package or importlib.util.find_spec(f"numpy._core{_path}") is None:
-            sys.modules[f"numpy._core{_path}"] = importlib.import_module(f"numpy.core{_path}")
+    # 1.26.0 has no such package. An alias of numpy.core would let any import through it load
+    # numpy's C code a second time, which crashes; so this stand-in has nothing to import.
+    if importlib.util.find_spec("numpy._core") is None:
+        sys.modules["numpy._core"] = ModuleType("numpy._core")
+    for _path in ("multiarray", "numeric"):
+        try:
+            importlib.import_module(f"numpy._core.{_path}")
+        except ImportError:
+            sys.modules[f"numpy._core.{_path}"] = importlib.import_module(f"numpy.core.{_path}")
 
 # The records that format 2 keeps, at most under another name.
 _RENAMED = {
