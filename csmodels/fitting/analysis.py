@@ -99,7 +99,10 @@ class Analysis:
             problem, recorded=recorded, measurement=(NormalError(noise),), weights=weights
         )
         if isinstance(cox := problem.outcome, Cox):
-            problem = replace(problem, outcome=replace(cox, times=nothing, strata=nothing))
+            problem = replace(
+                problem,
+                outcome=replace(cox, times=nothing, strata=nothing, anchors=None, unobserved=None),
+            )
         survey = self.sample.survey
         survey = survey and replace(survey, cluster_of=nothing, stratum_of=nothing)
         sample = replace(

@@ -246,7 +246,7 @@ class AtomBuilder:
             return True
         columns = {name: self.table.columns[name] for name in columns_in(node)}
         n_rows = self.evaluator.n_rows
-        whole = _comparable(self.evaluator.value(node), n_rows)
+        whole = comparable(self.evaluator.value(node), n_rows)
         samples = [np.arange(n_rows - 1, -1, -max(n_rows // 7, 2))]
         for column in columns.values():
             samples += [np.full(2, column.values.argmin()), np.full(2, column.values.argmax())]
@@ -254,7 +254,7 @@ class AtomBuilder:
         def repeats_on(rows: Array) -> bool:
             evaluator = self.table.evaluator({n: c.take(rows) for n, c in columns.items()})
             try:
-                part = _comparable(evaluator.value(node), len(rows))
+                part = comparable(evaluator.value(node), len(rows))
                 return all(_close(p, w[rows]) for p, w in zip(part, whole, strict=True))
             except Exception:
                 return False
@@ -289,7 +289,7 @@ class AtomBuilder:
         self.table.values[number] = values
 
 
-def _comparable(value: Any, n_rows: int) -> list[Array]:
+def comparable(value: Any, n_rows: int) -> list[Array]:
     if is_categorical(value):
         return [categorical_column("", value, n_rows).series().to_numpy(object)]
     return numeric_columns(value, n_rows)[1]

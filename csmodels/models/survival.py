@@ -10,19 +10,24 @@ import pandas as pd
 from csmodels import arguments
 from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError, listing
+from csmodels.formula.atoms import AtomTable
 from csmodels.formula.builder import AtomBuilder
-from csmodels.formula.design import build_design
+from csmodels.formula.design import Design, build_design
 from csmodels.formula.evaluate import blaming, categorical_column, single_column
 from csmodels.formula.scope import Scope
 from csmodels.formula.syntax import Factor, Product, columns_in, parse
 from csmodels.formula.terms import variables_of
 from csmodels.frames.sample import Sample
+from csmodels.models.look_ahead import refuse_look_ahead
 from csmodels.models.roles import Roles
 from csmodels.outcomes.cox import Cox
 from csmodels.outcomes.families import Family
 from csmodels.outcomes.risk_sets import slots_of
+from csmodels.outcomes.times import tied, unobserved_periods
 
 _SIGNATURES = {2: ("time", "event"), 3: ("start", "stop", "event")}
+# Competing events in a smaller share of rows move a risk by about 1% of itself.
+_RARE_CODES = 0.02
 
 
 def _call(factor: Factor, name: str, scope: Scope) -> ast.Call | None:
@@ -48,7 +53,8 @@ def read_survival(
             "event also changes the time at risk. Leave it out of misclassified."
         )
     with blaming(left.label):
-        start, stop, event = _read_times(left, builder)
+        parts = _parts(left, builder.table.scope)
+        start, stop, event = _read_times(parts, builder)
     strata = [t for t in formula.terms if any(_call(f, "strata", builder.table.scope) for f in t)]
     codes, names = _read_strata(strata, roles, builder)
     rest = replace(formula, terms=tuple(t for t in formula.terms if t not in strata))
@@ -63,12 +69,56 @@ def read_survival(
             "count each row as a person. Merge each person's rows, or use CSGFormula or "
             "KnownWeights with a stated error variance."
         )
-    about = times, of_slots, ends, constants, int(event.sum()), names, is_split
-    return Cox(left.label, design, Family("Cox", "log", ties), *about), outcome
+    refuse_look_ahead(roles, builder, parts, start, stop, outcome, times)
+    cox = Cox(
+        left.label,
+        design,
+        Family("Cox", "log", ties),
+        times=times,
+        strata=of_slots,
+        ends=ends,
+        constants=constants,
+        n_events=int(event.sum()),
+        stratified_by=names,
+        is_split=is_split,
+        anchors=_anchors(design, builder.table, codes) if len(ends) > 1 else None,
+        unobserved=None if start is None or is_split else unobserved_periods(start, stop, codes),
+        other_codes=_other_codes(parts, builder.table, event),
+    )
+    return cox, outcome
 
 
-def _read_times(left: Factor, builder: AtomBuilder) -> tuple[Array | None, Array, Array]:
-    call = _call(left, "Surv", builder.table.scope)
+def _anchors(design: Design, table: AtomTable, strata: Array) -> Array:
+    firsts = np.unique(strata, return_index=True)[1]
+    expansion = design.expansion(table.take(firsts), ())
+    return expansion.at(np.zeros((0, len(firsts))), slice(0, len(firsts)))
+
+
+def _other_codes(parts: dict[str, Factor], table: AtomTable, event: Array) -> str:
+    """List the codes that are never an event, if there are several: only one can mean "alive"."""
+    timing = variables_of(factor for name, factor in parts.items() if name != "event")
+    columns = [table.columns[name] for name in parts["event"].variables if name not in timing]
+    is_measurement = any(c.is_numeric and np.any(c.values % 1 > 0) for c in columns)
+    if not columns or parts["event"].is_column or is_measurement:
+        return ""
+    codes = pd.DataFrame({column.name: column.series() for column in columns})
+    groups = pd.Series(event).groupby([codes[name] for name in codes], dropna=False, observed=True)
+    counts = groups.size()[~groups.any()].sort_values(ascending=False)
+    if counts.iloc[1:].sum() < _RARE_CODES * len(event):
+        return ""
+    shown = [tuple(map(_code, code)) if len(columns) > 1 else _code(code) for code in counts.index]
+    return f"the codes {listing(shown)} of {listing(codes.columns)}"
+
+
+def _code(value: Any) -> Any:
+    if pd.isna(value):
+        return None
+    return int(value) if arguments.is_number(value) else value
+
+
+def _parts(left: Factor, scope: Scope) -> dict[str, Factor]:
+    """Name the arguments of ``Surv()``."""
+    call = _call(left, "Surv", scope)
     assert call is not None
     names = _SIGNATURES.get(len(call.args) + len(call.keywords), ())
     from_r = {"time": "start", "time2": "stop"} if len(names) == 3 else {}
@@ -76,9 +126,14 @@ def _read_times(left: Factor, builder: AtomBuilder) -> tuple[Array | None, Array
     given |= {from_r.get(str(k.arg), str(k.arg)): k.value for k in call.keywords}
     if not names or set(given) != set(names):
         raise CSModelsError("Write Surv(time, event), or Surv(start, stop, event).")
+    return {name: Factor(name, ast.unparse(node), columns_in(node)) for name, node in given.items()}
+
+
+def _read_times(
+    parts: dict[str, Factor], builder: AtomBuilder
+) -> tuple[Array | None, Array, Array]:
     values = {}
-    for name, node in given.items():
-        factor = Factor(name, ast.unparse(node), columns_in(node))
+    for name, factor in parts.items():
         if (
             name == "event"
             and factor.is_column
@@ -92,6 +147,9 @@ def _read_times(left: Factor, builder: AtomBuilder) -> tuple[Array | None, Array
             builder.is_rowwise(factor)
         if name == "event" and not np.isin(values[name], (0, 1)).all():
             raise _event_codes(factor, np.unique(values[name]))
+    timing = [name for name in parts if name != "event"]
+    values.update(zip(timing, tied(np.array([values[name] for name in timing])), strict=True))
+    for name in timing:
         if values[name].min() < 0:
             raise CSModelsError(
                 f"The {name} is negative in {(values[name] < 0).sum():,} rows, down to "

@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from csmodels.core.arrays import Array, join
-from csmodels.core.moments import Moments
+from csmodels.core.moments import Moments, Predictor
 from csmodels.core.nodes import Quadrature, Rule
 from csmodels.core.solver import DivergedError, minimise
 from csmodels.core.stack import Block, Term
@@ -22,7 +22,7 @@ from csmodels.errors import NoSolutionError, listing
 from csmodels.measurement.gram import Gram
 from csmodels.outcomes.function import OUTCOME, EstimatingFunction, Outcome
 from csmodels.outcomes.links import LOG
-from csmodels.outcomes.risk_sets import EVENT, LAST, RiskSets
+from csmodels.outcomes.risk_sets import EVENT, LAST, STRATUM, RiskSets
 from csmodels.outcomes.scores import ExponentialScore
 from csmodels.progress import tracked
 from csmodels.weights.weighting import Weighting
@@ -30,6 +30,10 @@ from csmodels.weights.weighting import Weighting
 HAZARDS, TREND = "cumulative hazards", "trend"
 # A corrected risk set is unreliable if its terms cancel to less than this share of their sizes.
 LEAST_NET_SHARE = 0.1
+SMALL_STRATUM = 25
+FEWER_STRATA = (
+    "Merge the strata, or put the variables that define them in the formula in place of strata()."
+)
 _ONE, _EXP = (ExponentialScore(LOG, "", (rate, 1, 0)) for rate in (0, 1))
 
 
@@ -37,7 +41,11 @@ _ONE, _EXP = (ExponentialScore(LOG, "", (rate, 1, 0)) for rate in (0, 1))
 class Cox(Outcome):
     """`times` and `strata` describe the slots, and `ends` each stratum's follow-up.
 
-    `is_split` says that some people have several rows. The equations can be extended by the mean
+    `is_split` says that some people have several rows. `anchors` holds one row of the design from
+    each stratum. `unobserved` lists the periods with nobody at risk, as `unobserved_periods` does.
+    `other_codes` describes any codes of the event's variable that may be competing events.
+
+    The equations can be extended by the mean
     cumulative hazard of each stratum in some `periods`, by (start or end, period), or by the
     scores of coefficients that change as `trend` does over the slots.
     """
@@ -49,6 +57,9 @@ class Cox(Outcome):
     n_events: int
     stratified_by: tuple[str, ...] = ()
     is_split: bool = False
+    anchors: Array | None = None
+    unobserved: Array | None = None
+    other_codes: str = ""
     periods: Array | None = None
     trend: Array | None = None
 
@@ -69,6 +80,15 @@ class Cox(Outcome):
 
     def origin(self) -> Array:
         return self.constants[:, None]
+
+    def levels(self, coefficients: Array) -> Array:
+        """The part of η that each stratum's baseline absorbs, so that e^η cannot overflow.
+
+        It cancels from every score and risk, so derivatives take it as fixed.
+        """
+        if self.anchors is None:
+            return np.zeros(len(self.ends))
+        return np.asarray(coefficients[: len(self.anchors)] @ self.anchors)
 
 
 class _Profile:
@@ -113,14 +133,16 @@ class _Profile:
 
 class CoxScore(EstimatingFunction):
     functions = _ONE, _EXP
-    advice = (
-        " A corrected risk set can also sum to 0 or less when few people remain: try ending "
-        "follow-up earlier, by censoring the longest times."
-    )
 
     def __init__(self, model: Cox, weighting: Weighting, rule: Rule | None) -> None:
         self._model, self.score = model, model.family.score
         super().__init__(model.design, weighting, rule)
+        self.advice = (
+            " A corrected risk set can also sum to 0 or less when few people remain: try ending "
+            "follow-up earlier, by censoring the longest times."
+        )
+        if self.cohort.n_rows // self.cohort.copies < SMALL_STRATUM * len(model.ends):
+            self.advice = f" The correction also needs large risk sets. {FEWER_STRATA}"
         if model.periods is not None:
             self.blocks[HAZARDS] = Block(len(model.ends) * model.periods.shape[1])
         if model.trend is not None:
@@ -129,6 +151,13 @@ class CoxScore(EstimatingFunction):
     def _place(self, weighting: Weighting, rule: Rule | None) -> None:
         super()._place(weighting, rule)
         self.width += 2 * self.expansion.size + 2 * sum(b.size for b in self.blocks.values())
+
+    def predictor(self, coefficients: Array, rows: slice) -> Predictor:
+        predictor = super().predictor(coefficients, rows)
+        if self._model.anchors is not None:
+            levels = self._model.levels(coefficients)
+            predictor.by_shape[0] -= levels[self.cohort.outcome[STRATUM, rows]]
+        return predictor
 
     def _sweep(
         self, coefficients: Array, scale: Array | float = 1.0
@@ -143,7 +172,8 @@ class CoxScore(EstimatingFunction):
             pairs.append(np.broadcast_to(risk.curvature() * factor, (len(own[-1]), *own[-1].shape)))
             weights.append(own[-1][0])
         events = np.bincount(outcome[LAST], join(weights), size + 1)[1:]
-        sets = RiskSets(outcome, join([pair[0, 0] for pair in pairs]), events, self._steps())
+        risks = join([pair[0, 0] for pair in pairs])
+        sets = RiskSets(outcome, self._model.strata, risks, events, self._steps())
         columns = np.empty((expansion.size, cohort.n_rows))
         partial_profile = _Profile(sets, np.zeros(0), np.zeros(0), scale)
         by_slot, information = np.broadcast_to(scale, size), np.zeros((expansion.size,) * 2)
@@ -164,6 +194,7 @@ class CoxScore(EstimatingFunction):
         del columns
         # Without error, the equations are minus the gradient of this loss.
         loss = sets.log_sizes() - float(coefficients @ observed) if sets.sizes.min() > 0 else np.nan
+        loss += float(events @ self._model.levels(coefficients)[self._model.strata])
         information = information - profile.mean_products()
         return loss, score, information * (np.nan if np.isnan(loss) else 1.0), profile
 
@@ -191,11 +222,14 @@ class CoxScore(EstimatingFunction):
                 "within any risk set, so they have no coefficient. Remove them, or the strata "
                 "that they follow."
             )
+        # Steps are measured within risk sets, as the strata may differ by any amount.
+        per_event = values / plain.cohort.mean(plain.cohort.response) / plain.cohort.total_weight
+        whitener = gram.whitener @ vectors / np.sqrt(per_event)
         try:
             return minimise(
                 lambda at: first if at is start else plain._sweep(at)[:3],
                 start,
-                gram.whitener,
+                whitener,
                 maxiter,
                 1e-3,
             )
@@ -278,7 +312,8 @@ class CoxScore(EstimatingFunction):
             )
         yield Term(OUTCOME, means, OUTCOME, pairs[0, 0] * means - expansion.columns(pairs[0], rows))
 
-    def _risks(self) -> Array:
+    def risks(self) -> Array:
+        """Each row's s · C[w e^η]."""
         found = (
             self.moments(self.coefficients, rows, [_EXP]) for rows in self.cohort.blocks(self.width)
         )
@@ -287,7 +322,7 @@ class CoxScore(EstimatingFunction):
     def outcomes(self) -> tuple[Array, Array]:
         cohort = self.cohort
         observed = cohort.weights * self.weighting.corrected * cohort.outcome[EVENT]
-        return observed, self._risks() * self.profile.exposure(slice(0, cohort.n_rows))[0]
+        return observed, self.risks() * self.profile.exposure(slice(0, cohort.n_rows))[0]
 
     def schoenfeld(self) -> Array:
         """Each slot's corrected residual per event, scaled to estimate the coefficients then."""
@@ -312,7 +347,7 @@ class CoxScore(EstimatingFunction):
         if is_positive:
             return []
         sets = self.profile.sets
-        sizes = sets.summed(np.abs(self._risks())[None])[0][0]
+        sizes = sets.summed(np.abs(self.risks())[None])[0][0]
         if not (weak := (sets.totals < LEAST_NET_SHARE * sizes) & (sets.events != 0)).any():
             return []
         return [

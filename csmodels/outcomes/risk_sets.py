@@ -14,6 +14,7 @@ import pandas as pd
 from csmodels.core.arrays import Array
 
 FIRST, LAST, STRATUM, EVENT = range(4)
+_SHORT_STRATUM = 32
 
 
 def slots_of(
@@ -38,10 +39,20 @@ class RiskSets:
 
     Efron's takes d steps through d tied events, and in the k-th takes k / d of them out of the
     risk set. `risk` is s · C[w e^η] in each row, and `events` the weight of each slot's events.
+    `strata` gives each slot's stratum. No sum runs from one into the next, as their sizes may
+    differ by more digits than a float has.
     """
 
-    def __init__(self, outcome: Array, risk: Array, events: Array, steps: Array) -> None:
+    def __init__(
+        self, outcome: Array, strata: Array, risk: Array, events: Array, steps: Array
+    ) -> None:
         self._outcome, self.size = outcome, len(events)
+        opens_stratum = np.append(True, np.diff(strata) != 0)
+        self._edges = np.append(np.flatnonzero(opens_stratum), self.size)
+        # Each row's last slot, and the last before it enters, counted from 1. 0 stands for none.
+        first, last = outcome[FIRST], outcome[LAST]
+        self._exits = last * (last > first)
+        self._entries = first * ((last > first) & ~np.append(opens_stratum, True)[first])
         self.has_ties, self._steps, self.events = bool(steps.max() > 1), steps, events
         self._slot = np.repeat(np.arange(self.size), steps)
         self._fraction = (
@@ -63,31 +74,45 @@ class RiskSets:
 
         A whole column at a time, as the rows visit the slots in no order.
         """
-        first, last, _, event = self._outcome
-        totals = np.empty((len(values), self.size))
-        tied = np.zeros(totals.shape)
-        has_entries, fails = first.any(), np.flatnonzero(event)
-        for j, own in enumerate(values):
-            net = np.bincount(last, own, self.size + 1)
+        _, last, _, event = self._outcome
+        net = np.empty((len(values), self.size))
+        tied = np.zeros(net.shape)
+        has_entries, fails = self._entries.any(), np.flatnonzero(event)
+        for j, column in enumerate(values):
+            net[j] = np.bincount(self._exits, column, self.size + 1)[1:]
             if has_entries:
-                net -= np.bincount(first, own, self.size + 1)
-            np.cumsum(net[:0:-1], out=totals[j, ::-1])
+                net[j] -= np.bincount(self._entries, column, self.size + 1)[1:]
             if self.has_ties:
-                tied[j] = np.bincount(last[fails] - 1, own[fails], self.size)
-        return totals, tied
+                tied[j] = np.bincount(last[fails] - 1, column[fails], self.size)
+        _accumulate(net[:, ::-1], self.size - self._edges[::-1])
+        return net, tied
 
     def exposed(self, whole: Array, tied: Array | None) -> Callable[[slice], Array]:
         """Return each row's sum of `whole` over its slots, less `tied` where it has its event."""
-        before = np.zeros((len(whole), self.size + 1))
-        np.cumsum(whole, axis=1, out=before[:, 1:])
+        so_far = np.zeros((len(whole), self.size + 1))
+        so_far[:, 1:] = whole
+        _accumulate(so_far[:, 1:], self._edges)
 
         def in_rows(rows: slice) -> Array:
-            first, last, _, event = self._outcome[:, rows]
-            found = before.take(last, axis=1)
-            if first.any():
-                found -= before.take(first, axis=1)
+            _, last, _, event = self._outcome[:, rows]
+            found = so_far.take(self._exits[rows], axis=1)
+            if self._entries[rows].any():
+                found -= so_far.take(self._entries[rows], axis=1)
             if tied is not None:
                 found -= tied.take(last - 1, axis=1) * event
             return np.asarray(found)
 
         return in_rows
+
+
+def _accumulate(values: Array, edges: Array) -> None:
+    """Replace `values` by their running sums, which start afresh at each edge."""
+    starts, lengths = edges[:-1], np.diff(edges)
+    is_long = lengths > _SHORT_STRATUM
+    for start, size in zip(starts[is_long], lengths[is_long], strict=True):
+        run = values[:, start : start + size]
+        np.cumsum(run, axis=1, out=run)
+    # Short strata may be very many, so they advance together, a slot at a time.
+    for step in range(1, lengths[~is_long].max(initial=0)):
+        slots = starts[~is_long & (lengths > step)] + step
+        values[:, slots] += values[:, slots - 1]

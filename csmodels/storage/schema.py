@@ -51,7 +51,7 @@ from csmodels.weights.entropy import Balanced, BalanceModel, Given
 from csmodels.weights.known import WeightFunction
 from csmodels.weights.normal import NormalModel
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -147,7 +147,9 @@ RECORDS = {
     "known weights": Record(WeightFunction, "function columns probe"),
     "regression": Record(Regression, "name design family"),
     "cox": Record(
-        Cox, "name design family times strata ends constants n_events stratified_by is_split"
+        Cox,
+        "name design family times strata ends constants n_events stratified_by is_split "
+        "anchors unobserved other_codes",
     ),
     "family": Record(Family, "name link=link_name score"),
     "design": Record(Design, "formula names terms basis"),

@@ -104,7 +104,9 @@ def _risk_groups(solution: Solution, most: int = 10) -> Array:
     """
     function, cohort = solution.function, solution.cohort
     blocks = cohort.blocks(function.width)
-    risk = join([function.predictor(function.coefficients, rows).by_shape[0] for rows in blocks])
+    risk = join(
+        [function.expansion.shape_coefficients(function.coefficients, r)[0] for r in blocks]
+    )
     outcome = solution.problem.recorded.response
     nonzero = int(np.count_nonzero(outcome))
     rarer = nonzero if outcome.max() != 1 else min(nonzero, len(outcome) - nonzero)
