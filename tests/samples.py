@@ -34,6 +34,17 @@ def with_readings(n=4000, seed=0, sd=0.7):
     return data.assign(A=data.r1, gold=data.A_true.where(data.index < n / 4))
 
 
+def followed(n=300, seed=0, digits=2):
+    """`confounded`, with a time to an event whose log hazard is 0.5 A_true + 0.4 L."""
+    data, rng = confounded(n, seed), np.random.default_rng([seed, 3])
+    failure, censoring = (
+        rng.exponential(np.exp(-0.5 * data.A_true - 0.4 * data.L)),
+        rng.uniform(0.2, 3, n),
+    )
+    time = np.minimum(failure, censoring).round(digits) + 0.01
+    return data.assign(time=time, event=(failure < censoring) * 1, entry=time * rng.random(n) / 2)
+
+
 def fit(estimator, data, me_cov, terms="A", **options):
     """Fit Y on `terms`, adjusted for L and V in the way that this estimator does it."""
     fitting = {k: options.pop(k) for k in ("cov_type", "correction") if k in options}

@@ -13,7 +13,7 @@ from csmodels.core.expansion import Expansion
 from csmodels.estimands.average import RowValues
 from csmodels.estimands.intervention import Intervention, Scenario
 from csmodels.fitting.problem import Problem
-from csmodels.frames.columns import Column
+from csmodels.frames.columns import Column, one_by_one
 from csmodels.measurement.cohort import Cohort
 from csmodels.outcomes.links import Link
 
@@ -23,10 +23,7 @@ def curve(
 ) -> Curve | Intervention:
     if Curve.is_separable(problem, doses):
         return Curve(problem, doses, link)
-    positions = range(len(next(iter(doses.values())).values))
-    scenarios = [
-        Scenario({n: c.take(slice(j, j + 1)) for n, c in doses.items()}, {}) for j in positions
-    ]
+    scenarios = [Scenario(dose, {}) for dose in one_by_one(doses)]
     return Intervention(problem, scenarios, points, link)
 
 

@@ -1,16 +1,19 @@
 """Standardised risks and restricted mean survival times, from Cox's model."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from csmodels.core.arrays import Array
-from csmodels.errors import CSModelsError, listing
+from csmodels.errors import CSModelsError
 from csmodels.estimands.average import Estimand, RowValues
+from csmodels.estimands.follow_up import require_correctable, require_followed, strata_under
 from csmodels.fitting.problem import Problem
+from csmodels.frames.columns import Column
 from csmodels.measurement.cohort import Cohort
 from csmodels.outcomes.cox import Cox
-from csmodels.outcomes.risk_sets import STRATUM
+from csmodels.outcomes.times import snapped
 
 # A restricted mean takes each stratum's mean cumulative hazard in at most this many periods.
 MOST_PERIODS = 100
@@ -18,20 +21,35 @@ MAX_HAZARDS = 2_000
 
 
 class Risks:
-    """1 − exp(−Λ e^η) at each dose, for each time in turn, or minus its integral up to then.
+    """1 − exp(−Λ e^η) by (setting, time, dose), or minus its integral up to each time.
 
-    Its coefficients are β and then each stratum's Λ in each of `periods`, which `problem` stacks.
+    Each of `settings` pairs the values that it gives to everyone with the linear predictor under
+    those. Only the rows in `members` are averaged over. The coefficients are β and then each
+    stratum's Λ in each period, which `problem` stacks.
     """
 
-    def __init__(self, problem: Problem, predictor: Estimand, times: Array, is_mean: bool) -> None:
-        cox = problem.outcome
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Sequence[tuple[Mapping[str, Column], Estimand]],
+        members: Array,
+        times: Array,
+        is_mean: bool,
+    ) -> None:
+        cox, predictor = problem.outcome, settings[0][1]
         assert isinstance(cox, Cox)
-        _require_defined(problem, cox, predictor, times)
+        times = snapped(times, np.concatenate([cox.times, cox.ends]))
+        self._cox, self._predictors = cox, [predictor for _, predictor in settings]
+        strata = [strata_under(problem, given, members) for given, _ in settings]
+        self._strata = [problem.cohort.spread(own) for own in strata]
+        self._used = np.unique([own[members] for own in strata])
+        require_correctable(problem, cox, predictor.variables)
+        self.warnings = require_followed(problem, cox, self._used, times)
         periods, self._mix, self._constant = np.array([times, times]), np.eye(len(times)), 0 * times
         if is_mean:
             events = np.unique(cox.times[cox.times < times.max()])
             inner = events[:: -(-len(events) // MOST_PERIODS) or 1]
-            edges = np.unique([0, *inner, *times])
+            edges = np.unique([0, *inner, *times]) if times.any() else np.zeros(2)
             periods = np.array([edges[:-1], edges[1:]])
             self._mix, self._constant = -np.diff(edges) * (edges[1:] <= times[:, None]), times
         if periods.shape[1] * len(cox.ends) > MAX_HAZARDS:
@@ -40,29 +58,44 @@ class Risks:
                 f"strata, and the limit is {MAX_HAZARDS:,} in all. Use fewer times or strata."
             )
         self.problem = replace(problem, outcome=replace(cox, periods=periods))
-        self._predictor, self.variables, self.size = (
-            predictor,
-            predictor.variables,
-            predictor.size * len(times),
-        )
-        self.width = predictor.width + 4 * predictor.size * periods.shape[1]
+        self.variables = predictor.variables
+        self.size = len(settings) * predictor.size * len(times)
+        self.width = len(settings) * (predictor.width + 4 * predictor.size * periods.shape[1])
+
+    def _hazards(self, coefficients: Array) -> Array:
+        return coefficients[self._cox.design.basis.size :].reshape(len(self._cox.ends), -1)
+
+    def has_negative_hazard(self, coefficients: Array) -> bool:
+        return bool(self._hazards(coefficients)[self._used].min() < 0)
 
     def in_rows(self, cohort: Cohort, coefficients: Array, rows: slice) -> RowValues:
-        size, strata = self.problem.design.basis.size, cohort.outcome[STRATUM, rows]
-        eta = self._predictor.in_rows(cohort, coefficients[:size], rows)
-        hazards = coefficients[size:].reshape(-1, self._mix.shape[1])
-        own, relative = hazards[strata].T[:, None], np.exp(eta.values)
-        survival = np.exp(-own * relative)
-        values = np.tensordot(self._mix, 1 - survival, 1) + self._constant[:, None, None]
-        return _RiskValues(
-            values.reshape(self.size, -1),
-            survival * relative,
-            eta,
-            own,
-            self._mix,
-            strata,
-            len(hazards),
-        )
+        hazards, beta = self._hazards(coefficients), coefficients[: self._cox.design.basis.size]
+        parts = []
+        for predictor, strata in zip(self._predictors, self._strata, strict=True):
+            eta = predictor.in_rows(cohort, beta, rows)
+            shift = -self._cox.levels(beta)[strata[rows]]
+            if cohort.offset is not None:
+                shift = shift + cohort.offset[rows]
+            own, relative = hazards[strata[rows]].T[:, None], np.exp(eta.values + shift)
+            survival = np.exp(-own * relative)
+            values = np.tensordot(self._mix, 1 - survival, 1) + self._constant[:, None, None]
+            values = values.reshape(-1, values.shape[-1])
+            about = eta, own, self._mix, strata[rows], len(hazards)
+            parts.append(_RiskValues(values, survival * relative, *about))
+        return parts[0] if len(parts) == 1 else _Stacked(parts)
+
+
+class _Stacked(RowValues):
+    """Several sets of values, one after another."""
+
+    def __init__(self, parts: Sequence[RowValues]) -> None:
+        self.values, self._parts = np.vstack([part.values for part in parts]), parts
+
+    def total_gradient(self, weights: Array) -> Array:
+        return np.vstack([part.total_gradient(weights) for part in self._parts])
+
+    def along(self, steps: Array) -> Array:
+        return np.vstack([part.along(steps) for part in self._parts])
 
 
 @dataclass
@@ -94,23 +127,3 @@ class _RiskValues(RowValues):
             self.mix, self.gradient * own[:, None], 1
         )
         return np.asarray(found.reshape(-1, n))
-
-
-def _require_defined(problem: Problem, cox: Cox, predictor: Estimand, times: Array) -> None:
-    instead = "Hazard ratios are still right: see the coefficients, or pass measure='hazard'."
-    if cox.is_split:
-        raise CSModelsError(
-            "Risks are not available when people have several rows, as their covariates may "
-            f"change over time. {instead}"
-        )
-    if noisy := [name for name in problem.noisy if name in predictor.variables]:
-        raise CSModelsError(
-            f"A risk cannot be standardised over the mismeasured confounder {listing(noisy)}, "
-            f"because it grows too fast to be corrected. {instead} For risks, use CSIPW."
-        )
-    if times.max() > cox.ends.min():
-        raise CSModelsError(
-            f"time={times.max():g} is past the end of "
-            f"follow-up{' in some stratum' * (len(cox.ends) > 1)}, which is {cox.ends.min():g}. "
-            "Choose an earlier time."
-        )

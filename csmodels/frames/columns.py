@@ -262,6 +262,12 @@ class Column:
         return replace(self, values=values if self.is_coded else values.astype(float))
 
 
+def one_by_one(columns: Mapping[str, Column]) -> list[dict[str, Column]]:
+    """Split columns into their rows. No columns give one empty row."""
+    size = len(next(iter(columns.values())).values) if columns else 1
+    return [{n: c.take(slice(j, j + 1)) for n, c in columns.items()} for j in range(size)]
+
+
 def _unusable(name: str, fault: str) -> CSModelsError:
     return CSModelsError(
         f"{name!r} {fault}, which a model cannot use. Convert it to real numbers, such as days "

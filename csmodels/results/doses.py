@@ -197,8 +197,10 @@ def _read_time(analysis: Analysis, time: Any, measure: Any) -> tuple[Array | Non
     if time is None:
         return None, measure
     listed = list(time) if pd.api.types.is_list_like(time) else [time]
-    if not listed or not all(arguments.is_number(value) and 0 < value < np.inf for value in listed):
-        raise CSModelsError(f"time must be a positive number, or a list of them, not {time!r}.")
+    if not listed or not all(
+        arguments.is_number(value) and 0 <= value < np.inf for value in listed
+    ):
+        raise CSModelsError(f"time must be a number of 0 or more, or a list of them, not {time!r}.")
     return np.array(listed, dtype=float), measure
 
 

@@ -12,7 +12,7 @@ from csmodels.core.estimates import Estimates
 from csmodels.errors import CSModelsError, warn
 from csmodels.estimands.intervention import Intervention, Scenario
 from csmodels.fitting.problem import Problem
-from csmodels.frames.columns import Column
+from csmodels.frames.columns import Column, one_by_one
 from csmodels.outcomes.cox import Cox
 from csmodels.results.doses import EXTRAPOLATION, dose_columns
 from csmodels.results.effects import Effects, labelled
@@ -29,8 +29,7 @@ class _Scenarios:
     def estimand(
         self, problem: Problem, points: int, modifiers: Mapping[str, Column]
     ) -> Intervention:
-        size = len(next(iter(modifiers.values())).values) if modifiers else 1
-        given = [{n: c.take(slice(j, j + 1)) for n, c in modifiers.items()} for j in range(size)]
+        given = one_by_one(modifiers)
         scenarios = [replace(s, settings={**s.settings, **own}) for own in given for s in self.each]
         return Intervention(problem, scenarios, points, problem.outcome.family.link)
 
@@ -107,10 +106,7 @@ class Policies(Effects):
         """
         frame = self._read("attributable_fraction", at)
         columns = dose_columns(self._analysis, frame)
-        doses = [
-            Scenario({n: c.take(slice(j, j + 1)) for n, c in columns.items()}, {})
-            for j in range(len(frame))
-        ]
+        doses = [Scenario(dose, {}) for dose in one_by_one(columns)]
         groups, estimates = self._against_first(
             [Scenario({}, {}), *doses], by, among, "ratio", True
         )

@@ -20,7 +20,8 @@ from csmodels.estimands.intervention import Intervention
 from csmodels.estimands.risk import Risks
 from csmodels.fitting.analysis import Analysis
 from csmodels.fitting.fit import COV_TYPES, Fit, Options, as_analysed, fit, nuisance_errors
-from csmodels.frames.columns import Column
+from csmodels.formula.terms import variables_of
+from csmodels.frames.columns import Column, one_by_one
 from csmodels.outcomes.cox import Cox
 from csmodels.outcomes.links import IDENTITY, Link
 from csmodels.outcomes.scores import LOGIT_LIMIT
@@ -111,20 +112,11 @@ class SingleFit(Inference):
         self, question: Question, by: Any, among: Any = None
     ) -> tuple[pd.DataFrame | None, Estimates]:
         groups = subgroups(self._analysis, by, among)
-        estimand = self._estimand(question, groups.modifiers)
         self._check_subgroups(groups)
         if isinstance(question, Grid) and question.times is not None:
-            estimates: Estimates = self._over_time(question, estimand, groups.members).estimates(
-                self.cov_type
-            )
-            # A modifier's values come before the times, as subgroups do.
-            order = np.arange(len(estimates.values)).reshape(
-                len(question.times), -1, len(question.frame)
-            )
-            if groups.modifiers:
-                estimates = estimates.linear(np.eye(order.size)[order.swapaxes(0, 1).ravel()])
-        else:
-            estimates = self._average(estimand, groups.members).estimates(self.cov_type)
+            return groups.labels, self._over_time(question, groups).estimates(self.cov_type)
+        estimand = self._estimand(question, groups.modifiers)
+        estimates = self._average(estimand, groups.members).estimates(self.cov_type)
         if (spread := estimand.predictor_sd) > LOGIT_LIMIT:
             warn(
                 "The error in the variables averaged over gives the linear predictor a standard "
@@ -134,25 +126,34 @@ class SingleFit(Inference):
             )
         return groups.labels, estimates
 
-    def _over_time(self, grid: Grid, curve: Estimand, members: Sequence[Array | None]) -> Average:
+    def _over_time(self, grid: Grid, groups: Subgroups) -> Average:
         """The baseline hazard joins the stack only now that its times are known."""
         assert grid.times is not None
-        problem, key = (
-            as_analysed(self._analysis.problem, self._options),
-            (grid.measure, *grid.times),
-        )
-        risks = Risks(problem, curve, grid.times, grid.measure == "rmst")
-        if self._with_hazards[0] != key:
+        problem = as_analysed(self._analysis.problem, self._options)
+        in_offset = [*variables_of(self._analysis.offsets), self._analysis.offset_column]
+        for name in groups.modifiers.keys() & in_offset:
+            raise CSModelsError(
+                f"by cannot set {name!r}, because the offset holds it too. Compare subgroups, as "
+                f"in by={name!r}."
+            )
+        settings = [(given, self._estimand(grid, given)) for given in one_by_one(groups.modifiers)]
+        members = np.ones(self.nobs, dtype=bool) if groups.codes is None else groups.codes >= 0
+        risks = Risks(problem, settings, members, grid.times, grid.measure == "rmst")
+        # Read once, as another thread may replace it.
+        key, extended = self._with_hazards
+        if key != (grid.measure, *grid.times):
             with task("Baseline hazard", self._options.progress):
                 options = replace(self._options, start=self._fit.coefficients)
-                self._with_hazards = key, fit(risks.problem, options)[0]
-        extended = self._with_hazards[1]
-        if extended.coefficients[len(self._fit.coefficients) :].min() < 0:
+                extended = fit(risks.problem, options)[0]
+            self._with_hazards = (grid.measure, *grid.times), extended
+        if risks.has_negative_hazard(extended.coefficients):
             raise NoSolutionError(
                 "The corrected cumulative hazard is negative, as too few events offset the "
                 "correction's negative weights. Choose a later time, or merge strata."
             )
-        return Average(problem, extended, risks, members, self._options.progress)
+        for message in risks.warnings:
+            warn(message)
+        return Average(problem, extended, risks, groups.members, self._options.progress)
 
     def _check_subgroups(self, groups: Subgroups) -> None:
         units, is_jackknife = self._analysis.problem.recorded.units, self.cov_type == "jackknife"

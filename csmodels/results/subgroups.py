@@ -72,9 +72,7 @@ def subgroups(analysis: Analysis, by: Any, among: Any) -> Subgroups:
 
 def _modifier_values(analysis: Analysis, by: Mapping[Any, Any]) -> pd.DataFrame:
     problem = analysis.problem
-    allowed = [
-        n for n in problem.table.variables(problem.design.basis.atoms) if n not in problem.exposures
-    ]
+    allowed = [name for name in dict.fromkeys(problem.adjusted) if name not in problem.exposures]
     if not by or not set(by) <= set(allowed):
         raise CSModelsError(
             f"by can give values only to the covariates in the formula ({listing(allowed)}), not "

@@ -6,22 +6,12 @@ import pytest
 import statsmodels.api as sm
 from brute_force import corrected, normal_density
 from numpy.testing import assert_allclose
-from samples import confounded
+from samples import followed
 from scipy import optimize
 
 import csmodels as csm
 
 FORMULA, ERROR = "Surv(time, event) ~ A + L", {"A": 0.2}
-
-
-def followed(n=300, seed=0, digits=2):
-    data, rng = confounded(n, seed), np.random.default_rng([seed, 3])
-    failure, censoring = (
-        rng.exponential(np.exp(-0.5 * data.A_true - 0.4 * data.L)),
-        rng.uniform(0.2, 3, n),
-    )
-    time = np.minimum(failure, censoring).round(digits) + 0.01
-    return data.assign(time=time, event=(failure < censoring) * 1, entry=time * rng.random(n) / 2)
 
 
 DATA = followed()

@@ -1,0 +1,115 @@
+"""Whether a Cox model's follow-up can give the risk that is asked for, and in which strata."""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+import pandas as pd
+
+from csmodels.core.arrays import Array
+from csmodels.core.evidence import MATERIAL
+from csmodels.errors import CSModelsError, listing
+from csmodels.fitting.problem import Problem
+from csmodels.frames.columns import Column
+from csmodels.outcomes.cox import Cox
+from csmodels.outcomes.risk_sets import STRATUM
+
+_INSTEAD = "Hazard ratios are still right: see the coefficients, or pass measure='hazard'."
+
+
+def strata_under(problem: Problem, given: Mapping[str, Column], members: Array) -> Array:
+    """Return each recorded row's stratum once the `members` have the `given` values."""
+    names, recorded = problem.outcome.strata_variables, problem.recorded
+    strata = recorded.outcome[STRATUM]
+    if set(names).isdisjoint(given):
+        return np.asarray(strata)
+    own = pd.DataFrame({name: recorded.table.columns[name].values for name in names})
+    moved = own.assign(**{name: given[name].values[0] for name in names if name in given})
+    seen = own.drop_duplicates()
+    places = pd.MultiIndex.from_frame(seen).get_indexer(pd.MultiIndex.from_frame(moved))
+    if places[members].min() < 0:
+        raise CSModelsError(
+            f"by gives {listing(name for name in names if name in given)} a value that puts some "
+            "people in a stratum that no analysed row has, so its baseline hazard is unknown. "
+            f"Choose values that occur, or compare subgroups with by={list(names)}."
+        )
+    return np.asarray(np.where(members, strata[seen.index[places]], strata))
+
+
+def require_correctable(problem: Problem, cox: Cox, averaged: Collection[str]) -> None:
+    if cox.is_split:
+        raise CSModelsError(
+            "Risks are not available when people have several rows, as their covariates may "
+            f"change over time. {_INSTEAD}"
+        )
+    if noisy := [name for name in problem.noisy if name in averaged]:
+        raise CSModelsError(
+            f"A risk cannot be standardised over the mismeasured confounder {listing(noisy)}, "
+            f"because it grows too fast to be corrected. {_INSTEAD} For risks, use CSIPW with the "
+            f"confounders in propensity=Balance('{' + '.join(problem.exposures)} ~ {noisy[0]} "
+            "+ ...') and out of the formula."
+        )
+
+
+def require_followed(problem: Problem, cox: Cox, strata: Array, times: Array) -> list[str]:
+    """Refuse times at which these `strata` were not followed, and return any warnings."""
+    shortest = int(strata[cox.ends[strata].argmin()])
+    if times.max() > cox.ends[shortest]:
+        remedy = "Choose an earlier time"
+        if times.max() <= cox.ends.max():
+            remedy += ", or leave out the strata that end sooner with among="
+        raise CSModelsError(
+            f"time={times.max():g} is past the end of follow-up{_where(problem, shortest)}, which "
+            f"is {cox.ends[shortest]:g}. {remedy}."
+        )
+    warnings = []
+    if cox.unobserved is not None and times.any():
+        periods = cox.unobserved[:, np.isin(cox.unobserved[0], strata)]
+        warnings += _unobserved(problem, periods, times[times > 0])
+    if cox.other_codes:
+        warnings.append(
+            f"{cox.name} censors {cox.other_codes} alike. If some are competing events, such as "
+            "other causes of death, this takes those people as still at risk, so risks are above "
+            "the cumulative incidence. Report hazard ratios, which are cause-specific, or the risk "
+            "of any of the events. If none competes, give Surv() a column of 0 and 1."
+        )
+    return warnings
+
+
+def _unobserved(problem: Problem, periods: Array, times: Array) -> list[str]:
+    """A risk adds up the hazard from time 0, and there is none to add while nobody is at risk."""
+    strata, starts, ends = periods
+    if not len(strata):
+        return []
+    entries = np.where(starts == 0, ends, 0.0)
+    latest = int(entries.argmax())
+    # A grid of times may well begin before the first entry, if that is early in the grid.
+    if entries[latest] >= times.min() and entries[latest] > MATERIAL * times.max():
+        raise CSModelsError(
+            f"Nobody enters{_where(problem, int(strata[latest]))} until time {entries[latest]:g}, "
+            f"so the risk by time={times.min():g} is unknown. Choose a later time, on the scale of "
+            "start and stop."
+        )
+    lengths = np.maximum(np.minimum(ends, times.max()) - starts, 0)
+    totals = np.bincount(strata.astype(int), lengths)
+    if totals.max() <= MATERIAL * times.max():
+        return []
+    worst = int(np.argmax(lengths * (strata == totals.argmax())))
+    where = _where(problem, int(strata[worst]))
+    if starts[worst] == 0:
+        return [
+            f"Nobody enters{where} until time {ends[worst]:g}, so this is the risk among those who "
+            "are free of the event then, and not the risk from time 0. Report it so. To count from "
+            "a time t by which many have entered, use Surv(pmax(start - t, 0), stop - t, event) "
+            "on the rows with stop > t."
+        ]
+    return [
+        f"Nobody is at risk{where} from time {starts[worst]:g} to {ends[worst]:g}, so the risk "
+        "leaves out the events of that period, and is too low. Choose an earlier time."
+    ]
+
+
+def _where(problem: Problem, stratum: int) -> str:
+    columns, names = problem.recorded.table.columns, problem.outcome.strata_variables
+    row = np.argmax(problem.recorded.outcome[STRATUM] == stratum, keepdims=True)
+    values = (f"{name} = {listing(columns[name].take(row).factorised()[1])}" for name in names)
+    return f" in the stratum with {', '.join(values)}" if names else ""
