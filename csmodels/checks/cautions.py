@@ -4,7 +4,7 @@ import contextlib
 
 import numpy as np
 
-from csmodels.checks import coverage, error_shape, propensity
+from csmodels.checks import coverage, error_shape, hazards, propensity
 from csmodels.checks.information import scarce_domain, scarce_levels
 from csmodels.checks.rows import CheckedRows
 from csmodels.core.arrays import Array
@@ -14,6 +14,7 @@ from csmodels.fitting.analysis import Analysis
 from csmodels.fitting.fit import Fit, Options
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.solve import Controls, Solution, solve
+from csmodels.outcomes.cox import Cox
 from csmodels.weights.entropy import is_balanced
 from csmodels.weights.known import known_columns
 from csmodels.weights.weight import density_models
@@ -22,6 +23,8 @@ from csmodels.weights.weight import density_models
 # paper's near-positivity study falls below it, and its other studies rarely do.
 LEAST_EFFECTIVE_SHARE = 0.4
 LEAST_MEAN = 0.8
+# Uneven weights do no harm in so large a sample that no row holds this share of them.
+LARGE_SHARE = 0.01
 
 
 def effective_size(weights: Array, n_rows: int) -> float:
@@ -38,6 +41,7 @@ def refuted(
         with contextlib.suppress(CSModelsError):
             solution = solve(analysis.problem, Controls())
     warnings, notes = list[str](), list[str]()
+    is_cox = isinstance(analysis.problem.outcome, Cox)
     with np.errstate(all="ignore"):
         if options.correction != "naive":
             try:
@@ -61,6 +65,13 @@ def refuted(
                 )
             warnings += coverage.numerator_terms(solution.problem, is_doubly_robust)
             warnings += coverage.offset_weighting(solution, rows)
+            if is_cox:
+                warnings += hazards.informative_censoring(solution, rows)
+        if is_cox:
+            with contextlib.suppress(NoSolutionError):
+                warnings += hazards.drifting_effects(solution)
+            if analysis.inexact and options.correction == "corrected-score":
+                warnings += hazards.small_risk_sets(analysis, solution, se)
     return [*warnings, *scarce_domain(solution.cohort.units)], notes
 
 
@@ -88,6 +99,7 @@ def _extreme_weights(problem: Problem, fit: Fit) -> str | None:
     # Stabilised weights average 1, unless the rare rows with large ones are missing altogether.
     mean = weights.sum() / cohort.total_weight if len(weights) > 1 else 1.0
     is_even = size >= LEAST_EFFECTIVE_SHARE * effective_size(cohort.weights, cohort.n_rows)
+    is_even |= bool(weights.max() < LARGE_SHARE * weights.sum())
     if is_even and (mean > LEAST_MEAN or not density_models(problem.weights)):
         return None
     return (

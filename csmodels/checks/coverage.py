@@ -154,7 +154,9 @@ def unweighted_exposures(solution: Solution, rows: CheckedRows) -> Iterator[str]
     if not exposures or not confounders:
         return
     others = [feature for name in confounders for feature in features_of(cohort, columns[name])]
-    found = _related(solution, rows, exposures, others, _covariates(problem), MATERIAL_OMISSION)
+    found = _related(
+        solution, rows, exposures, others, exact_covariates(problem), MATERIAL_OMISSION
+    )
     for exposure, features in found.items():
         related = list(dict.fromkeys(feature.variable for feature in features))
         remedy = f"Give it a propensity model too, such as '{exposure} ~ {related[0]}'."
@@ -200,7 +202,7 @@ def unbalanced_squares(solution: Solution, rows: CheckedRows, analysis: Analysis
         )
 
 
-def _covariates(problem: Problem) -> list[Monomial]:
+def exact_covariates(problem: Problem) -> list[Monomial]:
     """A constant, and the formula's terms that are free of exposures and of error."""
     fixed, monomials = {*problem.exposures, *problem.noisy}, problem.design.basis.monomials
     return list(
@@ -253,7 +255,7 @@ def offset_weighting(solution: Solution, rows: CheckedRows) -> Iterator[str]:
     weights, times, given = (
         rows.weights * expected,
         rows.of(cohort.offset),
-        rows.monomials(_covariates(problem)),
+        rows.monomials(exact_covariates(problem)),
     )
     terms = residuals * (times - projection(times[None], given, weights) @ given)[0]
     if abs(terms @ rows.weights) > MATERIAL * weights.sum() and rows.are_clear(terms).any():

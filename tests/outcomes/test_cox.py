@@ -168,6 +168,7 @@ def test_further_analyses_and_saving():
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("time", "Risk\nif everyone had the dose")
 
 
+@pytest.mark.filterwarnings("ignore:The hazards are far from proportional")
 def test_hazards_that_are_not_proportional():
     data = followed(2000)
     tests = cox(data=data).diagnostics().proportional_hazards

@@ -1,20 +1,17 @@
 """Each diagnostic as a labelled table."""
 
-import contextlib
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
 from csmodels.checks.cautions import effective_size
+from csmodels.checks.hazards import trend_tests
 from csmodels.checks.propensity import propensities
-from csmodels.checks.score_tests import newton_step, score_test
+from csmodels.checks.score_tests import score_test
 from csmodels.core.arrays import Array, dot, join
-from csmodels.errors import CSModelsError
 from csmodels.fitting.analysis import Analysis
 from csmodels.fitting.solve import Solution
 from csmodels.measurement.gram import Gram
-from csmodels.outcomes.cox import TREND, Cox, CoxScore
+from csmodels.outcomes.cox import Cox, CoxScore
 from csmodels.weights.discrete import DiscreteDensity
 from csmodels.weights.normal import NormalDensity
 
@@ -132,22 +129,10 @@ def influence(analysis: Analysis, solution: Solution, working: Array) -> pd.Data
 
 def proportional_hazards(solution: Solution) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return score tests that each term's effect follows the rank of time, and the residuals."""
-    problem, function, cox = solution.problem, solution.function, solution.problem.outcome
+    function, cox = solution.function, solution.problem.outcome
     assert isinstance(cox, Cox) and isinstance(function, CoxScore)
-    design, events = cox.design, np.abs(function.profile.sets.events)
-    codes = np.unique(cox.times, return_inverse=True)[1]
-    counts = np.bincount(codes, events)
-    ranks = ((np.cumsum(counts) - counts / 2) / counts.sum() - 0.5)[codes]
-    (wider,) = replace(cox, trend=ranks).functions(solution.weighting, function.rule)
-    wider.settle(function.coefficients)
-    scores, tests = newton_step(problem, wider, TREND), {}
-    spans = {term.name: slice(term.start, term.stop) for term in design.terms} | {
-        "all terms": slice(None)
-    }
-    for name, span in spans.items():
-        with contextlib.suppress(CSModelsError):
-            test = scores.linear(np.linalg.qr(design.basis.to_working[:, span])[0].T).joint_test()
-            tests[name] = test.chi2, test.rank, test.pvalue
+    design = cox.design
+    tests = {n: (test.chi2, test.rank, test.pvalue) for n, test in trend_tests(solution).items()}
     residuals = pd.DataFrame(
         (design.basis.to_user @ function.schoenfeld()).T,
         pd.Index(cox.times, name="time"),

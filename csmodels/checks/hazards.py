@@ -1,0 +1,200 @@
+"""What a Cox model's own data say against it: drifting effects, censoring, small risk sets."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from csmodels.checks.coverage import exact_covariates, moves
+from csmodels.checks.rows import CheckedRows, projection
+from csmodels.checks.score_tests import newton_step
+from csmodels.core.arrays import Array
+from csmodels.core.estimates import JointTest
+from csmodels.core.evidence import FALSE_ALARM, MATERIAL
+from csmodels.core.polynomial import monomial_value
+from csmodels.errors import CSModelsError
+from csmodels.fitting.analysis import Analysis
+from csmodels.fitting.problem import Problem
+from csmodels.fitting.solve import Controls, Solution, solve
+from csmodels.measurement.cohort import Cohort
+from csmodels.measurement.gram import Gram
+from csmodels.measurement.noise import NO_NOISE
+from csmodels.outcomes.cox import FEWER_STRATA, TREND, Cox, CoxScore
+from csmodels.outcomes.risk_sets import EVENT, LAST, RiskSets
+from csmodels.weights.known import known_columns
+from csmodels.weights.weight import density_models
+
+# How far a term's log hazard ratio, per standard deviation, may drift over the whole follow-up.
+# A covariate's drift reaches the exposure's effect only at second hand.
+GROSS_FOR_EXPOSURE, GROSS_FOR_COVARIATE = 0.4, 1.0
+# With risk sets of this effective size, even a correction that doubles an effect is off by 1%.
+_LARGE_RISK_SET = 50
+_MOST_LEVELS = 20
+
+
+def _parts(solution: Solution) -> tuple[Cox, CoxScore]:
+    cox, function = solution.problem.outcome, solution.function
+    assert isinstance(cox, Cox) and isinstance(function, CoxScore)
+    return cox, function
+
+
+def _ranks(solution: Solution) -> Array:
+    """Each slot's place among the events, from −½ to ½."""
+    cox, function = _parts(solution)
+    codes = np.unique(cox.times, return_inverse=True)[1]
+    counts = np.bincount(codes, np.abs(function.profile.sets.events))
+    return np.asarray(((np.cumsum(counts) - counts / 2) / counts.sum() - 0.5)[codes])
+
+
+def trend_tests(solution: Solution) -> dict[str, JointTest]:
+    """Score tests that each term's effect, and that of all terms, follows the rank of time."""
+    cox, function = _parts(solution)
+    (wider,) = replace(cox, trend=_ranks(solution)).functions(solution.weighting, function.rule)
+    wider.settle(function.coefficients)
+    scores, tests = newton_step(solution.problem, wider, TREND), {}
+    spans = {term.name: slice(term.start, term.stop) for term in cox.design.terms}
+    for name, span in (spans | {"all terms": slice(None)}).items():
+        directions = np.linalg.qr(cox.design.basis.to_working[:, span])[0]
+        with contextlib.suppress(CSModelsError):
+            tests[name] = scores.linear(directions.T).joint_test()
+    return tests
+
+
+def drifting_effects(solution: Solution) -> Iterator[str]:
+    """The size of a drift is cheap to find, so only a gross one is tested."""
+    cox, function = _parts(solution)
+    problem, design, ranks = solution.problem, cox.design, _ranks(solution)
+    weights = np.abs(function.profile.sets.events) * ranks
+    if not ranks.any():
+        return
+    drift = design.basis.to_user @ (function.schoenfeld() @ weights) / (ranks @ weights)
+    gram = Gram.of(solution.cohort, design, solution.cohort.noisy_in(design))
+    covariance = gram.design_products - np.outer(gram.design_means, gram.design_means)
+    of_exposures = design.terms_involving(problem.table, problem.exposures)
+
+    def size(columns: list[int]) -> float:
+        change = design.basis.to_working[:, columns] @ drift[columns]
+        return float(np.sqrt(max(change @ covariance @ change, 0.0)))
+
+    # A variable's terms are taken together, as large drifts in A and A² may cancel.
+    gross = {}
+    for term in design.terms:
+        related = design.terms_involving(problem.table, problem.table.variables(term.atoms))
+        columns = [j for t in design.terms if t.name in related for j in range(t.start, t.stop)]
+        limit = GROSS_FOR_EXPOSURE if term.name in of_exposures else GROSS_FOR_COVARIATE
+        if min(size(columns), size(list(range(term.start, term.stop)))) > limit:
+            gross[term.name] = term
+    tests = trend_tests(solution) if gross else {}
+    for name in sorted(gross.keys() & tests.keys(), key=lambda n: (n not in of_exposures, n)):
+        if tests[name].pvalue < FALSE_ALARM / len(design.terms):
+            remedy = "Stratify by it, or by bands of it, with strata()."
+            if name in of_exposures:
+                remedy = (
+                    "Report shorter periods apart. To end the follow-up at time t, write "
+                    "Surv(pmin(time, t), event & time <= t)."
+                )
+            yield (
+                f"The hazards are far from proportional in {name}: its effect changes over time, "
+                "as diagnostics().plot(which='hazards') shows. Its hazard ratio is then an average "
+                f"over this follow-up, and risks from the model are biased. {remedy}"
+            )
+            return
+
+
+def small_risk_sets(analysis: Analysis, solution: Solution, se: Array) -> Iterator[str]:
+    """The score divides two corrected sums, and a ratio of noisy sums is biased.
+
+    To first order, in risk sets of size k the correction overshoots by 1 / (k − 1) of itself.
+    """
+    cox, function = _parts(solution)
+    problem, cohort, sets = solution.problem, solution.cohort, function.profile.sets
+    risks = np.abs(function.risks().reshape(-1, cohort.copies).sum(axis=1))
+    totals, squares = sets.summed(cohort.spread(np.array([risks, risks**2])) / cohort.copies)[0]
+    concentration = np.average(squares / totals**2, weights=np.abs(sets.events))
+    if not 1 / _LARGE_RISK_SET < concentration < 1:
+        return
+    try:
+        naive = solve(problem.on(replace(analysis.by_row, noise=NO_NOISE)), Controls())
+    except CSModelsError:
+        return
+    correction = function.coefficients - naive.function.coefficients
+    overshoot = correction * concentration / (1 - concentration)
+    if moves(problem, function.coefficients, overshoot, se / 3):
+        remedy = "Compare correction='regression-calibration', which needs no large risk sets."
+        if len(cox.ends) > 1:
+            remedy = FEWER_STRATA
+        yield (
+            f"The risk sets have an effective size of only about {1 / concentration:.0f}. The "
+            f"correction needs large ones, and in these it overstates the effect. {remedy}"
+        )
+
+
+def informative_censoring(solution: Solution, rows: CheckedRows) -> Iterator[str]:
+    """Weights balance the confounders at the start, and censoring by one of them undoes that.
+
+    The log hazard is then off by how far censoring has moved the mean of the confounders' effect
+    on it: their mean effect in those who are censored, times the cumulative hazard of censoring.
+    """
+    problem, cohort = solution.problem, solution.cohort
+    names, values = _confounders(problem, cohort, rows)
+    if not names:
+        return
+    balancing = np.broadcast_to(solution.weighting.corrected, cohort.n_rows)
+    weights = rows.weights * rows.of(balancing)
+    first, last, strata, event = cohort.outcome
+    censored = (1 - event) * (last > first)
+    # At any one time the events come first, so those rows cannot be censored then.
+    leaving = np.array([first, last - event, strata, censored])
+    of_events, of_censoring = (
+        rows.of(_cumulative_hazard(solution, outcome, cohort.weights * balancing))
+        for outcome in (cohort.outcome, leaving)
+    )
+    given = rows.monomials(exact_covariates(problem))
+    values -= projection(values, given, weights) @ given
+    information = values * (weights * of_events) @ values.T
+    slopes = np.linalg.lstsq(
+        information, values @ (weights * (rows.of(event) - of_events)), rcond=1e-10
+    )[0]
+    excess = rows.of(censored) - of_censoring
+    by_confounder = slopes * (values @ (weights * excess))
+    typical_hazard = np.average(of_censoring, weights=weights * rows.of(event))
+    # After a stratum's last event everyone is censored, which tells nothing.
+    is_last = np.append(np.diff(_parts(solution)[0].strata) != 0, True)
+    n_censored = weights @ rows.of(censored * ~is_last[last - 1])
+    bias = by_confounder.sum() / n_censored * typical_hazard
+    terms = slopes @ values * excess * rows.of(balancing)
+    if abs(bias) > MATERIAL and rows.are_clear(terms).any():
+        name = names[int(np.argmax(by_confounder * np.sign(bias)))]
+        yield (
+            f"Censoring depends on {name!r}, which predicts the event but is not in "
+            f"{problem.design.formula!r}. The weights do not allow for that, so risks and hazard "
+            f"ratios are biased. Use CSGFormula with {name!r} in its formula."
+        )
+
+
+def _confounders(problem: Problem, cohort: Cohort, rows: CheckedRows) -> tuple[list[str], Array]:
+    """The weights' variables that the formula lacks: a name for each column, and its values."""
+    table, skipped = cohort.table, {*problem.adjusted, *problem.exposures}
+    models = density_models(problem.weights, "propensity")
+    names, values = [], []
+    for monomial in dict.fromkeys(m for model in models for m in model.design.basis.monomials):
+        variables = table.variables(monomial)
+        if not skipped.issuperset(variables) and set(problem.exposures).isdisjoint(variables):
+            names.append(next(name for name in variables if name not in skipped))
+            values.append(rows.of(monomial_value(monomial, table.values)))
+    for name, column in known_columns(problem.weights, cohort).items():
+        if name not in skipped and len(column.levels) <= _MOST_LEVELS and not column.missing.any():
+            for numbers in column.as_numbers().values():
+                names.append(name)
+                values.append(rows.of(numbers / (numbers.std() or 1.0)))
+    return names, np.array(values, dtype=float)
+
+
+def _cumulative_hazard(solution: Solution, outcome: Array, weights: Array) -> Array:
+    """Nelson and Aalen's, within strata, over each row's own time at risk."""
+    cox = _parts(solution)[0]
+    events = np.bincount(outcome[LAST], weights * outcome[EVENT], len(cox.times) + 1)[1:]
+    sets = RiskSets(outcome, cox.strata, weights, events, (events != 0) * 1)
+    steps = events * sets.over_steps(1)
+    return np.asarray(sets.exposed(steps[None], None)(slice(None))[0])
