@@ -149,7 +149,9 @@ def unweighted_exposures(solution: Solution, rows: CheckedRows) -> Iterator[str]
     confounders = [
         name
         for name in dict.fromkeys([*used, *known])
-        if name not in adjusted and len(columns[name].levels) <= _MOST_LEVELS
+        if name not in adjusted
+        and len(columns[name].levels) <= _MOST_LEVELS
+        and not columns[name].missing.any()
     ]
     if not exposures or not confounders:
         return

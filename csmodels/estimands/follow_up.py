@@ -22,7 +22,7 @@ def strata_under(problem: Problem, given: Mapping[str, Column], members: Array) 
     strata = recorded.outcome[STRATUM]
     if set(names).isdisjoint(given):
         return np.asarray(strata)
-    own = pd.DataFrame({name: recorded.table.columns[name].values for name in names})
+    own = pd.DataFrame({name: recorded.table.columns[name].values for name in names}).fillna(np.inf)
     moved = own.assign(**{name: given[name].values[0] for name in names if name in given})
     seen = own.drop_duplicates()
     places = pd.MultiIndex.from_frame(seen).get_indexer(pd.MultiIndex.from_frame(moved))

@@ -22,7 +22,7 @@ from csmodels.formula.evaluate import (
     require_finite,
 )
 from csmodels.formula.scope import Scope
-from csmodels.formula.syntax import column_source
+from csmodels.formula.syntax import column_source, parse
 from csmodels.frames.columns import Column, level_positions
 
 
@@ -113,6 +113,11 @@ class AtomTable:
         if not atom.rowwise:
             raise not_rowwise()
         value = evaluator.evaluate(atom.source)
+        if n_undefined := int(evaluator.undefined(parse(atom.source)).sum()):
+            raise CSModelsError(
+                f"At these values it needs a variable that is missing in {n_undefined:,} rows. "
+                "Fill that in, or compare subgroups instead."
+            )
         if atom.coding is None:
             column = numeric_columns(value, evaluator.n_rows)[1][atom.column]
             return (column - atom.centre) / atom.scale

@@ -169,6 +169,8 @@ class AtomBuilder:
 
     def _trace(self, node: ast.expr) -> Any:
         if (name := column_of(node)) is not None:
+            if self.table.columns[name].missing.any():
+                raise NotEntireError
             return Symbol(self.variable(name), self._entire)
         match node:
             case ast.BinOp(left=left, op=ast.Div(), right=right) if self._varies(right):

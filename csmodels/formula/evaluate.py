@@ -5,7 +5,7 @@ import copy
 import operator
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from csmodels.arguments import is_number
 from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError, suggestion
 from csmodels.formula import limits
-from csmodels.formula.functions import FUNCTIONS, HINTS, AsFactor
+from csmodels.formula.functions import ELEMENTWISE, FUNCTIONS, HINTS, AsFactor
 from csmodels.formula.scope import Scope
 from csmodels.formula.syntax import Factor, column_of, columns_in, parse
 from csmodels.frames.columns import Column
@@ -63,6 +63,7 @@ class Evaluator:
 
     While `learning`, stateful transforms fill `state`, and so does any part that summarises a
     column, such as ``A.mean()``. Later evaluations reuse those values and never recompute them.
+    `settable` names any variables that a dose or a correction will give other values.
     """
 
     def __init__(
@@ -70,6 +71,7 @@ class Evaluator:
     ) -> None:
         self.columns, self.scope, self.state, self.learning = columns, scope, state, learning
         self.n_rows = len(next(iter(columns.values())).values) if columns else 0
+        self.settable: set[str] = set()
         self._values: dict[str, Any] = {}
 
     def evaluate(self, source: str) -> Any:
@@ -88,6 +90,57 @@ class Evaluator:
             if self.learning and not self._is_per_row(value, node):
                 self._freeze(key, value)
         return self._values[key]
+
+    def undefined(self, node: ast.AST) -> Array:
+        """The rows in which missing values leave `node` with no value; see `formula.gaps`.
+
+        In the other rows, its value is the same whatever the missing ones are taken to be.
+        """
+        nowhere = np.zeros(self.n_rows, dtype=bool)
+        if (name := column_of(node)) is not None:
+            return self.columns[name].missing
+        if not any(self.columns[name].missing.any() for name in columns_in(node)):
+            return nowhere
+        parts = [self.undefined(child) for child in ast.iter_child_nodes(node)]
+        anywhere: Array = reduce(np.logical_or, parts, nowhere)
+        match node:
+            case ast.Compare(ops=[ast.In() | ast.NotIn()], comparators=[codes]):
+                return self.undefined(codes)
+            case ast.Call(func=ast.Name(id="is_na") | ast.Attribute(attr="isin")):
+                return nowhere
+            case ast.BoolOp(op=op, values=operands):
+                deciding = isinstance(op, ast.Or)
+                is_decided = np.any([self._is(own, deciding) for own in operands], axis=0)
+                return np.asarray(anywhere & ~is_decided)
+            case ast.Call(args=[test, first, second]) if self._called(node) is np.where:
+                has_first = self._is(test, True) & ~self.undefined(first)
+                return anywhere & ~(has_first | self._is(test, False) & ~self.undefined(second))
+        return anywhere
+
+    def _is(self, node: ast.expr, truth: bool) -> Array:
+        """The rows in which a condition is known to be true, or false, before any is dropped."""
+        calls = (child for child in ast.walk(node) if isinstance(child, ast.Call))
+        if not all(map(self.is_elementwise, calls)) or self.settable.intersection(columns_in(node)):
+            return np.zeros(self.n_rows, dtype=bool)
+        agrees = (np.asarray(self._number(node)) != 0) == truth
+        return np.asarray(agrees & ~self.undefined(node))
+
+    def is_elementwise(self, node: ast.Call) -> bool:
+        """Whether a call is known to read each row by itself."""
+        if column_of(node) is not None or not columns_in(node):
+            return True
+        if isinstance(node.func, ast.Name) and node.func.id not in self.scope.functions:
+            return node.func.id in ELEMENTWISE or isinstance(self._called(node), np.ufunc)
+        called = self._called(node)
+        is_isin = isinstance(node.func, ast.Attribute) and node.func.attr == "isin"
+        return is_isin or called is np.where or isinstance(called, np.ufunc)
+
+    def _called(self, node: ast.Call) -> Any:
+        """The function, unless it is a column's method or has no meaning outside its place."""
+        is_unknown = isinstance(node.func, ast.Name) and not (
+            node.func.id in FUNCTIONS or node.func.id in self.scope.functions
+        )
+        return None if is_unknown or columns_in(node.func) else self.function(node.func)
 
     def function(self, node: ast.expr) -> Any:
         if isinstance(node, ast.Name):
@@ -152,6 +205,8 @@ class Evaluator:
                 if (column := column_of(owner)) is not None and not hasattr(value, attribute):
                     raise self._not_a_column(f"{column}.{attribute}")
                 return getattr(value, attribute)
+            case ast.Call(func=ast.Name(id="is_na"), args=[argument]):
+                return self.undefined(argument)
             case ast.Call():
                 return self._call_on_values(node)
             case ast.UnaryOp(op=ast.Not() | ast.Invert(), operand=operand):
@@ -169,7 +224,9 @@ class Evaluator:
                 return reduce(combine, map(self._number, operands))
             case ast.Compare(left=left, ops=ops, comparators=others):
                 sides = [self.value(side) for side in (left, *others)]
-                return reduce(np.logical_and, map(_compare, ops, sides, sides[1:]))
+                is_missing = reduce(np.logical_or, map(self.undefined, (left, *others)))
+                compare = partial(_compare, is_missing)
+                return reduce(np.logical_and, map(compare, ops, sides, sides[1:]))
             case ast.List(elts=items) | ast.Tuple(elts=items):
                 return (list if isinstance(node, ast.List) else tuple)(map(self.value, items))
             case ast.Dict(keys=keys, values=items):
@@ -226,19 +283,26 @@ def _protected(value: Any) -> Any:
     return value.copy() if isinstance(value, np.ndarray | pd.Series) else value
 
 
-def _compare(op: ast.cmpop, left: Any, right: Any) -> Any:
-    if _holds_text(left) != _holds_text(right):
+def _compare(is_missing: Array, op: ast.cmpop, left: Any, right: Any) -> Any:
+    if {_holds_text(left), _holds_text(right)} >= {True, False}:
         raise CSModelsError(
             "It compares text with a number, which is never equal. Quote the value, or convert "
             "the column."
         )
-    if any(np.asarray(side).dtype.kind == "f" and np.isnan(side).any() for side in (left, right)):
-        raise CSModelsError("It compares values that are not numbers (NaN). Check its parts.")
-    return _COMPARISONS[type(op)](left, right)
+    for side in map(np.asarray, (left, right)):
+        seen = side[~is_missing] if side.shape == is_missing.shape else side
+        if side.dtype.kind == "f" and np.isnan(seen).any():
+            raise CSModelsError("It compares values that are not numbers (NaN). Check its parts.")
+    found = _COMPARISONS[type(op)](left, right)
+    if isinstance(op, ast.In | ast.NotIn) and is_missing.any():
+        return found.mask(is_missing, isinstance(op, ast.NotIn))
+    return found
 
 
-def _holds_text(value: Any) -> bool:
-    return any(isinstance(item, str) for item in np.ravel(value)[:1])
+def _holds_text(value: Any) -> bool | None:
+    """None if it has nothing but missing values."""
+    first = next((item for item in np.ravel(value) if not pd.isna(item)), None)
+    return None if first is None else isinstance(first, str)
 
 
 def numeric_columns(value: Any, n_rows: int) -> tuple[list[str] | None, list[Array]]:

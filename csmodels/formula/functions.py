@@ -195,6 +195,7 @@ FUNCTIONS: dict[str, Any] = {
     "as_numeric": as_numeric,
     "c": lambda *values: list(values),
     "ifelse": np.where,
+    "is_na": pd.isna,
     "pmax": _by_row(np.maximum),
     "pmin": _by_row(np.minimum),
     "max": _summary(np.max, "For the largest in each row, use pmax()."),
@@ -223,13 +224,19 @@ FUNCTIONS: dict[str, Any] = {
     **CONTRASTS,
 }
 
+# Those whose value in a row is made from that row alone, besides numpy's ufuncs.
+ELEMENTWISE = (
+    *("I", "C", "factor", "as_factor", "relevel", "as_numeric", "ifelse", "is_na", "pmax", "pmin"),
+    *("log", "exp10", "round", "offset", "Surv", "strata"),
+)
+
 # What to say to someone who calls another language's function.
 HINTS = {
     **dict.fromkeys(("ns", "rcs"), "For a natural spline, use smooth() or cr()."),
     **dict.fromkeys(
         ("s", "te", "pspline"), "For an unpenalised spline, use smooth(), cr() or bs()."
     ),
-    "cluster": "Pass groups= to the model instead.",
+    "cluster": "Write cluster(id) as a term of its own in the outcome's formula, or pass groups=.",
     "strata": "It is for a Surv() outcome. For a survey design, pass strata= to the model.",
     "cut": "Use pd.cut().",
     "ln": "Use log().",

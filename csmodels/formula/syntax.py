@@ -10,7 +10,6 @@ import ast
 import itertools
 import keyword
 import re
-import warnings
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -47,8 +46,9 @@ _R_OPERATORS = ("%%", "%/%", "%in%")
 _LOOSER = {"*", "/", "%", "//", "<", ">", "<=", ">=", "==", "!=", "&", "&&", "|", "||", "!"}
 _LOOSER |= {",", "=", ":", "and", "or", "not", "in"}
 _SEES_MISSING = re.compile(
-    r"(^|\.)(is\.nan?|isnan?|isnull|notna|notnull|fillna|[bf]fill|nan_to_num|combine_first)$"
+    r"(^|\.)(is\.nan|isnan?|isnull|notna|notnull|fillna|[bf]fill|nan_to_num|combine_first)$"
 )
+_ESCAPE = re.compile(r"""(\\[\\'"abfnrtvxuUN0-7])|\\""")
 _STATA_PREFIX = re.compile(r"(c|i|i?b\d+)\.")
 _FROM_STATA = "Stata's i.g is C(g) here, c.x is x, # is : and ## is *."
 
@@ -169,12 +169,10 @@ def read_factor(tokens: list[Token], columns: Collection[str]) -> Factor:
         if following.text == "(" and _SEES_MISSING.search(token.text):
             raise CSModelsError(
                 f"{label} would never see a missing value, because rows that have one are dropped "
-                "before terms are computed. Compute it as a column first."
+                "before terms are computed. Use is.na(), or compute it as a column first."
             )
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            tree = parse(" ".join(_translate(_grouped_as_in_r(tokens), columns)))
+        tree = parse(" ".join(_translate(_grouped_as_in_r(tokens), columns)))
     except (SyntaxError, ValueError, MemoryError):
         raise CSModelsError(f"{label} is not a valid expression. Check its syntax.") from None
     variables = columns_in(tree)
@@ -230,6 +228,9 @@ def _translate(tokens: list[Token], columns: Collection[str]) -> Iterator[str]:
     for before, token, after in zip(texts, tokens, texts[2:], strict=False):
         if token.kind == "quoted":
             yield column_source(token.text[1:-1])
+        elif token.kind == "string":
+            # Python keeps the backslash of an unknown escape, but warns of it.
+            yield _ESCAPE.sub(lambda found: found[1] or r"\\", token.text)
         elif token.kind != "name":
             yield _FROM_R.get(token.text, token.text)
         elif before == "." or (keyword.iskeyword(token.text) and token.text not in columns):
@@ -241,7 +242,7 @@ def _translate(tokens: list[Token], columns: Collection[str]) -> Iterator[str]:
 
 
 def _translate_name(name: str, is_called: bool, columns: Collection[str]) -> str:
-    if is_called and name.startswith("as."):
+    if is_called and (name.startswith("as.") or name == "is.na"):
         return name.replace(".", "_")
     parts = name.split(".")
     if is_called and parts[0] in ("np", "pd"):

@@ -189,12 +189,11 @@ class Column:
         return replace(self, values=self.values[rows])
 
     def without_unused_levels(self) -> Column:
-        """For a column with nothing missing."""
         if not self.is_coded:
             return self
-        used = np.bincount(self.values, minlength=len(self.levels)) > 0
+        used = np.bincount(self.values + 1, minlength=len(self.levels) + 1)[1:] > 0
         levels = tuple(level for level, kept in zip(self.levels, used, strict=True) if kept)
-        return replace(self, values=(np.cumsum(used) - 1)[self.values], levels=levels)
+        return replace(self, values=np.append(np.cumsum(used) - 1, -1)[self.values], levels=levels)
 
     def factorised(self) -> tuple[Array, tuple[Any, ...]]:
         """Return codes and the levels present, taking each distinct number as a level."""
@@ -254,12 +253,23 @@ class Column:
         """Put new values of this variable into the form that the fit saw."""
         if self.is_numeric:
             if new.is_coded and not any(isinstance(level, str) for level in new.levels):
-                return replace(self, values=np.array(new.levels, dtype=float)[new.values])
+                return replace(self, values=np.array([*new.levels, np.nan], float)[new.values])
             return replace(self, values=new.numbers("The variable"))
         codes, found = new.factorised()
         levels = self.levels if self.is_coded else (False, True)
-        values = level_positions(self.name, found, levels)[codes]
-        return replace(self, values=values if self.is_coded else values.astype(float))
+        blank = -1 if self.is_coded else np.nan
+        return replace(
+            self, values=np.append(level_positions(self.name, found, levels), blank)[codes]
+        )
+
+
+def require_complete(column: Column) -> Column:
+    if column.missing.any():
+        raise CSModelsError(
+            f"{column.name!r} is missing in {column.missing.sum():,} analysed rows. Fill it in, or "
+            "fit again without those rows."
+        )
+    return column
 
 
 def one_by_one(columns: Mapping[str, Column]) -> list[dict[str, Column]]:

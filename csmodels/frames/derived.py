@@ -29,6 +29,9 @@ def warn_of_derived(
     """
     for source in sources:
         namesakes = [n for n in predictors if n not in exempt and _is_named_after(n, source)]
+        if namesakes:
+            predictors = [name for name in predictors if not columns[name].missing.any()]
+            namesakes = [name for name in namesakes if name in predictors]
         for name in namesakes[:_MOST_NAMESAKES]:
             others = [columns[other] for other in predictors if other not in (name, source)]
             if _is_derived(columns[name], columns[source], others[:_MOST_PARTNERS]):

@@ -10,7 +10,7 @@ import pandas as pd
 from csmodels.core.arrays import Array
 from csmodels.core.units import NO_STRATUM, Units
 from csmodels.errors import CSModelsError
-from csmodels.frames.columns import Column, row_vector
+from csmodels.frames.columns import Column, require_complete, row_vector
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,13 +47,7 @@ class Sample:
             )
         series = row_vector(self.data, value, argument)
         name = value if isinstance(value, str) else str(getattr(value, "name", None) or argument)
-        column = Column.read(name, series).take(self.positions)
-        if column.missing.any():
-            raise CSModelsError(
-                f"{name!r} is missing in {column.missing.sum():,} analysed rows. Fill it in, or "
-                "fit again without those rows."
-            )
-        return column
+        return require_complete(Column.read(name, series).take(self.positions))
 
     def variable(self, name: str, read: Mapping[str, Column], argument: str) -> Column:
         return read[name] if name in read else self.column(name, argument).without_unused_levels()

@@ -1,6 +1,6 @@
 """The one step that chooses the analysed rows, before any transform sees the data."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,6 @@ from csmodels.errors import CSModelsError, listing
 from csmodels.frames.columns import (
     Column,
     row_vector,
-    series_named,
     warn_of_blanks,
     warn_of_variants,
 )
@@ -37,14 +36,35 @@ class Sampling:
         return [value for value in given if isinstance(value, str)]
 
 
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """`columns` and `vectors` hold the analysed rows.
+
+    The rest are for every row of the frame: the `weights` of those that were wanted, with 0 for the
+    others, and the `gaps`, which pair each name with the rows that its missing values cost.
+    """
+
+    sample: Sample
+    columns: dict[str, Column]
+    vectors: dict[str, Array]
+    weights: Array
+    gaps: list[tuple[str, Array]]
+
+
 def select_rows(
-    frame: pd.DataFrame, sampling: Sampling, variables: Iterable[str], vectors: Mapping[str, Any]
-) -> tuple[Sample, dict[str, Column], dict[str, Array]]:
-    """Apply one mask to the formulas' `variables` and to the numeric arguments in `vectors`."""
+    frame: pd.DataFrame,
+    sampling: Sampling,
+    columns: Mapping[str, Column],
+    undefined: Mapping[str, Array],
+    vectors: Mapping[str, Any],
+) -> Selection:
+    """Apply one mask to the formulas' `columns` and to the numeric arguments in `vectors`.
+
+    `undefined` gives the rows that each column's missing values cost.
+    """
     missing = arguments.choice("missing", sampling.missing, ("drop", "raise"))
     vectors = {"weights": sampling.weights, "offset": sampling.offset, **vectors}
     groups, strata = sampling.groups, sampling.strata
-    columns = {n: Column.read(n, series_named(frame, n, "The model"), True) for n in variables}
     numeric = {
         argument: Column.read(
             value if isinstance(value, str) else argument, row_vector(frame, value, argument)
@@ -62,7 +82,7 @@ def select_rows(
         wanted = wanted & (numeric["weights"].numbers("The weights column") != 0)
 
     # A list, because a column may share its name with an argument.
-    gaps = [(column.name, column.missing) for column in (*columns.values(), *numeric.values())]
+    gaps = [*undefined.items(), *((column.name, column.missing) for column in numeric.values())]
     for argument, (codes, _) in labels.items():
         given = groups if argument == "groups" else strata
         gaps.append((given if isinstance(given, str) else argument, codes < 0))
@@ -82,15 +102,22 @@ def select_rows(
             in_design = numeric["weights"].values > 0
         survey = _survey_design(labels, in_design, analysed)
         rows = positions = positions[np.argsort(survey.cluster_of[positions], kind="stable")]
-    columns = {
+    kept = {
         name: require_finite_column(column.take(rows).without_unused_levels())
         for name, column in columns.items()
     }
-    for name, column in columns.items():
+    for name, column in kept.items():
         warn_of_variants(name, column.levels)
     counts = n_wanted - n_analysed, len(frame) - n_wanted
     values = {argument: _vector(c.take(rows), argument) for argument, c in numeric.items()}
-    return Sample(frame.index, positions, survey, *counts, frame), columns, values
+    weights = numeric["weights"].values if "weights" in numeric else np.ones(1)
+    return Selection(
+        Sample(frame.index, positions, survey, *counts, frame),
+        kept,
+        values,
+        np.nan_to_num(weights) * wanted,
+        gaps,
+    )
 
 
 def _missing_error(gaps: list[tuple[str, Array]], wanted: Array, n_analysed: int) -> CSModelsError:
@@ -113,7 +140,7 @@ def _missing_error(gaps: list[tuple[str, Array]], wanted: Array, n_analysed: int
 
 
 def require_finite_column(column: Column) -> Column:
-    if column.is_numeric and not np.isfinite(column.values).all():
+    if column.is_numeric and np.isinf(column.values).any():
         raise CSModelsError(
             f"{column.name!r} is infinite in {np.isinf(column.values).sum():,} rows. Correct "
             "those values, or set them to NaN to drop the rows."

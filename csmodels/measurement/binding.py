@@ -164,7 +164,7 @@ def _departures(
     sample: Sample,
     outcome: str,
 ) -> Iterator[str | Departure]:
-    exact = {name: column for name, column in columns.items() if name not in readings.columns}
+    exact = {n: c for n, c in columns.items() if n not in readings.columns and not c.missing.any()}
     adjusted = aligned_values(
         readings.values if readings.adjusted is None else readings.adjusted, matched.people, sample
     )

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any, ClassVar, TypeVar
 
@@ -55,7 +56,8 @@ _PARAMETERS = """
     weights : column name, Series or array, optional
         Sampling weights. Their scale changes nothing. Rows of weight 0 may hold NaN.
     groups, strata : column name, Series or array, optional
-        Clusters, nested in the strata of a survey design.
+        Clusters, nested in the strata of a survey design. A term ``cluster(id)`` in the formula
+        is the same as ``groups="id"``.
     offset : column name, Series or array, optional
         Added to the linear predictor. The curve is at offset 0.
     subset : boolean mask or index labels, optional
@@ -124,6 +126,8 @@ class CSModel:
         frame, sampling = as_frame(data), Sampling(weights, groups, strata, offset, subset, missing)
         errors = {} if me_cov is None else me_cov, stated_confusions(misclassified)
         roles = read_roles(frame, sampling, formula, propensity, numerator, exposures, *errors)
+        if roles.cluster is not None:
+            sampling = replace(sampling, groups=roles.cluster)
         self._analysis = specify(self._estimator, frame, sampling, roles, family, score, ties)
 
     @classmethod

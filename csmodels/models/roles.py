@@ -1,12 +1,14 @@
 """Reading a model's formulas together, and checking the role that each variable plays."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 
 from csmodels.errors import CSModelsError, listing, suggestion
+from csmodels.formula.scope import Scope
+from csmodels.formula.syntax import column_source
 from csmodels.formula.terms import Formula, read_formula
 from csmodels.frames.selection import Sampling
 from csmodels.measurement.binding import require_in_formulas
@@ -24,6 +26,7 @@ class Roles:
     error: StatedError
     weight_source: WeightSource | None
     confusions: dict[str, Confusion]
+    cluster: str | None = None
 
     @property
     def formulas(self) -> list[Formula]:
@@ -42,6 +45,13 @@ class Roles:
         used = (name for f in self.formulas for name in (*f.left_variables, *f.right_variables))
         groups = (confusion.by for confusion in self.confusions.values() if confusion.by)
         return list(dict.fromkeys([*used, *self.error.covariates, *groups]))
+
+    @property
+    def required(self) -> set[str]:
+        """The variables that every analysed row must have, whatever terms they are in."""
+        groups = (confusion.by for confusion in self.confusions.values() if confusion.by)
+        error = self.error
+        return {*self.exposures, *error.names, *error.covariates, *self.confusions, *groups}
 
 
 def read_roles(
@@ -66,6 +76,14 @@ def read_roles(
             f"The formula {formula!r} must have one outcome on its left side. For counts of "
             "successes and failures, give each person a row."
         )
+    outcome, cluster = _without_cluster(outcome, frame)
+    if cluster is not None:
+        if sampling.groups is not None and not (
+            isinstance(sampling.groups, str) and sampling.groups == cluster
+        ):
+            raise CSModelsError(f"cluster({cluster}) and groups= both name clusters. Keep one.")
+        reserved.add(cluster)
+        outcome = _without_cluster(read_formula(formula, known, "formula", reserved), frame)[0]
     reserved |= {*outcome.left_variables}
     models = _propensity_formulas(propensity, known, reserved)
     modelled = [name for model in models for name in model.left_variables]
@@ -86,7 +104,7 @@ def read_roles(
             f"misclassified names {name!r}, which is in no formula. {suggestion(name, used)}"
         )
     source = propensity if isinstance(propensity, WeightSource) else None
-    roles = Roles(outcome, models, top, chosen, error, source, confusions)
+    roles = Roles(outcome, models, top, chosen, error, source, confusions, cluster)
     _check_outcome(roles)
     require_in_formulas(error.names, [*roles.predictors, *modelled])
     _check_exposures(roles, modelled, is_default=not named)
@@ -98,6 +116,22 @@ def read_roles(
     elif getattr(offset, "name", None) in (*chosen, *error.names):
         _check_offset(roles, f"An offset computed from {offset.name!r}", [offset.name])
     return roles
+
+
+def _without_cluster(formula: Formula, frame: pd.DataFrame) -> tuple[Formula, str | None]:
+    """Take out R's ``cluster(id)``, unless the user has a function of that name."""
+    found = [t for t in formula.terms if any(f.source.startswith("cluster(") for f in t)]
+    if not found or "cluster" in Scope.capture(found[0], frame.columns, len(frame)).functions:
+        return formula, None
+    factor = found[0][0]
+    is_plain = factor.source == f"cluster({column_source(factor.variables[0])})"
+    if len(found) > 1 or len(found[0]) > 1 or not is_plain:
+        raise CSModelsError(
+            f"In {formula.text!r}, cluster() must be one term of its own that names one column, as "
+            "in + cluster(id). Make a column that labels the clusters."
+        )
+    rest = tuple(term for term in formula.terms if term != found[0])
+    return replace(formula, terms=rest), factor.variables[0]
 
 
 def _propensity_formulas(

@@ -25,9 +25,12 @@ from csmodels.formula.evaluate import (
     is_categorical,
     single_column,
 )
+from csmodels.formula.gaps import compared_columns, undefined_rows
 from csmodels.formula.scope import Scope
 from csmodels.formula.syntax import Factor
+from csmodels.frames.columns import Column, series_named
 from csmodels.frames.derived import warn_of_derived
+from csmodels.frames.left_out import left_out
 from csmodels.frames.selection import Sampling, select_rows
 from csmodels.frames.two_phase import two_phase_strata
 from csmodels.measurement.binding import on_the_true_scale
@@ -50,19 +53,21 @@ def specify(
     score: Any,
     ties: Any,
 ) -> Analysis:
-    sample, columns, vectors = select_rows(frame, sampling, roles.variables, roles.error.vectors)
     factors = [
         factor
         for f in roles.formulas
         for factor in (*f.left, *f.offsets, *(factor for term in f.terms for factor in term))
     ]
+    scope = Scope.capture(factors, frame.columns.tolist(), len(frame))
+    whole = {n: Column.read(n, series_named(frame, n, "The model"), True) for n in roles.variables}
+    undefined = undefined_rows(factors, whole, scope, roles.required)
+    selection = select_rows(frame, sampling, whole, undefined, roles.error.vectors)
+    sample, columns, vectors = selection.sample, selection.columns, selection.vectors
     tracked, true = (
         {*roles.exposures, *roles.error.names},
         on_the_true_scale(roles.error, columns, sample),
     )
-    builder = AtomBuilder(
-        columns | true, Scope.capture(factors, frame.columns.tolist(), len(frame)), tracked
-    )
+    builder = AtomBuilder(columns | true, scope, tracked)
     table = builder.table
     for read in roles.formulas:
         count_on_few_rows(read, table.columns, table.scope)
@@ -109,8 +114,11 @@ def specify(
         offsets=roles.outcome.offsets,
         outcome_coding=coding,
         offset_column=sampling.offset if isinstance(sampling.offset, str) else None,
-        notes=two_phase_strata(
-            sample, sampling.weights, sampling.strata, left.label, recorded.response
+        notes=(
+            *left_out(selection, whole, left.variables, compared_columns(left)),
+            *two_phase_strata(
+                sample, sampling.weights, sampling.strata, left.label, recorded.response
+            ),
         ),
     )
     if roles.confusions:

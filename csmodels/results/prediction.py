@@ -13,6 +13,8 @@ from csmodels.core.estimates import Estimates
 from csmodels.errors import CSModelsError, warn
 from csmodels.fitting.analysis import Analysis
 from csmodels.formula.evaluate import single_column
+from csmodels.formula.gaps import undefined_rows
+from csmodels.formula.syntax import Factor
 from csmodels.formula.terms import variables_of
 from csmodels.frames.columns import Column, as_frame, row_vector, series_named
 from csmodels.frames.selection import require_finite_column
@@ -96,7 +98,10 @@ def _new_rows(
     table, design = analysis.problem.table, analysis.problem.design
     names = [*table.variables(design.basis.atoms), *variables_of(analysis.offsets)]
     read = {name: Column.read(name, series_named(frame, name, "The formula")) for name in names}
-    complete = np.flatnonzero(~np.any([column.missing for column in read.values()], axis=0))
+    atoms = (table.atoms[number] for number in table.with_arguments(design.basis.atoms))
+    factors = [Factor(atom.label, atom.source, atom.variables) for atom in atoms if atom.source]
+    undefined = undefined_rows([*factors, *analysis.offsets], read, table.scope)
+    complete = np.flatnonzero(~np.any(list(undefined.values()), axis=0))
     for name, column in read.items():
         read[name] = table.columns[name].conform(require_finite_column(column.take(complete)))
         warn_of_extrapolation(analysis, read[name], "In exog,", np.inf)

@@ -14,7 +14,7 @@ from csmodels.errors import CSModelsError, listing, warn
 from csmodels.fitting.analysis import Analysis
 from csmodels.formula.evaluate import Evaluator, blaming
 from csmodels.formula.syntax import read_factor, tokenise
-from csmodels.frames.columns import Column, warn_of_variants
+from csmodels.frames.columns import Column, require_complete, warn_of_variants
 from csmodels.results.doses import dose_columns
 from csmodels.results.reports.plotting import settings
 
@@ -147,6 +147,7 @@ def _column(analysis: Analysis, value: Any, argument: str) -> Column:
     problem, columns = analysis.problem, analysis.problem.recorded.table.columns
     is_kept = isinstance(value, str) and value in columns
     column = columns[value] if is_kept else analysis.sample.column(value, argument)
+    require_complete(column)
     if not is_kept:
         warn_of_variants(column.name, column.without_unused_levels().levels)
     name, modelled = column.name, problem.adjusted

@@ -432,7 +432,7 @@ def test_a_term_that_depends_on_row_order_is_refused(data, formula):
         fit(formula, data, groups="site")
 
 
-@pytest.mark.parametrize("term", ["L.fillna(0)", "ifelse(is.na(L), 0, L)", "np.isnan(L)"])
+@pytest.mark.parametrize("term", ["L.fillna(0)", "L.isna()", "np.isnan(L)"])
 def test_a_term_meant_for_missing_values_is_refused(data, term):
     with refused("never see a missing value"):
         fit(f"Y ~ A + {term}", data.assign(L=data.L.where(data.k > 1)))

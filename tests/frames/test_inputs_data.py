@@ -186,6 +186,7 @@ def test_a_two_level_outcome_is_refused_with_a_coding_that_works(data, dtype):
 @each_estimator
 @pytest.mark.parametrize("term", ["g", "C(g)", "C(g, levels=['z', 'a', 'b', 'c'])"])
 @pytest.mark.parametrize("how", ["subset", "missing", "weight"])
+@pytest.mark.filterwarnings("ignore:.* rows are dropped for missing values")
 def test_unused_levels_are_dropped(data, estimator, term, how):
     kept = data.g != "a"
     expected = analyse(estimator, data[kept], "L + g", weights="w")

@@ -58,7 +58,8 @@ def balance(analysis: Analysis, solution: Solution) -> tuple[pd.DataFrame, pd.Da
         cohort, [(), *(m for n in numerators for m in n.design.basis.monomials)]
     )
     given = range(len(features))
-    features += [f for name in dict.fromkeys(names) for f in features_of(cohort, sources[name])]
+    complete = (sources[name] for name in dict.fromkeys(names) if not sources[name].missing.any())
+    features += [feature for column in complete for feature in features_of(cohort, column)]
     features += _derived(problem, {*problem.exposures, *analysis.problem.noisy})
     exposures = [j for j, feature in enumerate(features) if feature.variable in problem.exposures]
     covariates = [j for j in range(len(given), len(features)) if j not in exposures]

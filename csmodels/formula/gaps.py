@@ -1,0 +1,54 @@
+"""The rows in which a missing value leaves a term undefined, by R's rules for conditions.
+
+``x %in% codes`` and ``is.na(x)`` always have a value. So does ``a & b`` where either is false,
+``a | b`` where either is true, and ``ifelse(test, a, b)`` where the branch that it takes has one.
+"""
+
+import ast
+from collections.abc import Collection, Iterable, Mapping
+
+from csmodels.core.arrays import Array
+from csmodels.formula.evaluate import Evaluator, blaming
+from csmodels.formula.scope import Scope
+from csmodels.formula.syntax import Factor, column_of, parse
+from csmodels.frames.columns import Column
+
+
+def undefined_rows(
+    factors: Iterable[Factor],
+    columns: Mapping[str, Column],
+    scope: Scope,
+    required: Collection[str] = (),
+) -> dict[str, Array]:
+    """For each column, the rows that its missing values cost.
+
+    Those `required` cost them all, and decide no condition, as their own values may be changed.
+    """
+    missing = {name: column.missing for name, column in columns.items()}
+    lost, used = {name: own & (name in required) for name, own in missing.items()}, set[str]()
+    evaluator = Evaluator(columns, scope, {}, learning=False)
+    evaluator.settable.update(required)
+    for factor in factors:
+        used.update(factor.variables)
+        if not any(missing[name].any() for name in factor.variables):
+            continue
+        with blaming(factor.label):
+            node = parse(factor.source)
+            undefined = evaluator.undefined(node)
+            # A summary or a spline reads every row, so all the rows must have its arguments.
+            for child in ast.walk(node):
+                if isinstance(child, ast.Call) and not evaluator.is_elementwise(child):
+                    undefined = undefined | evaluator.undefined(child)
+        for name in factor.variables:
+            lost[name] = lost[name] | (missing[name] & undefined)
+    return {name: lost[name] if name in used else missing[name] for name in columns}
+
+
+def compared_columns(factor: Factor) -> list[str]:
+    """Those that it tests with ``==`` or ``!=``, which have no value where the column has none."""
+    return [
+        name
+        for node in ast.walk(parse(factor.source))
+        if isinstance(node, ast.Compare) and isinstance(node.ops[0], ast.Eq | ast.NotEq)
+        if (name := column_of(node.left)) is not None
+    ]
