@@ -31,7 +31,7 @@ class DiscreteDensity(QuadraticWeight):
                 f"The model for the discrete exposure {name!r} cannot be corrected for the error "
                 f"in its terms {listing(terms)}. Condition the other way, with {name} on the "
                 "right side of the mismeasured exposure's model. For a mismeasured confounder, "
-                "use CSGFormula."
+                f"use propensity=Balance({design.formula!r}), or CSGFormula."
             )
         super().__init__(cohort)
         self.model, self.codes = model, cohort.table.columns[name].factorised()[0]

@@ -7,8 +7,9 @@ C[w] − λ'(f̂ C[z]), which is minimised.
 
 from __future__ import annotations
 
+import bisect
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -45,7 +46,47 @@ class BalanceModel(DensityModel):
 
     def fit(self, cohort: Cohort) -> Weight:
         assert self.terms is not None
-        return _Entropy(cohort, self, self.terms)
+        try:
+            return _Entropy(cohort, self, self.terms)
+        except _UnbalancedError as error:
+            raise NoSolutionError(f"{error} {self._obstacle(cohort, self.terms)}") from None
+
+    def _obstacle(self, cohort: Cohort, terms: Balanced) -> str:
+        """Say whether weights would exist with less error, and with how much."""
+
+        def balances(percent: int) -> bool:
+            try:
+                _Entropy(replace(cohort, noise=cohort.noise.times(percent / 100)), self, terms)
+            except NoSolutionError:
+                return False
+            return True
+
+        lower_degree = " Weights may exist at degree=1." if self.degree == 2 else ""
+        noisy = cohort.noisy_in(terms.products)
+        if not noisy or not balances(0):
+            return (
+                "The covariates leave too little overlap in the exposure"
+                + (", even with no error. " if noisy else ". ")
+                + ("Too much stated misclassification does the same. " if cohort.copies > 1 else "")
+                + f"Merge rare levels, leave out the rows that no others resemble, or use "
+                f"CSGFormula.{lower_degree}"
+            )
+        reached = bisect.bisect(range(1, 100), False, key=lambda percent: not balances(percent))
+        reliability = ""
+        if len(noisy) == 1:
+            values, noise = cohort.table.standardised(noisy[0]), cohort.noise.among(noisy)
+            variance = cohort.mean((values - cohort.mean(values)) ** 2)
+            share = reached / 100 * noise.average(cohort.weights).item() / variance
+            reliability = f", which is a reliability of {np.ceil(100 * (1 - share)) / 100:g}"
+        return (
+            f"The obstacle is the error, and not the overlap: weights exist up to {reached}% of "
+            f"the stated error variance{reliability}. Use CSGFormula, which needs no weights, or "
+            f"fit with less error and follow the estimate with sensitivity().{lower_degree}"
+        )
+
+
+class _UnbalancedError(NoSolutionError):
+    """The search for the weights ran away."""
 
 
 def is_balanced(models: Iterable[WeightModel]) -> bool:
@@ -143,12 +184,9 @@ class _Entropy(QuadraticWeight):
             for j in np.argsort(-sizes)
             if sizes[j] > sizes.max() / 3
         ]
-        raise NoSolutionError(
+        raise _UnbalancedError(
             f"No weights balance {self._model.design.formula!r}: the terms "
-            f"{listing(dict.fromkeys(names))} resist. The covariates leave too little overlap in "
-            "the exposure, or too little beside its error. "
-            f"{'Use degree=1, merge' if self._model.degree == 2 else 'Merge'} rare levels, check "
-            "me_cov, or use CSGFormula."
+            f"{listing(dict.fromkeys(names))} resist."
         )
 
     def _objective(self, multipliers: Array) -> tuple[float, Array, Array]:

@@ -1,4 +1,6 @@
 import pickle
+import re
+import warnings
 
 import brute_force
 import numpy as np
@@ -166,3 +168,29 @@ def test_warnings(formula, balance, changes, message):
 def test_refusals(make, changes, message):
     with pytest.raises(csm.CSModelsError, match=message):
         csm.CSIPW("Y ~ T", DATA.assign(**changes), propensity=make(), me_cov={}).fit()
+
+
+def test_a_failure_says_how_much_error_the_weights_would_bear():
+    rng, n = np.random.default_rng(0), 2000
+    data = confounded(n).assign(A=lambda d: d.L + rng.gamma(1, 0.7, n))
+
+    def fit(error, formula="A ~ L"):
+        return csm.CSIPW("Y ~ A", data, propensity=csm.Balance(formula), me_cov=error).fit()
+
+    with pytest.raises(csm.CSModelsError, match="obstacle is the error") as refusal:
+        fit(0.4)
+    percent, reliability = re.search(
+        r"(\d+)% of .* reliability of (0.\d+)", str(refusal.value)
+    ).groups()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", csm.CSModelsWarning)
+        assert fit(0.4 * int(percent) / 100).nobs == n
+        assert fit(csm.ErrorCovariance.from_reliability({"A": float(reliability)})).nobs == n
+    with pytest.raises(csm.CSModelsError, match="obstacle is the error"):
+        fit(0.4 * (int(percent) + 1) / 100)
+
+
+def test_a_failure_without_error_blames_the_overlap():
+    data = confounded(500).assign(A=lambda d: d.w + 3 * d.V)
+    with pytest.raises(csm.CSModelsError, match=r"too little overlap.*even with no error"):
+        csm.CSIPW("Y ~ A", data, propensity=csm.Balance("A ~ V"), me_cov=0.01).fit()
