@@ -15,6 +15,7 @@ from csmodels.fitting.restating import (
     with_error,
     with_misclassification,
 )
+from csmodels.formula.absent import absent_values, named_values
 from csmodels.formula.atoms import AtomTable, not_rowwise
 from csmodels.formula.builder import AtomBuilder
 from csmodels.formula.design import Design, build_design, count_on_few_rows
@@ -61,6 +62,7 @@ def specify(
     scope = Scope.capture(factors, frame.columns.tolist(), len(frame))
     whole = {n: Column.read(n, series_named(frame, n, "The model"), True) for n in roles.variables}
     undefined = undefined_rows(factors, whole, scope, roles.required)
+    _warn_of_misspelt_levels(factors, Evaluator(whole, scope, {}, learning=False))
     selection = select_rows(frame, sampling, whole, undefined, roles.error.vectors)
     sample, columns, vectors = selection.sample, selection.columns, selection.vectors
     tracked, true = (
@@ -132,6 +134,15 @@ def specify(
         table.columns, analysis.inexact, roles.predictors, {*tracked, *roles.confusions}
     )
     return analysis
+
+
+def _warn_of_misspelt_levels(factors: list[Factor], evaluator: Evaluator) -> None:
+    for factor in dict.fromkeys(factor for factor in factors if not factor.is_column):
+        with blaming(factor.label):
+            named = list(named_values(factor, evaluator))
+        for column, values in named:
+            for message in absent_values(column, values, only_if_alike=True):
+                warn(f"In the term {factor.label}, {message}")
 
 
 def _normalised(weights: Array | None) -> Array:

@@ -190,6 +190,8 @@ class DoseResponse(Framed):
         which = "if everyone had the dose"
         if about["scale"] is not None:
             which = f"against {plotting.settings(about['reference'], escaped=False)}"
+        if "modifiers" in about:
+            which += f",{gap}{about['modifiers']}"
         return axis_label(about, about["scale"]) + gap + which
 
     def _heading(self) -> str:

@@ -80,7 +80,9 @@ class Effects(ABC):
             take their quartiles or median.
         by : column name, list of names, Series or mapping, optional
             Give a curve within each subgroup, averaged over that subgroup's covariates. A mapping
-            such as ``{"age": [40, 60]}`` gives everyone each value of a modifier instead.
+            such as ``{"age": [40, 60]}`` fixes a modifier instead. `CSGFormula` and `CSDR` *set*
+            it: everyone gets that age, and keeps their other covariates. `CSIPW` *conditions* on
+            it: the curve is that of people who have that age.
         among : str, mapping or boolean mask, optional
             Average over only these rows, picked by exact variables: ``"T == 1"`` or ``{"T": 1}``
             gives the effect among the treated.
@@ -113,7 +115,7 @@ class Effects(ABC):
         groups, estimates = self._means(grid, by, among)
         groups = _with_times(groups, grid)
         labels = grid.labels if groups is None else columns_of(_crossed(grid.frame, groups))
-        return self._described(labels, estimates, grid)
+        return self._described(labels, estimates, grid, by)
 
     def _against(
         self,
@@ -126,13 +128,14 @@ class Effects(ABC):
     ) -> DoseResponse:
         groups, estimates, grid, scale = self._contrasts(doses, base, who, scale, time, measure)
         labels = columns_of(_crossed(doses, _with_times(groups, grid)))
-        return self._described(labels, estimates, grid, scale, base.to_dict("records")[0])
+        return self._described(labels, estimates, grid, who[0], scale, base.to_dict("records")[0])
 
     def _described(
         self,
         labels: Columns,
         estimates: Estimates,
         grid: Grid,
+        by: Any,
         scale: Any = None,
         reference: Any = None,
     ) -> DoseResponse:
@@ -151,6 +154,13 @@ class Effects(ABC):
             "kind": kind_of_mean(self._analysis),
             "histograms": histograms(self._analysis, labels),
         }
+        if isinstance(by, Mapping):
+            names, is_conditional = " and ".join(by), self._analysis.estimator == "IPW"
+            description["modifiers"] = (
+                f"among people with each {names}"
+                if is_conditional
+                else f"with {names} set for everyone"
+            )
         return DoseResponse(labels, estimates, description)
 
     def contrast(

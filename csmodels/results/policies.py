@@ -11,15 +11,13 @@ from csmodels import arguments
 from csmodels.core.estimates import Estimates
 from csmodels.errors import CSModelsError, warn
 from csmodels.estimands.intervention import Intervention, Scenario
+from csmodels.estimands.slope import slope_step
 from csmodels.fitting.problem import Problem
 from csmodels.frames.columns import Column, one_by_one
 from csmodels.outcomes.cox import Cox
 from csmodels.results.doses import EXTRAPOLATION, dose_columns
 from csmodels.results.effects import Effects, labelled
 from csmodels.results.intervals import contrast_columns, contrasted, read_scale
-
-# Of an exposure's standard deviation. A central difference then keeps about eight digits.
-SLOPE_STEP = 3e-4
 
 
 @dataclass(frozen=True)
@@ -84,12 +82,7 @@ class Policies(Effects):
         name = arguments.choice("exposure", only, problem.exposures)
         self._read("slope", {name: 0})
         self._require_continuous("slope", name)
-        if any(
-            problem.table.atoms[n].coding is not None
-            for n in problem.table.depending_on(problem.design.basis.atoms, [name])
-        ):
-            raise CSModelsError(f"The formula jumps in {name!r}, so it has no slope. Use shift().")
-        step = SLOPE_STEP * problem.table.scales([name])[0]
+        step = slope_step(problem, name)
         pair = [Scenario({}, {name: sign * step}) for sign in (-1, 1)]
         groups, estimates = self._against_first(pair, by, among, "difference")
         slopes = estimates.linear(np.eye(len(estimates.values)) / (2 * step))
@@ -103,6 +96,9 @@ class Policies(Effects):
         Exposures that `at` leaves out stay as they are. The other arguments and the columns are
         those of `contrast`; the interval is built on the log of 1 minus the fraction. It rests on
         the outcome model.
+
+        Under an offset it is a share of the mean of people's rates, in which each person counts
+        alike. It is not a share of the events, to which longer follow-up adds more.
         """
         frame = self._read("attributable_fraction", at)
         columns = dose_columns(self._analysis, frame)
@@ -114,6 +110,8 @@ class Policies(Effects):
         table[["estimate", "ci_lower", "ci_upper"]] = (
             1 - table[["estimate", "ci_upper", "ci_lower"]].to_numpy()
         )
+        if self._analysis.problem.recorded.offset is not None:
+            table.columns.name = f"share of the mean {self.model.endog_names} at an offset of 0"
         return labelled(table, groups, {"": frame})
 
     def _read(self, action: str, values: Any) -> pd.DataFrame:

@@ -12,6 +12,7 @@ import pandas as pd
 from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError, listing, warn
 from csmodels.fitting.analysis import Analysis
+from csmodels.formula.absent import absent_values, named_values
 from csmodels.formula.evaluate import Evaluator, blaming
 from csmodels.formula.syntax import read_factor, tokenise
 from csmodels.frames.columns import Column, require_complete, warn_of_variants
@@ -89,14 +90,15 @@ def _selection(analysis: Analysis, among: Any) -> Array:
         analysis.problem.recorded,
         np.ones(analysis.problem.recorded.n_rows, dtype=bool),
     )
+    absent: list[str] = []
     if isinstance(among, Mapping):
         for name, wanted in among.items():
-            series = _column(analysis, name, "among").series()
-            mask &= series.isin(
-                wanted if pd.api.types.is_list_like(wanted) else [wanted]
-            ).to_numpy()
+            column = _column(analysis, name, "among")
+            chosen = list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]
+            mask &= column.series().isin(chosen).to_numpy()
+            absent += absent_values(column, chosen, only_if_alike=False)
     elif isinstance(among, str):
-        mask = _evaluated(analysis, among)
+        mask, absent = _evaluated(analysis, among)
     elif analysis.estimator == "IPW":
         raise CSModelsError(
             "CSIPW can select only by its formula's covariates. Name them, as in among={'V': 1}."
@@ -111,20 +113,24 @@ def _selection(analysis: Analysis, among: Any) -> Array:
             ):
                 raise _not_exact("among", name)
     if not mask.any():
-        raise CSModelsError("among selects no analysed row. Check its values.")
+        raise CSModelsError(f"among selects no analysed row. {[*absent, 'Check its values.'][0]}")
+    for message in absent:
+        warn(f"In among, {message}")
     return mask
 
 
-def _evaluated(analysis: Analysis, text: str) -> Array:
-    """Text is read as a term of a formula is, so R's operators work."""
+def _evaluated(analysis: Analysis, text: str) -> tuple[Array, list[str]]:
+    """Text is read as a term of a formula is, so R's operators work. Warnings follow the mask."""
     table = analysis.problem.recorded.table
     with blaming(text):
         tokens = tokenise(f"`{text}`" if text in table.scope.column_names else f"({text})")
         factor = read_factor(tokens, table.scope.column_names)
     columns = {name: _column(analysis, name, "among") for name in factor.variables}
     with blaming(text):
-        value = Evaluator(columns, table.scope, {}, learning=True).evaluate(factor.source)
-        return _truths(Column.read("among", pd.Series(value)))
+        evaluator = Evaluator(columns, table.scope, {}, learning=True)
+        mask = _truths(Column.read("among", pd.Series(evaluator.evaluate(factor.source))))
+        named = named_values(factor, evaluator)
+        return mask, [text for pair in named for text in absent_values(*pair, only_if_alike=False)]
 
 
 def _truths(column: Column) -> Array:

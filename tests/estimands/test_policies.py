@@ -1,5 +1,6 @@
 import brute_force
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
@@ -80,9 +81,7 @@ def test_an_exact_exposure_may_be_in_a_spline():
     assert_allclose(results.shift({"L": 0.1})["estimate"], expected)
 
 
-@pytest.mark.parametrize(
-    "among", ["T == 1", "T", {"T": 1}, DATA["T"] == 1, "T %in% c(1, 2) & V < 2"]
-)
+@pytest.mark.parametrize("among", ["T == 1", "T", {"T": 1}, DATA["T"] == 1, "T %in% c(1) & V < 2"])
 def test_the_effect_among_the_treated(among):
     results = fit()
     found = results.contrast({"A": 0, "T": 1}, {"A": 0, "T": 0}, among=among, by="V")
@@ -137,3 +136,91 @@ def test_ipw_refuses_them():
     ):
         with pytest.raises(csm.CSModelsError, match="CSIPW"):
             call()
+
+
+def zero_inflated():
+    rng = np.random.default_rng(4)
+    dose = np.where(rng.random(600) < 0.5, 0, rng.gamma(2, 5, 600))
+    return confounded(600).assign(A=dose, Y=rng.normal(2 * (dose > 0) + 0.1 * dose))
+
+
+@pytest.mark.parametrize(
+    "term",
+    ["ifelse(A > 0, 1, 0)", "floor(A / 7)", "I(V * (A > 9.9))", "np.sign(A - 3)", "I(A > 3)"],
+)
+def test_a_step_has_no_slope(term):
+    results = csm.CSGFormula(f"Y ~ A + {term}", zero_inflated(), me_cov={"A": 0}).fit()
+    with pytest.raises(csm.CSModelsError, match="jumps"):
+        results.slope()
+    assert np.isfinite(results.shift(1)["estimate"]).all()
+
+
+@pytest.mark.parametrize(
+    "hinge", ["pmax(A - 8, 0)", "I((A > 8) * (A - 8))", "ifelse(A > 8, A - 8, 0)"]
+)
+def test_a_hinge_has_a_slope(hinge):
+    data = zero_inflated()
+    results = csm.CSGFormula(f"Y ~ A + {hinge}", data, me_cov={"A": 0}).fit()
+    expected = results.params.iloc[1] + results.params.iloc[2] * np.mean(data.A > 8)
+    assert results.slope()["estimate"].item() == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("term", "derivative"), [("log(A)", "1 / A"), ("sqrt(A)", "0.5 / A ** 0.5")]
+)
+def test_the_slope_of_a_skewed_dose(term, derivative):
+    data = confounded(1500).assign(A=lambda d: np.exp(2 * d.A))
+    results = csm.CSGFormula(f"Y ~ {term}", data, me_cov={"A": 0}).fit()
+    expected = results.params[term] * data.eval(derivative).mean()
+    assert results.slope()["estimate"].item() == pytest.approx(expected, rel=1e-4)
+
+
+def test_an_infinite_slope_is_refused():
+    with pytest.raises(csm.CSModelsError, match="infinite or undefined"):
+        csm.CSGFormula("Y ~ sqrt(A)", zero_inflated(), me_cov={"A": 0}).fit().slope()
+
+
+def test_an_attributable_fraction_under_an_offset_is_a_share_of_the_mean_rate():
+    data, family = confounded(), sm.families.Poisson()
+    results = csm.CSGFormula("count ~ V + offset(L)", data, me_cov={"V": 0}, family=family).fit()
+    table = results.attributable_fraction(0)
+    expected = 1 - 1 / np.exp(results.params["V"] * data.V).mean()
+    assert table["estimate"].item() == pytest.approx(expected)
+    assert table.columns.name == "share of the mean count at an offset of 0"
+
+
+@pytest.mark.parametrize(
+    "among", [{"g": ["a", "B"]}, "g %in% c('a', 'B')", "g == 'a' | 'B' == g", "g.isin(['a', 'B'])"]
+)
+def test_among_names_a_level_that_is_not_there(among):
+    results = csm.CSGFormula("Y ~ A * g + V", confounded(), me_cov={"A": 0.2}).fit()
+    with pytest.warns(csm.CSModelsWarning, match=r"'g' is never 'B'.*Did you mean 'b'"):
+        found = results.shift(1, among=among)
+    assert_allclose(found, results.shift(1, among={"g": "a"}))
+    with pytest.warns(csm.CSModelsWarning, match=r"'V' is never 2.*It holds 0, 1"):
+        results.shift(1, among="V != 2")
+    with pytest.raises(csm.CSModelsError, match=r"no analysed row.*Did you mean 'b'"):
+        results.shift(1, among={"g": "B"})
+
+
+def test_a_formula_names_a_misspelt_level_but_not_an_unused_code():
+    data = confounded().assign(g=lambda d: d.g.map({"a": "stroke", "b": "I21", "c": "none"}))
+    with pytest.warns(csm.CSModelsWarning, match=r"never 'Strok'.*'stroke'"):
+        csm.CSGFormula("Y ~ A + I(g %in% c('I21', 'Strok'))", data, me_cov={"A": 0.2})
+    unused = csm.CSGFormula("Y ~ A + I(g %in% c('I21', 'I210', 'flu'))", data, me_cov={"A": 0.2})
+    assert unused.exog[:, 1].sum() == (data.g == "I21").sum()
+
+
+def test_a_modifier_is_set_by_the_g_formula_and_conditioned_on_by_weighting():
+    rng, n = np.random.default_rng(0), 20_000
+    data = pd.DataFrame({"V": rng.normal(size=n)}).assign(L=lambda d: rng.normal(d.V))
+    data = data.assign(A=rng.normal(0.2 * data.L), Y=lambda d: rng.normal(d.A + d.L))
+    asked = {"at": 0, "by": {"V": [1]}}
+    by_setting = csm.CSGFormula("Y ~ A + V + L", data, me_cov={"A": 0}).fit().dose_response(**asked)
+    weighted = csm.CSIPW("Y ~ A + V", data, propensity="A ~ V + L", me_cov=0).fit()
+    for curve, truth, words in (
+        (by_setting, 0, "with V set for everyone"),
+        (weighted.dose_response(**asked), 1, "among people with each V"),
+    ):
+        assert curve.summary_frame()["mean"].item() == pytest.approx(truth, abs=0.05)
+        assert words in repr(curve)

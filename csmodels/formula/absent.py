@@ -1,0 +1,50 @@
+"""Values that a condition names, but that its column does not hold, as after a misspelling."""
+
+import ast
+import difflib
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from csmodels.errors import listing
+from csmodels.formula.evaluate import Evaluator
+from csmodels.formula.syntax import Factor, column_of, columns_in, parse
+from csmodels.frames.columns import Column
+
+_MATCHING = (ast.Eq, ast.NotEq, ast.In, ast.NotIn)
+
+
+def named_values(factor: Factor, evaluator: Evaluator) -> Iterator[tuple[Column, list[Any]]]:
+    """Yield each column that is matched against constants, and those constants."""
+    for node in ast.walk(parse(factor.source)):
+        match node:
+            case ast.Compare(left=left, ops=[op], comparators=[right]) if isinstance(op, _MATCHING):
+                sides = [(left, right), (right, left)]
+            case ast.Call(func=ast.Attribute(value=owner, attr="isin"), args=[codes]):
+                sides = [(owner, codes)]
+            case _:
+                continue
+        for own, other in sides:
+            if (name := column_of(own)) is not None and not columns_in(other):
+                yield evaluator.columns[name], np.ravel(evaluator.value(other)).tolist()
+
+
+def absent_values(column: Column, values: Iterable[Any], only_if_alike: bool) -> Iterator[str]:
+    """A list of codes may well name some that never occur, so a formula asks `only_if_alike`."""
+    if only_if_alike and not column.is_coded:
+        return
+    levels = column.factorised()[1]
+    by_spelling = {level.strip().casefold(): level for level in levels if isinstance(level, str)}
+    for value in values:
+        if value in levels:
+            continue
+        spelling = str(value).strip().casefold()
+        # Codes such as I21 and I210 are meant to be alike.
+        cutoff = 1.0 if any(character.isdigit() for character in spelling) else 0.8
+        alike = difflib.get_close_matches(spelling, by_spelling, n=1, cutoff=cutoff)
+        if alike or not only_if_alike:
+            remedy = f"It holds {listing(levels, 12)}."
+            if alike:
+                remedy = f"Did you mean {by_spelling[alike[0]]!r}?"
+            yield f"{column.name!r} is never {value!r}, so that value matches no row. {remedy}"
