@@ -5,6 +5,7 @@ import contextlib
 import numpy as np
 
 from csmodels.checks import coverage, error_shape, hazards, propensity
+from csmodels.checks.counts import negative_counts
 from csmodels.checks.information import scarce_domain, scarce_levels
 from csmodels.checks.rows import CheckedRows
 from csmodels.core.arrays import Array
@@ -85,6 +86,8 @@ def cautions(analysis: Analysis, options: Options, fit: Fit, coefficients: Estim
         and analysis.problem.outcome.family.link_name == "identity"
     ):
         found.append(_no_variation(analysis.problem, coefficients))
+    if analysis.misclassified and options.correction != "naive":
+        found += negative_counts(analysis)
     if analysis.estimator == "doubly robust":
         found.append(_not_doubly_robust(analysis.problem))
     return [*fit.notes, *fit.doubts, *filter(None, found)]

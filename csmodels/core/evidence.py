@@ -9,6 +9,8 @@ from csmodels.core.arrays import Array
 FALSE_ALARM = 1e-3
 # A departure matters if it would change an effect by about this share.
 MATERIAL = 0.04
+# Two copies of a record may disagree in this share of rows, as after a few edits.
+FEW_SLIPS = 0.05
 
 
 def is_clear(
@@ -41,3 +43,20 @@ def is_clearly_not_normal(order: int, z: float, n: float) -> bool:
 
 def centred(values: Array) -> Array:
     return np.asarray(values - values.mean(axis=-1, keepdims=True))
+
+
+def mean_gaps(values: Array, part: Array, whole: Array) -> tuple[Array, Array]:
+    """Compare means under the weights `part` and `whole`. Return the gaps, and terms to test."""
+    part, whole = part / part.sum(), whole / whole.sum()
+    of_part, of_whole = (values @ part)[:, None], (values @ whole)[:, None]
+    influence = part * (values - of_part) - whole * (values - of_whole)
+    return (of_part - of_whole)[:, 0], influence + (of_part - of_whole) / len(whole)
+
+
+def mostly_agree(first: Array, second: Array) -> bool:
+    """Whether two columns are one record of the same people, apart from a few slips."""
+    codes = np.unique(np.concatenate([first, second]), return_inverse=True)[1].reshape(2, -1)
+    if not (slips := np.count_nonzero(codes[0] != codes[1])):
+        return True
+    shares = [np.bincount(own, minlength=codes.max() + 1) / len(own) for own in codes]
+    return bool(slips <= FEW_SLIPS * len(first) * (1 - shares[0] @ shares[1]))

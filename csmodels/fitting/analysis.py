@@ -29,7 +29,7 @@ class Analysis:
     `levels` holds the values of each discrete exposure. `offsets` are the formula's own, and
     `offset_column` is the column that ``offset=`` names. `notes` and `error_notes` are warnings
     about the sampling design and about the error. `biases` and `misclassified` describe each
-    variable that has those.
+    variable that has those. `true_rows` marks where a mismeasured column holds true values.
     """
 
     estimator: str
@@ -47,6 +47,7 @@ class Analysis:
     departures: tuple[Departure, ...] = ()
     biases: dict[str, str] = field(default_factory=dict)
     misclassified: dict[str, str] = field(default_factory=dict)
+    true_rows: dict[str, Array] = field(default_factory=dict)
 
     @property
     def outcome_factor(self) -> Factor:
@@ -108,4 +109,4 @@ class Analysis:
         sample = replace(
             self.sample, index=pd.RangeIndex(0), positions=nothing, survey=survey, frame=None
         )
-        return replace(self, problem=problem, sample=sample, departures=())
+        return replace(self, problem=problem, sample=sample, departures=(), true_rows={})

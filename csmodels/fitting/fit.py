@@ -20,6 +20,8 @@ from csmodels.fitting.direct import Direct
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.simex import Simex
 from csmodels.fitting.solve import Controls, Solution
+from csmodels.measurement.classical import NormalError
+from csmodels.measurement.gram import TooMuchError
 
 COV_TYPES = ("sandwich", "bias-corrected", "jackknife", "bootstrap")
 CORRECTIONS = ("corrected-score", "naive", "regression-calibration", "simex")
@@ -104,11 +106,15 @@ def correct(problem: Problem, options: Options) -> Direct:
     problem = as_analysed(problem, options)
     if reason := unsound(problem, options.correction):
         raise CSModelsError(reason)
-    if problem.noisy and options.correction == "regression-calibration":
-        return Calibration(problem, options.controls)
-    if problem.noisy and options.correction == "simex":
-        return Simex(problem, options.controls, options.n_draws, options.seed)
-    return Direct(problem, options.controls)
+    try:
+        if problem.noisy and options.correction == "regression-calibration":
+            return Calibration(problem, options.controls)
+        if problem.noisy and options.correction == "simex":
+            return Simex(problem, options.controls, options.n_draws, options.seed)
+        return Direct(problem, options.controls)
+    except TooMuchError as error:
+        origins = (step.origin for step in problem.measurement if isinstance(step, NormalError))
+        raise NoSolutionError(error.by_origin[next(origins, "stated")]) from None
 
 
 def _coefficients(problem: Problem, options: Options) -> Array:

@@ -12,7 +12,7 @@ from csmodels.fitting.analysis import Analysis
 from csmodels.formula.terms import variables_of
 from csmodels.measurement.bias import LinearBias, no_bias
 from csmodels.measurement.binding import bind_error, observed_variance, require_in_formulas
-from csmodels.measurement.categories import Misclassified
+from csmodels.measurement.categories import Category, Misclassified
 from csmodels.measurement.category_binding import bind_category
 from csmodels.measurement.classical import NormalError
 from csmodels.measurement.misclassification import MAX_COPIES, Confusion
@@ -29,7 +29,8 @@ def with_error(analysis: Analysis, stated: StatedError) -> Analysis:
         _require_exact(name, "bias", (*stated.names, *analysis.misclassified))
     slots = [e.slots[-1] for step in last for c in step.categories for e in c.estimators]
     taken = max(max(slots, default=0) + 1 - problem.recorded.n_rows, 0)
-    bound = bind_error(stated, problem.recorded, analysis.sample, problem.outcome.name, int(taken))
+    outcomes, sample = analysis.outcome_factor.variables, analysis.sample
+    bound = bind_error(stated, problem.recorded, sample, outcomes, int(taken), analysis.true_rows)
     recorded = replace(problem.recorded, units=bound.units)
     return _checked(
         replace(
@@ -38,6 +39,7 @@ def with_error(analysis: Analysis, stated: StatedError) -> Analysis:
             error_names=stated.names,
             error_source=bound.source,
             error_notes=(*stated.notes, *bound.notes),
+            true_rows=analysis.true_rows | bound.true_rows,
             departures=bound.departures,
             biases={name: bias.described() for name, bias in stated.biases.items()},
         )
@@ -47,7 +49,7 @@ def with_error(analysis: Analysis, stated: StatedError) -> Analysis:
 def with_misclassification(analysis: Analysis, stated: Mapping[str, Confusion]) -> Analysis:
     """Set that of the named variables, and keep any other's."""
     problem, recorded, notes = analysis.problem, analysis.problem.recorded, list(analysis.notes)
-    categories = {c.name: c for step in _categorical(analysis) for c in step.categories}
+    categories = categories_of(analysis)
     described, left = dict(analysis.misclassified), analysis.outcome_factor
     for name, confusion in stated.items():
         if name not in (*analysis.variables, *left.variables):
@@ -59,7 +61,7 @@ def with_misclassification(analysis: Analysis, stated: Mapping[str, Confusion]) 
             raise CSModelsError(f"An offset cannot involve the misclassified {name!r}. Remove it.")
         _require_exact(confusion.by, "by", (*stated, *described, *analysis.inexact))
         categories[name], units, source, found = bind_category(
-            name, confusion, recorded, analysis.sample
+            name, confusion, recorded, analysis.sample, categories.get(name)
         )
         recorded, described[name] = (
             replace(recorded, units=units),
@@ -137,7 +139,10 @@ def with_slope(analysis: Analysis, variables: tuple[str, ...], slope: float) -> 
     assert isinstance(error, NormalError)
     biases = {name: replace(step, estimator=None) for name, step in bias_steps_of(analysis).items()}
     for name in variables:
-        biases[name] = biases.get(name, no_bias(name)).with_slope(slope, columns[name])
+        bias = biases.get(name, no_bias(name))
+        if name in analysis.true_rows and bias.true is None:
+            bias = bias.sparing(analysis.true_rows[name], columns[name])
+        biases[name] = bias.with_slope(slope, columns[name], analysis.problem.recorded.weights)
     steps: tuple[Measurement, ...] = (
         NormalError(error.noise),
         *biases.values(),
@@ -172,6 +177,10 @@ def with_bandwidths(analysis: Analysis, bandwidths: Mapping[int, float]) -> Anal
 
 def bias_steps_of(analysis: Analysis) -> dict[str, LinearBias]:
     return {s.name: s for s in analysis.problem.measurement if isinstance(s, LinearBias)}
+
+
+def categories_of(analysis: Analysis) -> dict[str, Category]:
+    return {c.name: c for step in _categorical(analysis) for c in step.categories}
 
 
 def _continuous(analysis: Analysis) -> list[Measurement]:

@@ -158,6 +158,23 @@ def _vector(column: Column, argument: str) -> Array:
     return values
 
 
+def read_weights(frame: pd.DataFrame, weights: Any, is_needed: Array) -> Array:
+    """Read the weights of people with readings, scaled to a mean of 1 among those `is_needed`."""
+    name = weights if isinstance(weights, str) else "weights"
+    column = Column.read(name, row_vector(frame, weights, "weights"))
+    if n_missing := int(np.sum(column.missing & is_needed)):
+        raise CSModelsError(
+            f"{name!r} is missing for {n_missing:,} people whose readings show the error. Fill it "
+            "in, or give them a weight of 0."
+        )
+    values = np.zeros(len(frame))
+    if (~column.missing).any():
+        values[~column.missing] = _vector(column.take(~column.missing), "weights")
+    if is_needed.any() and not values[is_needed].any():
+        raise CSModelsError(f"{name!r} is 0 for everyone whose readings show the error. Check it.")
+    return values / values[is_needed].mean() if is_needed.any() else values
+
+
 def _codes(series: pd.Series, argument: str) -> tuple[Array, Any]:
     # Identifiers are not read as floats, which would merge large ones.
     if isinstance(series.dtype, np.dtype) and not series.dtype.isnative:

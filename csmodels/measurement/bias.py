@@ -101,9 +101,14 @@ class LinearBias:
             raise NoSolutionError(f"The resampled bias slope of {self.name!r} is near 0.")
         return replace(self, values=values)
 
-    def with_slope(self, slope: float, column: Column) -> LinearBias:
+    def sparing(self, rows: Array, column: Column) -> LinearBias:
+        """Leave the column as it is in these rows, where it holds true values."""
+        return replace(self, true=np.where(rows, column.values, np.nan))
+
+    def with_slope(self, slope: float, column: Column, weights: Array) -> LinearBias:
         """Take another θ as known, and keep the variable's mean where it was."""
-        mean = replace(self, true=None).corrected(column).values.mean()
+        values = replace(self, true=None).corrected(column).values
+        mean = np.average(values, weights=np.broadcast_to(weights, len(values)))
         origin = self.origin + self.unit * mean * (self.values[-1] - slope)
         return replace(
             self, origin=origin, values=np.append(self.values[:-1], slope), estimator=None

@@ -1,8 +1,7 @@
 """Applying a stated error covariance to the analysed rows."""
 
-import contextlib
-from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -13,6 +12,7 @@ from csmodels.errors import CSModelsError, suggestion
 from csmodels.formula.atoms import AtomTable
 from csmodels.frames.columns import Column
 from csmodels.frames.sample import Sample
+from csmodels.measurement import source_checks
 from csmodels.measurement.bias import bias_steps
 from csmodels.measurement.classical import NormalError
 from csmodels.measurement.cohort import Cohort
@@ -21,11 +21,8 @@ from csmodels.measurement.noise import Noise
 from csmodels.measurement.protocol import Measurement
 from csmodels.measurement.readings.dependence import (
     Departure,
-    covariate_departures,
-    shape_departures,
 )
-from csmodels.measurement.readings.matching import Match, aligned_values, match
-from csmodels.measurement.readings.tables import Readings
+from csmodels.measurement.readings.matching import Match, match
 from csmodels.measurement.stated import StatedError
 
 
@@ -38,6 +35,7 @@ class BoundError:
     source: str
     notes: tuple[str, ...] = ()
     departures: tuple[Departure, ...] = ()
+    true_rows: dict[str, Array] = field(default_factory=dict)
 
 
 def require_in_formulas(names: Collection[str], variables: Collection[str]) -> None:
@@ -68,9 +66,17 @@ def on_the_true_scale(
 
 
 def bind_error(
-    stated: StatedError, recorded: Cohort, sample: Sample, outcome: str, n_outside: int
+    stated: StatedError,
+    recorded: Cohort,
+    sample: Sample,
+    outcomes: Collection[str],
+    n_outside: int,
+    true_rows: dict[str, Array],
 ) -> BoundError:
-    """`n_outside` units are already taken by people outside the analysed rows."""
+    """`n_outside` units are already taken by people outside the analysed rows.
+
+    `true_rows` marks the rows in which an earlier error found a column to hold true values.
+    """
     names, readings, table = stated.names, stated.readings, recorded.table
     (variances, counts), matched = _by_row(stated, sample), _matched(stated, table.columns, sample)
     biases = {step.name: step for step in bias_steps(stated, matched, table.columns, sample)}
@@ -80,6 +86,11 @@ def bind_error(
             _pattern_of_readings(names, matched.shares, counts),
             matched.scales.copy(),
         )
+    for name in true_rows.keys() & names:
+        is_noisy = ~true_rows[name] | (np.array(names) != name)[:, None]
+        pattern = pattern * is_noisy * is_noisy[:, None]
+        if name in biases and matched is None:
+            biases[name] = biases[name].sparing(true_rows[name], table.columns[name])
     for name, step in biases.items():
         factors[names.index(name)] /= step.unit * step.base_slope
         if step.true is not None:
@@ -111,12 +122,28 @@ def bind_error(
         if abs(scale - 1) > 1e-9
     )
     source = f"from {readings.kind} of {readings.n_people:,} people {where}{detail}"
-    found = list(_departures(readings, matched, noise, table.columns, sample, outcome))
-    notes = (*matched.notes, *(note for note in found if isinstance(note, str)))
-    departures = tuple(departure for departure in found if isinstance(departure, Departure))
+    found = list(source_checks.departures(readings, matched, noise, recorded, sample, outcomes))
+    # Choosing people by their reading would set off the other checks too, with the wrong remedy.
+    notes = tuple(source_checks.selection(readings, matched, stated.use_true, recorded, sample))
+    departures = () if notes else tuple(d for d in found if isinstance(d, Departure))
+    notes = notes or tuple(note for note in found if isinstance(note, str))
+    notes = (*matched.notes, *notes, *source_checks.unweighted(readings, matched, recorded, sample))
+    if sample.frame is None and (
+        readings.key or not np.isin(sample.positions, matched.people).all()
+    ):
+        listed = [column for columns in readings.columns.values() for column in columns]
+        notes += tuple(
+            source_checks.unsaved([readings.key] if readings.key else listed, recorded, sample)
+        )
+    error = replace(error, origin="readings")
+    if readings.kind == "validation":
+        own = zip(names, matched.shares[:, 0] == 0, strict=True)
+        true_rows = {name: rows for name, rows in own if rows.any()}
     if not stated.propagate or not (noise.variables or biases):
         known = (replace(step, estimator=None) for step in biases.values())
-        return BoundError((error, *known), units, f"{source}; taken as known", notes, departures)
+        return BoundError(
+            (error, *known), units, f"{source}; taken as known", notes, departures, true_rows
+        )
     people, slots = (
         np.flatnonzero(readings.counts.any(axis=(0, 1))),
         np.zeros(len(readings.index), int),
@@ -138,10 +165,10 @@ def bind_error(
         replace(b, estimator=b.estimator and b.estimator.placed(slots)) for b in biases.values()
     ]
     error, source = (
-        NormalError(error.noise, tuple(entries), estimators),
+        replace(error, entries=tuple(entries), estimators=estimators),
         f"{source}; uncertainty included",
     )
-    return BoundError((error, *steps), units, source, notes, departures)
+    return BoundError((error, *steps), units, source, notes, departures, true_rows)
 
 
 def _from_reliability(noise: Noise, table: AtomTable, units: Units, weights: Array) -> BoundError:
@@ -153,46 +180,9 @@ def _from_reliability(noise: Noise, table: AtomTable, units: Units, weights: Arr
     )
     noise = replace(noise, cov=np.diag([estimator.solution()[0] for estimator in estimators]))
     entries = tuple((j, j) for j in range(len(estimators)))
-    return BoundError((NormalError(noise, entries, estimators),), units, "from reliability")
-
-
-def _departures(
-    readings: Readings,
-    matched: Match,
-    noise: Noise,
-    columns: Mapping[str, Column],
-    sample: Sample,
-    outcome: str,
-) -> Iterator[str | Departure]:
-    exact = {n: c for n, c in columns.items() if n not in readings.columns and not c.missing.any()}
-    adjusted = aligned_values(
-        readings.values if readings.adjusted is None else readings.adjusted, matched.people, sample
+    return BoundError(
+        (NormalError(noise, entries, estimators, "reliability"),), units, "from reliability"
     )
-    for series, aligned, scale in zip(
-        readings.series(adjusted=True), adjusted, matched.scales, strict=True
-    ):
-        scale = 1.0 if series.is_validation and series.name in readings.biases else scale
-        if series.name not in noise.variables:
-            continue
-        position = noise.variables.index(series.name)
-        multipliers = noise.pattern[position, position]
-        yield from shape_departures(series, scale, multipliers)
-        if matched.people.max() >= 0:
-            series, beside = replace(series, values=aligned[: len(series.columns)]), exact
-        else:
-            beside = _readable(readings, exact)
-        if beside and np.sum((~np.isnan(series.values)).sum(axis=0) > 1) > 1:
-            yield from covariate_departures(series, beside, exact, outcome, scale**2 * multipliers)
-
-
-def _readable(readings: Readings, names: Collection[str]) -> dict[str, Column]:
-    """A pilot's covariates are optional, so one that cannot be read is passed over."""
-    found, frame = {}, readings.frame
-    for name in names:
-        if frame is not None and list(frame.columns).count(name) == 1:
-            with contextlib.suppress(CSModelsError):
-                found[name] = Column.read(name, frame[name])
-    return found
 
 
 def _squared_deviations(table: AtomTable, name: str, weights: Array) -> Array:

@@ -157,10 +157,13 @@ def _require_prevalences(category: Category, levels: tuple[Any, ...], weights: A
     counts = np.zeros(category.matrices.shape[:2])
     np.add.at(counts, (category.groups, category.records), weights)
     true = np.einsum("gr,grt->gt", counts, np.linalg.inv(category.matrices))
+    remedy = "Check the probabilities."
+    if category.estimators:
+        remedy = "If people were validated because of their record, pass from_validation weights=."
     for group, level in np.argwhere(true < -1e-9 * counts.sum()):
         raise NoSolutionError(
             f"The misclassification of {category.name!r} implies a prevalence of "
             f"{true[group, level] / counts[group].sum():.3g} for the level {levels[level]!r}"
             f"{category.labels[group]}, outside 0 to 1: it is recorded less often than mistakes "
-            "alone would record it. Check the probabilities."
+            f"alone would record it. {remedy}"
         )

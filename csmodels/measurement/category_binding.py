@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from csmodels.core.arrays import Array
-from csmodels.core.evidence import MATERIAL, is_clear
+from csmodels.core.evidence import MATERIAL, is_clear, mean_gaps, mostly_agree
 from csmodels.core.units import Units
 from csmodels.errors import CSModelsError, listing
 from csmodels.frames.columns import level_positions
@@ -16,12 +16,17 @@ from csmodels.measurement.categories import Category
 from csmodels.measurement.cohort import Cohort
 from csmodels.measurement.estimator import Estimator
 from csmodels.measurement.misclassification import Confusion, Validated
+from csmodels.measurement.readings.sampling import change_under, lacks_weights
+from csmodels.measurement.source_checks import unsaved, weights_of
 
 
 def bind_category(
-    name: str, confusion: Confusion, recorded: Cohort, sample: Sample
+    name: str, confusion: Confusion, recorded: Cohort, sample: Sample, earlier: Category | None
 ) -> tuple[Category, Units, str, list[str]]:
-    """Return it with the units that its validated people join, its source, and any warnings."""
+    """Return it with the units that its validated people join, its source, and any warnings.
+
+    Rows that an `earlier` misclassification found to hold true levels keep them.
+    """
     columns, units, validated = recorded.table.columns, recorded.units, confusion.validated
     records, levels = columns[name].factorised()
     order = _order(name, levels, confusion.levels)
@@ -37,33 +42,46 @@ def bind_category(
         labels = [f", {confusion.by} = {group}" for group in confusion.groups]
     matrices = np.concatenate([confusion.matrices[:, order][:, :, order], [np.eye(len(levels))]])
     category = Category(name, matrices, groups, records, (*labels, ""))
+    if earlier is not None:
+        groups[earlier.groups == len(earlier.matrices) - 1] = len(matrices) - 1
     if validated is None:
-        return category, units, "known", []
+        detail = ", but for the rows with true levels" if groups.max() == len(labels) else ""
+        return category, units, f"known{detail}", []
 
     codes = np.vstack([validated.codes[0], np.argsort(order)[validated.codes[1:]]])
-    people, codes = _located(validated, codes, category, levels, sample)
+    people = _located(validated, codes, category, levels, sample)
     rows = np.full(len(sample.index) + 1, -1)
     rows[sample.positions] = np.arange(len(records))
-    rows, inside = rows[people][rows[people] >= 0], codes[:, rows[people] >= 0]
-    notes = list(_doubts(category, rows, inside, recorded)) if len(rows) else []
+    is_analysed = rows[people] >= 0
+    rows, inside = rows[people][is_analysed], codes[:, is_analysed]
     where = "in" if people.max() >= 0 else "outside"
     source = f"from validation of {len(people):,} people {where} the study"
-    if np.any(records[rows] != inside[2]) and np.all(records[rows] == inside[1]):
-        groups[rows], source, notes = len(matrices) - 1, f"{source}, whose true levels are used", []
-    if not validated.propagate:
-        return category, units, f"{source}; taken as known", notes
-    units, slots = sample.units(people, units.n_outside)
+    slips_from_true, slips_from_record = (np.sum(records[rows] != own) for own in inside[1:])
+    holds_true = slips_from_true < slips_from_record and mostly_agree(records[rows], inside[1])
+    weights = np.ones(len(people)) if validated.weights is None else validated.weights
     estimators, identity = [], np.eye(len(levels))
     for group, true in np.ndindex(len(labels), len(levels)):
         own = np.flatnonzero((codes[0] == group) & (codes[1] == true))
-        products = np.repeat(identity[1:, 1:, None], len(own), axis=2)
-        estimators.append(Estimator(own, identity[:-1, codes[2, own]], products).placed(slots))
-    return (
-        replace(category, estimators=tuple(estimators)),
-        units,
-        f"{source}; uncertainty included",
-        notes,
-    )
+        targets, products = identity[:-1, codes[2, own]], identity[1:, 1:, None]
+        estimators.append(Estimator(own, targets * weights[own], products * weights[own]))
+    notes: list[str] = []
+    if len(rows):
+        inside_weights = None if validated.weights is None else weights[is_analysed]
+        notes += _selection(category, rows, inside, inside_weights, holds_true, recorded)
+        notes += _recall_bias(category, rows, inside, weights[is_analysed], recorded)
+    if validated.weights is None and len(recorded.weights) > 1:
+        sampling = weights_of(people, recorded, sample)
+        if max(np.abs(change_under(e, sampling)).max() for e in estimators) > MATERIAL / 2:
+            notes.append(lacks_weights(f"The misclassification of {name!r}", "from_validation"))
+    if people.max() < 0 and validated.source == "auto":
+        notes += unsaved([validated.true_column], recorded, sample)
+    if holds_true:
+        groups[rows], source = len(matrices) - 1, f"{source}, whose true levels are used"
+    if not validated.propagate:
+        return category, units, f"{source}; taken as known", notes
+    units, slots = sample.units(people, units.n_outside)
+    category = replace(category, estimators=tuple(e.placed(slots) for e in estimators))
+    return category, units, f"{source}; uncertainty included", notes
 
 
 def _order(name: str, found: tuple[Any, ...], stated: tuple[Any, ...]) -> Array:
@@ -82,59 +100,77 @@ def _order(name: str, found: tuple[Any, ...], stated: tuple[Any, ...]) -> Array:
 
 def _located(
     validated: Validated, codes: Array, category: Category, levels: tuple[Any, ...], sample: Sample
-) -> tuple[Array, Array]:
+) -> Array:
     """Return each person's position in the data, or −1. Members are those whose records agree."""
     records = np.full((2, len(sample.index) + 1), -1)
     records[:, sample.positions] = category.groups, category.records
     people = sample.located(validated.index, validated.source)
     found = records[1, people]
-    agrees = (np.array_equal(found[found >= 0], own[found >= 0]) for own in codes[1:])
+    agrees = (mostly_agree(found[found >= 0], own[found >= 0]) for own in codes[1:])
     if validated.source != "auto" or (found.max() >= 0 and any(agrees)):
-        return people, codes
+        return people
     # A merge or a sort renumbers rows, but the study may still hold the true levels itself.
+    people = np.full(codes.shape[1], -1)
     if list(sample.data.columns).count(validated.true_column) == 1:
         true = (
             sample.data[validated.true_column]
             .astype(object)
             .map(dict(zip(levels, range(len(levels)), strict=True)))
         )
-        people = np.flatnonzero(true.notna())
-        theirs = np.array([records[0, people], true.iloc[people], records[1, people]], dtype=int)
-        if sorted(theirs.T.tolist()) == sorted(codes.T.tolist()):
-            return people, theirs
-    return np.full(codes.shape[1], -1), codes
+        holders = np.flatnonzero(true.notna())
+        theirs = np.array([records[0, holders], true.iloc[holders], records[1, holders]], dtype=int)
+        ours_in_order, theirs_in_order = np.lexsort(codes), np.lexsort(theirs)
+        if np.array_equal(codes[:, ours_in_order], theirs[:, theirs_in_order]):
+            people[ours_in_order] = holders[theirs_in_order]
+    return people
 
 
-def _doubts(category: Category, rows: Array, codes: Array, recorded: Cohort) -> Iterator[str]:
-    """`codes` are those of the validated people in the analysed `rows`."""
-    name, is_validated = category.name, np.isin(np.arange(recorded.n_rows), rows)
-    indicators = np.eye(category.size)[1:]
-    terms = _within(indicators[:, category.records], category.groups) * _within(
-        is_validated[None], category.groups
-    )
-    gap = np.abs(terms.mean(axis=1)).max() / max(is_validated.var(), 1e-9)
-    if gap > 2 * MATERIAL and is_clear(terms).any():
-        yield (
-            f"The people who were validated differ from the rest in their recorded {name!r}. If "
-            "they were chosen by it, its sensitivity and specificity are biased: estimate the "
-            "matrix with sampling weights, and state it."
-        )
+def _selection(
+    category: Category,
+    rows: Array,
+    codes: Array,
+    weights: Array | None,
+    holds_true: bool,
+    recorded: Cohort,
+) -> Iterator[str]:
+    """`codes` and `weights` are those of the validated people in the analysed `rows`."""
+    name, records = category.name, category.records.copy()
+    records[rows] = codes[2]
+    whole, part = np.broadcast_to(recorded.weights, len(records)), np.zeros(len(records))
+    part[rows] = whole[rows] if weights is None or holds_true else weights
+    indicators = _within(np.eye(category.size)[1:, records], category.groups, whole)
+    gaps, terms = mean_gaps(indicators, part, whole)
+    if np.abs(gaps).max() > 2 * MATERIAL * (1 - len(rows) / len(records)) and is_clear(terms).any():
+        remedy = "pass from_validation weights= the inverse of each one's chance of being chosen."
+        if holds_true:
+            remedy = f"analyse everyone's recorded level, and {remedy}"
+        if len(rows) < len(records):
+            yield (
+                f"The people who were validated differ from the rest in their recorded {name!r}. "
+                f"If they were chosen by it, its sensitivity and specificity are biased: {remedy}"
+            )
+
+
+def _recall_bias(
+    category: Category, rows: Array, codes: Array, weights: Array, recorded: Cohort
+) -> Iterator[str]:
     cells = codes[0] * category.size + codes[1]
-    outcome = _within(recorded.response[None, rows], cells)
-    terms = _within(indicators[:, codes[2]], cells) * outcome
+    outcome = _within(recorded.response[None, rows], cells, weights)
+    terms = _within(np.eye(category.size)[1:, codes[2]], cells, weights) * outcome * weights
     is_own = np.array_equal(category.records, recorded.response)
     if (
         not is_own
-        and np.abs(terms.mean(axis=1)).max() > MATERIAL / 4 * outcome.std()
+        and np.abs(terms.sum(axis=1)).max() > MATERIAL / 4 * outcome.std() * weights.sum()
         and is_clear(terms).any()
     ):
         yield (
-            f"The misclassification of {name!r} depends on the outcome, as under recall bias, so "
-            "the correction is biased. Pass from_validation the outcome, or what it follows, as "
-            "by=."
+            f"The misclassification of {category.name!r} depends on the outcome, as under recall "
+            "bias, so the correction is biased. Pass from_validation the outcome, or what it "
+            "follows, as by=."
         )
 
 
-def _within(values: Array, cells: Array) -> Array:
-    sizes = np.maximum(np.bincount(cells), 1)
-    return np.array([own - (np.bincount(cells, own) / sizes)[cells] for own in values * 1.0])
+def _within(values: Array, cells: Array, weights: Array) -> Array:
+    """Centre each row of `values` within cells."""
+    sizes = np.maximum(np.bincount(cells, weights), 1e-300)
+    return np.array([own - (np.bincount(cells, own * weights) / sizes)[cells] for own in values])

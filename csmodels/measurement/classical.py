@@ -19,11 +19,15 @@ from csmodels.measurement.protocol import STEP, Slope
 
 @dataclass(frozen=True, eq=False)
 class NormalError:
-    """`estimators` has one for each of the `entries` of the covariance that is estimated."""
+    """`estimators` has one for each of the `entries` of the covariance that is estimated.
+
+    Its `origin` is "stated", "readings" or "reliability".
+    """
 
     noise: Noise
     entries: tuple[tuple[int, int], ...] = ()
     estimators: tuple[Estimator, ...] = ()
+    origin: str = "stated"
 
     def applied(self, cohort: Cohort) -> Cohort:
         return replace(cohort, noise=self.noise)
@@ -42,7 +46,7 @@ class NormalError:
             cov[entry] = cov[entry[::-1]] = estimator.solution(counts)[0]
         if self.entries and np.linalg.eigvalsh(cov)[0] < -1e-12:
             raise NoSolutionError("The resampled replicates give no valid error covariance.")
-        return NormalError(replace(self.noise, cov=cov))
+        return NormalError(replace(self.noise, cov=cov), origin=self.origin)
 
     def parameters(self) -> list[Named]:
         return []

@@ -16,6 +16,20 @@ ALIASED = 1e-11
 NO_VARIANCE = 1e-9
 
 
+class TooMuchError(NoSolutionError):
+    """The error leaves no true variation. `by_origin` words that for each source of the error."""
+
+    def __init__(self, finding: str, if_stated: str = "", if_reliability: str = "") -> None:
+        if_readings = (
+            "So a person's readings agree no better than those of different people with the same "
+            "covariates, and they show no true differences to correct towards. More readings of "
+            "each person may. Check too that they are in the variable's units."
+        )
+        remedies = {"stated": if_stated, "reliability": if_reliability, "readings": if_readings}
+        self.by_origin = {origin: f"{finding} {remedy}" for origin, remedy in remedies.items()}
+        super().__init__(finding)
+
+
 class Gram:
     """Weighted mean products of a design's monomials, a constant, and some variables."""
 
@@ -99,14 +113,20 @@ class Gram:
             if limit > 0 or not others:
                 unit = scales[worst] ** 2
                 stated, limit = error[worst, worst] * unit, max(limit, 0.0) * unit
-                return NoSolutionError(
+                variance = self.variable_products[worst, worst] - self.variable_means[worst] ** 2
+                return TooMuchError(
                     f"me_cov gives {names[worst]!r} an error variance of {stated:.6g}, but its "
-                    f"variance given the covariates in {formula!r} is only {limit:.6g}. Did you "
-                    f"pass a variance in other units? It must be below {limit:.6g}."
+                    f"variance given the covariates in {formula!r} is only {limit:.6g}.",
+                    f"Did you pass a variance in other units? It must be below {limit:.6g}.",
+                    f"Its reliability must be above {1 - limit / (unit * variance):.3g}, the share "
+                    "of its variance that they explain. Raise it, or drop a covariate that nearly "
+                    "repeats it.",
                 )
         share = 1 / np.abs(np.linalg.eigvals(np.linalg.pinv(residual) @ error)).max()
-        return NoSolutionError(
+        return TooMuchError(
             f"The error covariance in me_cov exceeds the covariance of {', '.join(names)} given "
-            f"the covariates in {formula!r}. Did you pass variances in other units? It must be "
-            f"below {share:.4g} times its stated size."
+            f"the covariates in {formula!r}.",
+            f"Did you pass variances in other units? It must be below {share:.4g} times its stated "
+            "size.",
+            f"One minus each reliability must be below {share:.4g} times its stated size.",
         )

@@ -13,6 +13,7 @@ from csmodels import arguments
 from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError, NoSolutionError, listing
 from csmodels.frames.columns import Column, as_frame, level_positions, series_named
+from csmodels.frames.selection import read_weights
 
 # Inverting a matrix whose smallest singular value is below this multiplies variances by over 400.
 NEAR_SINGULAR = 0.05
@@ -28,6 +29,7 @@ class Validated:
     codes: Array
     source: str
     propagate: bool
+    weights: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,13 +133,15 @@ class Misclassification:
         measured: str,
         true: str,
         by: str | None = None,
+        weights: Any = None,
         propagate: bool = True,
         source: str = "auto",
     ) -> Misclassification:
         """Estimate the matrix from people whose true level is known too.
 
-        Who was validated may depend on the true level and on `by`, but not on the recorded level.
-        `propagate` and `source` are those of `ErrorCovariance.from_replicates`.
+        Who was validated may depend on the true level and on `by`, but on the recorded level
+        only with `weights`. That argument, `propagate` and
+        `source` are those of `ErrorCovariance.from_replicates`.
 
         Parameters
         ----------
@@ -154,7 +158,12 @@ class Misclassification:
             for r, n in roles.items()
             if r != "by" or n
         ]
-        people = np.flatnonzero(~np.any([column.missing for column in read], axis=0))
+        is_complete = ~np.any([column.missing for column in read], axis=0)
+        if weights is not None:
+            weights = read_weights(frame, weights, is_complete)
+            is_complete &= weights > 0
+            weights = weights[is_complete]
+        people = np.flatnonzero(is_complete)
         (truths, true_levels), (records, found), *rest = (c.take(people).factorised() for c in read)
         codes, groups = rest[0] if rest else (np.zeros(len(people), dtype=int), (None,))
         levels = tuple(dict.fromkeys((*found, *true_levels)))
@@ -180,9 +189,17 @@ class Misclassification:
                 + f" where {by} = {groups[group]!r}" * (by is not None)
                 + ": it needs at least 2 people. Code both columns alike, or merge rare levels."
             )
+        if weights is not None:
+            counts = np.zeros(counts.shape)
+            np.add.at(counts, tuple(codes), weights)
         source = arguments.choice("source", source, ("auto", "study", "pilot"))
         validated = Validated(
-            frame.index[people], true, codes, source, arguments.flag("propagate", propagate)
+            frame.index[people],
+            true,
+            codes,
+            source,
+            arguments.flag("propagate", propagate),
+            weights,
         )
         made, matrices = cls.__new__(cls), counts / counts.sum(axis=2, keepdims=True)
         made._confusion = Confusion(matrices, levels, by, groups, validated).checked()
@@ -200,7 +217,8 @@ class Misclassification:
         return f"Misclassification\n{self.matrix}"
 
     def _repr_html_(self) -> str:
-        return str(self.matrix._repr_html_())
+        # The classes stop notebooks from reading dollar signs as mathematics.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{self.matrix._repr_html_()}</div>'
 
 
 def stated_confusions(misclassified: Any) -> dict[str, Confusion]:

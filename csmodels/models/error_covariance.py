@@ -11,7 +11,6 @@ import pandas as pd
 
 from csmodels import arguments
 from csmodels.errors import CSModelsError, listing, warn
-from csmodels.measurement.readings.refutation import refutations
 from csmodels.measurement.readings.tables import Readings, replicate_readings, validation_readings
 from csmodels.measurement.stated import (
     ErrorSource,
@@ -91,6 +90,7 @@ class ErrorCovariance(ErrorSource):
         id: str | None = None,
         visit: str | None = None,
         shift: bool = False,
+        weights: Any = None,
         diagonal: bool = False,
         propagate: bool = True,
         source: str = "auto",
@@ -116,6 +116,9 @@ class ErrorCovariance(ErrorSource):
             With `id`, the column that names the occasion. By default, the order of a person's rows.
         shift : bool
             Let each visit read higher or lower than the first, which is taken to be unbiased.
+        weights : column name, Series or array, optional
+            How many people of the population each one stands for: any survey weight, divided by
+            the chance of having these readings if that differs between people.
         diagonal : bool
             Take the errors of different variables to be independent.
         propagate : bool
@@ -132,7 +135,7 @@ class ErrorCovariance(ErrorSource):
         A  0.8
         """
         flags = arguments.flag("diagonal", diagonal), arguments.flag("shift", shift)
-        readings = replicate_readings(data, columns, *flags, id, visit)
+        readings = replicate_readings(data, columns, *flags, id, visit, weights)
         return cls._estimated(readings, propagate, source)
 
     @classmethod
@@ -143,6 +146,7 @@ class ErrorCovariance(ErrorSource):
         *,
         bias: str | Mapping[str, str] | None = None,
         use_true: bool = False,
+        weights: Any = None,
         diagonal: bool = False,
         propagate: bool = True,
         source: str = "auto",
@@ -164,7 +168,9 @@ class ErrorCovariance(ErrorSource):
             Give validated members of the study their true value, and no error. Who was validated
             must not depend on the measured value.
         """
-        readings = validation_readings(data, columns, arguments.flag("diagonal", diagonal), bias)
+        readings = validation_readings(
+            data, columns, arguments.flag("diagonal", diagonal), bias, weights
+        )
         return cls._estimated(readings, propagate, source, arguments.flag("use_true", use_true))
 
     @classmethod
@@ -179,9 +185,7 @@ class ErrorCovariance(ErrorSource):
             readings=readings,
             source=arguments.choice("source", source, ("auto", "study", "pilot")),
             propagate=arguments.flag("propagate", propagate),
-            notes=tuple(
-                note for series in readings.series(adjusted=True) for note in refutations(series)
-            ),
+            notes=tuple(readings.refutations()),
             biases=readings.biases,
             use_true=use_true,
         )

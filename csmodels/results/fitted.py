@@ -63,7 +63,8 @@ class CSResults(SingleFit):
             Bias slopes: how far the measured value rises for each unit of the true one. The
             variable keeps its mean, and its readings their error variance.
         sensitivity, specificity : number or sequence of float, optional
-            Those of a binary variable. Each position is one level.
+            Those of a binary variable. Each position is one level, and one that is left out stays
+            as it was fitted.
         misclassified : sequence, optional
             A list of values of the model's ``misclassified`` argument.
         time, measure : optional

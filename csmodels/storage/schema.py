@@ -98,7 +98,7 @@ RECORDS = {
     "error diagnostics": Record(ErrorDiagnostics, "estimates checks pairs _facts _notes", True),
     "misclassification": Record(Misclassification, "_confusion", True),
     "confusion": Record(Confusion, "matrices levels by groups validated"),
-    "validated": Record(Validated, "index true_column codes source propagate"),
+    "validated": Record(Validated, "index true_column codes source propagate weights"),
     "misclassified": Record(Misclassified, "categories levels outcome"),
     "category": Record(Category, "name matrices groups records labels estimators"),
     "bias": Record(Bias, "coefficients slope names estimator design table"),
@@ -120,14 +120,14 @@ RECORDS = {
     "analysis": Record(
         Analysis,
         "estimator problem sample variables levels offsets outcome_coding error_names error_source "
-        "offset_column notes error_notes departures biases misclassified",
+        "offset_column notes error_notes departures biases misclassified true_rows",
     ),
     "problem": Record(Problem, "rows=recorded measurement weights outcome exposures"),
     "rows": Record(Cohort, "atoms=workspace outcome offset weights units"),
     "units": Record(Units, "n_rows starts n_outside strata is_stratified"),
     "sample": Record(Sample, "index positions survey n_missing n_excluded"),
     "survey": Record(SurveyDesign, "cluster_of stratum_of has_groups has_strata"),
-    "normal error": Record(NormalError, "noise entries estimators"),
+    "normal error": Record(NormalError, "noise entries estimators origin"),
     "noise": Record(Noise, "variables cov pattern"),
     "estimator": Record(Estimator, "slots targets products"),
     "departure": Record(Departure, "variable order amounts finding remedy"),
@@ -137,7 +137,8 @@ RECORDS = {
         "biases use_true",
     ),
     "readings": Record(
-        Readings, "kind index columns values products counts is_diagonal key biases adjusted"
+        Readings,
+        "kind index columns values products counts is_diagonal key biases adjusted weights",
     ),
     "normal density": Record(NormalModel, _DENSITY),
     "discrete density": Record(DiscreteModel, _DENSITY),

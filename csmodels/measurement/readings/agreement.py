@@ -1,18 +1,20 @@
 """Whether an analysed column is one of its readings, their mean, or something else."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from csmodels.core.arrays import Array
-from csmodels.core.evidence import FALSE_ALARM, centred, is_clear
+from csmodels.core.evidence import FALSE_ALARM, FEW_SLIPS, centred, is_clear
 from csmodels.errors import listing
 from csmodels.measurement.readings.refutation import Series
 
 # Distances between a column and a reading, in error standard deviations. A rounded copy is
 # within the first, and one within the second has the reading's error to about 4%.
 SAME, NEAR = 0.1, 0.2
+_IDENTICAL = 1e-4
 # A pilot's standard deviation may differ from the study's by this factor without a warning.
 OTHER_UNITS = 1.8
 MEAN, TRUE_WHERE_KNOWN = -1, -2
@@ -54,22 +56,48 @@ def _nearer_true(values: Array, analysed: Array) -> Array:
 def form_of(series: Series, values: Array, analysed: Array) -> Form | None:
     """`values` are the analysed rows' readings. Centring or rescaling hides no form."""
     sd, candidates = np.sqrt(series.variance), dict(enumerate(values[: len(series.columns)]))
-    if not series.is_validation:
+    if series.is_validation:
+        candidates[TRUE_WHERE_KNOWN] = np.where(_nearer_true(values, analysed), *values[1::-1])
+    else:
         candidates[MEAN] = means(values)
         # Rows with one reading cannot tell a mean from a single reading.
         several = (~np.isnan(values)).sum(axis=0) > 1
         analysed = np.where(several, analysed, np.nan) if several.any() else analysed
-    for may_move in (False, True):
-        fits = [_fitted(key, found, analysed, may_move) for key, found in candidates.items()]
-        distance, form = min(fits, key=lambda fit: fit[0])
-        if distance <= SAME * sd:
-            return form
-        if series.is_validation and not may_move:
-            mixed = np.where(_nearer_true(values, analysed), values[1], values[0])
-            distance, form = _fitted(TRUE_WHERE_KNOWN, mixed, analysed, may_move)
-            if distance <= 1e-4 * sd:
-                return form
+    # An exact match comes first, as readings with many ties all agree in most rows.
+    for may_slip, may_move in itertools.product((False, True), repeat=2):
+        fit, close = _fitted_to_most if may_slip else _fitted, []
+        for key, candidate in candidates.items():
+            is_mixed = key == TRUE_WHERE_KNOWN
+            if is_mixed and may_move:
+                continue
+            distance, form = fit(key, candidate, analysed, may_move)
+            if distance <= (_IDENTICAL if is_mixed else SAME) * sd:
+                gaps = np.abs((analysed - form.origin) / form.scale - candidate)
+                slips = np.sum(gaps > NEAR * sd) if may_slip else 0
+                close.append(((slips, is_mixed, distance), form))
+        if close:
+            return min(close, key=lambda found: found[0])[1]
     return None
+
+
+def _fitted_to_most(
+    reading: int, candidate: Array, analysed: Array, may_move: bool
+) -> tuple[float, Form]:
+    """As `_fitted`, without the few rows that fit worst, which may have been edited or mistyped."""
+    both = ~np.isnan(candidate + analysed)
+    x, y = candidate[both], analysed[both]
+    n_kept = len(x) - int(FEW_SLIPS * len(x))
+    if n_kept == len(x):
+        return np.inf, Form(reading)
+    # A gross slip would sway the first line, so that leaves out the extreme values.
+    spreads = [np.abs(v - np.median(v)) / (v.std() or 1.0) for v in (x, y)]
+    gaps = np.maximum(*spreads) if may_move else np.abs(y - x)
+    for _ in range(3 if may_move else 1):
+        kept = np.argpartition(gaps, n_kept)[:n_kept]
+        distance, form = _fitted(reading, x[kept], y[kept], may_move)
+        gaps = np.abs((y - form.origin) / form.scale - x)
+    # Agreement on one value that nearly everyone has, such as 0, shows nothing.
+    return (distance if np.ptp(x[kept]) > 0 else np.inf), form
 
 
 def _fitted(reading: int, candidate: Array, analysed: Array, may_move: bool) -> tuple[float, Form]:

@@ -1,6 +1,6 @@
 """Whether the errors that readings show depend on a model's other variables."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,6 +33,11 @@ def shape_departures(series: Series, scale: float, multipliers: Array) -> Iterat
         "The correction assumes normal error, except in a linear CSGFormula. Use a scale on which "
         "the error is normal, such as the log, or analyse a mean of more readings."
     )
+    if not np.nanmin(series.values) > 0:
+        remedy = (
+            "The correction assumes normal error, except for a straight line in CSGFormula with "
+            "the identity link. Fit that, or analyse a mean of more readings."
+        )
     for order, value in cumulants(series).items():
         shape = "skewed, with skewness" if order == 3 else "not normal, with excess kurtosis"
         size = value / series.variance ** (order / 2)
@@ -45,7 +50,7 @@ def covariate_departures(
     series: Series,
     beside: Mapping[str, Column],
     analysed: Mapping[str, Column],
-    outcome: str,
+    outcomes: Collection[str],
     multipliers: Array,
 ) -> Iterator[str | Departure]:
     """`beside` holds the variables for the people of `series`, and `analysed` for the study."""
@@ -68,10 +73,16 @@ def covariate_departures(
     spread = np.maximum(np.mean(given**2, axis=1), 1e-12)
     explained = np.mean(given * errors, axis=1) ** 2 / spread
     # Error that follows the outcome acts at first order; a covariate's only inflates the variance.
-    limits = np.where(np.array(names) == outcome, MATERIAL**2, MATERIAL) * series.true_variance
+    limits = np.where(np.isin(names, list(outcomes)), MATERIAL**2, MATERIAL) * series.true_variance
     clear = is_clear(given * errors, least_variance=variance * spread * len(errors))
     for worst in _largest(explained, clear & (explained > limits)):
         remedy = f"Add it to from_validation's bias, as in bias='~ {names[worst]}'."
+        if names[worst] in outcomes:
+            remedy = (
+                f"If the reference {series.columns[1]!r} has error of its own, that alone gives "
+                "this sign: then keep the outcome out of bias=, where it would make the estimate "
+                f"wrong. Only if the reference is exact, use bias='~ {names[worst]}'."
+            )
         if not series.is_validation:
             remedy = "Replicates cannot say which visit is right. Use validation data, with bias=."
         yield (

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from csmodels.core.arrays import Array
+from csmodels.core.evidence import mostly_agree
 from csmodels.frames.columns import Column
 from csmodels.frames.sample import Sample
 from csmodels.measurement.readings.agreement import Form, disagreement, form_of, means, other_spread
@@ -61,7 +62,7 @@ def match(
         is_member = all(
             # A reading that is also the model's variable may have been rescaled since.
             (name == variable and found[j] is not None)
-            or np.array_equal(readings.values[j, k, inside], theirs[j, k, people[inside]], True)
+            or mostly_agree(readings.values[j, k, inside], theirs[j, k, people[inside]])
             for j, (variable, names) in enumerate(readings.columns.items())
             for k, name in enumerate(names)
         )

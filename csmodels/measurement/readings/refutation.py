@@ -1,7 +1,7 @@
 """What replicate and validation readings say, by themselves, against classical normal error."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -19,6 +19,8 @@ from csmodels.core.evidence import (
 UNEVEN_SPREAD = 1.5
 # A squared difference this many times the others' is about eight standard deviations.
 GROSS = 60
+# The shares of readings on a floor that matter by themselves, and that explain an uneven error.
+_LARGE_PILE, _SMALL_PILE = 0.25, 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +42,26 @@ class Series:
     def matters(self, change: float) -> bool:
         """A slope is divided by the true variance, so it moves by the share that this does."""
         return bool(abs(change) > MATERIAL * self.true_variance)
+
+    def bounds(self) -> dict[str, float]:
+        """Any "floor" or "ceiling": an end of the scale on which readings pile up.
+
+        A code for a missing reading piles up too, but lies far from the real values, or is in only
+        one column, or is negative where nothing else is.
+        """
+        seen, found = self.values[~np.isnan(self.values)], {}
+        for side, value, reach in (("floor", seen.min(), 2.0), ("ceiling", seen.max(), 0.5)):
+            rest, counts = seen[seen != value], (self.values == value).sum(axis=1)
+            is_shared = self.is_validation or np.count_nonzero(counts) > 1
+            if len(rest) < 8 or counts.sum() < 5 or not is_shared or value < 0 <= rest.min():
+                continue
+            gaps = np.abs(rest - value)
+            is_pile = value == 0 or counts.sum() > 2 * np.sum(gaps == gaps.min())
+            # So many readings would hardly all be missing.
+            reach *= 2.5 if counts.sum() > _LARGE_PILE * len(seen) else 1
+            if is_pile and gaps.min() <= reach * rest.std():
+                found[side] = float(value)
+        return found
 
     def pairs(self) -> Iterator[tuple[str, str, Array, Array]]:
         """Pair each column with a reference: the true one, or else the most complete."""
@@ -69,29 +91,53 @@ class Series:
         return people, np.take_along_axis(values[:, people], order, axis=0)
 
 
-def refutations(series: Series) -> list[str]:
-    """Codes and copies come first, as they would set off the other checks too."""
-    if damaged := [*_codes(series), *_copies(series)]:
-        return damaged[:1]
+def damage(recorded: Series, adjusted: Series) -> list[str]:
+    """Look for codes and copies among the values as recorded. `adjusted` has any bias taken out."""
+    recorded = replace(
+        recorded, values=np.where(np.isnan(adjusted.values), np.nan, recorded.values)
+    )
+    return [*_codes(recorded, adjusted), *_copies(recorded)][:1]
+
+
+def refutations(series: Series, recorded: Series) -> list[str]:
     checks = (_bias, _flattening) if series.is_validation else (_shift, _unequal_spread)
-    return [found for check in (*checks, _uneven_error) for found in list(check(series))[:1]]
+    found = [note for check in checks for note in list(check(series))[:1]]
+    uneven = list(_uneven_error(series, can_be_logged=np.nanmin(recorded.values) > 0))
+    for side, value in recorded.bounds().items():
+        share = np.sum(recorded.values == value) / np.sum(~np.isnan(recorded.values))
+        if share > _LARGE_PILE or (uneven and share > _SMALL_PILE):
+            return [*found, _pile(series.name, side, value, share)]
+    return found + uneven
 
 
-def _codes(series: Series) -> Iterator[str]:
-    for column, reference, own, base in series.pairs():
-        squares = (own - base - np.median(own - base)) ** 2
+def _pile(name: str, side: str, value: float, share: float) -> str:
+    example = "days without a food, or a limit of detection" if side == "floor" else "a top code"
+    return (
+        f"{share:.0%} of the readings of {name!r} lie on a {side} at {value:g}, as with {example}. "
+        "Keep them. The error cannot be normal and even there, so trust only a straight line in "
+        "CSGFormula with the identity link, which needs neither. Its slope is in a person's "
+        "long-run mean reading."
+    )
+
+
+def _codes(recorded: Series, adjusted: Series) -> Iterator[str]:
+    bounds = recorded.bounds().values()
+    for (column, reference, own, base), (*_, first, second) in zip(
+        recorded.pairs(), adjusted.pairs(), strict=True
+    ):
+        squares = (first - second - np.median(first - second)) ** 2
         suspects = [
             (abs(value - np.median(values)), name, value, values == value)
             for name, values in ((column, own), (reference, base))
-            for value in {values.min(), values.max(), _commonest(values)}
+            for value in {values.min(), values.max(), _commonest(values)}.difference(bounds)
         ]
         for _, name, value, rows in sorted(suspects, key=lambda suspect: -suspect[0]):
             values = own if name == column else base
             if _is_code(value, rows, values, squares):
                 yield (
-                    f"The reading {name!r} of {series.name!r} is {value:g} in {rows.sum():,} rows, "
-                    "far from what the other readings suggest. If that is a slip, or a code for a "
-                    "reading that was not taken, it spoils the error variance: set it to NaN."
+                    f"The reading {name!r} of {recorded.name!r} is {value:g} in {rows.sum():,} "
+                    "rows, far from what the other readings suggest. If that is a slip, or a code "
+                    "for a reading that was not taken, it spoils the error variance: set it to NaN."
                 )
 
 
@@ -115,12 +161,16 @@ def _is_code(value: float, rows: Array, values: Array, squares: Array) -> bool:
 def _copies(series: Series) -> Iterator[str]:
     for column, reference, own, base in series.pairs():
         # A floor, such as no cigarettes or a limit of detection, gives honest ties.
-        gaps = np.abs(own - base)[own != min(own.min(), base.min())]
+        is_bound = np.isin(own, [min(own.min(), base.min()), *series.bounds().values()])
+        gaps = np.abs(own - base)[~is_bound]
         ties, apart = int(np.sum(gaps == 0)), gaps[gaps > 0]
         if len(apart):
             spread, share = np.sqrt(np.mean(apart**2)), ties / len(gaps)
             by_rounding = min(apart.min() / spread, 1.0)
             if special.bdtrc(ties - 1, len(gaps), by_rounding) > FALSE_ALARM / 100:
+                continue
+            # Habits repeat, as with one serving a day, and a few ties cost little.
+            if share < MATERIAL:
                 continue
             if not series.matters(share * spread**2 / (1 if series.is_validation else 2)):
                 continue
@@ -198,7 +248,7 @@ def _unequal_spread(series: Series) -> Iterator[str]:
             )
 
 
-def _uneven_error(series: Series) -> Iterator[str]:
+def _uneven_error(series: Series, can_be_logged: bool) -> Iterator[str]:
     _, errors, level = series.errors()
     if not series.is_validation and len(series.columns) > 2:
         # A third reading gives a level that shares no error with the difference.
@@ -213,7 +263,7 @@ def _uneven_error(series: Series) -> Iterator[str]:
     is_uneven = max(low, high) > UNEVEN_SPREAD * min(low, high)
     if is_uneven and is_clear(_ranks(sizes) * _ranks(level)).any():
         remedy = "Use a scale on which it is even."
-        if high > low:
+        if high > low and can_be_logged:
             remedy = "Take the log of the readings and of the variable, and analyse those."
         yield (
             f"The error in {series.name!r} changes with its level: its standard deviation is "

@@ -54,13 +54,13 @@ def slopes_of(biases: Mapping[str, Bias], names: Iterable[str]) -> Array:
     return np.array([biases[name].slope if name in biases else 1.0 for name in names])
 
 
-def visit_shifts(name: str, columns: Sequence[str], values: Array) -> Bias:
+def visit_shifts(name: str, columns: Sequence[str], values: Array, weights: Array) -> Bias:
     """Least squares within people, with the first visit as the reference."""
-    people = np.flatnonzero((~np.isnan(values)).sum(axis=0) > 1)
+    people = np.flatnonzero(((~np.isnan(values)).sum(axis=0) > 1) & (weights > 0))
     taken = ~np.isnan(values[:, people])
     within = np.eye(len(values))[:, :, None] * taken - taken[:, None] * (taken / taken.sum(axis=0))
     targets = np.einsum("ijn,jn->in", within, np.nan_to_num(values[:, people]))
-    estimator = Estimator(people, targets[1:], within[1:, 1:])
+    estimator = Estimator(people, targets[1:] * weights[people], within[1:, 1:] * weights[people])
     if np.linalg.matrix_rank(estimator.products.sum(axis=2)) < len(values) - 1:
         raise CSModelsError(
             f"The shifts of {name!r} cannot be estimated, because some of the visits "
@@ -71,7 +71,12 @@ def visit_shifts(name: str, columns: Sequence[str], values: Array) -> Bias:
 
 
 def linear_bias(
-    name: str, text: Any, frame: pd.DataFrame, values: Array, mismeasured: Collection[str]
+    name: str,
+    text: Any,
+    frame: pd.DataFrame,
+    values: Array,
+    weights: Array,
+    mismeasured: Collection[str],
 ) -> tuple[Bias, Array]:
     """Regress the measured value on the formula's terms and the true one; return residuals too."""
     formula = read_formula(text, dict.fromkeys(frame.columns), "bias", mismeasured)
@@ -81,7 +86,9 @@ def linear_bias(
             f"{text!r}. The true value is always among its terms, so leave it out."
         )
     read = [Column.read(n, series_named(frame, n, "bias")) for n in formula.term_variables]
-    people = np.flatnonzero(~np.any([*np.isnan(values), *(c.missing for c in read)], axis=0))
+    people = np.flatnonzero(
+        ~np.any([weights == 0, *np.isnan(values), *(c.missing for c in read)], axis=0)
+    )
     columns = {c.name: require_finite_column(c.take(people)).without_unused_levels() for c in read}
     if len(people) < 4:
         raise CSModelsError(
@@ -110,7 +117,8 @@ def linear_bias(
             "would give no usable exposure. Check the columns, or validate more people."
         )
     regressors = np.vstack([terms, true])
-    estimator = Estimator(people, regressors * measured, regressors[:, None] * regressors)
+    weighted = regressors * weights[people]
+    estimator = Estimator(people, weighted * measured, weighted[:, None] * regressors)
     solution, residuals = estimator.solution(), np.full(len(frame), np.nan)
     residuals[people] = measured - solution @ regressors
     if np.abs(residuals[people]).max() < 1e-11 * np.abs(measured).max():

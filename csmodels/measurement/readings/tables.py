@@ -1,7 +1,7 @@
 """Replicate and validation readings, reduced to each person's share of the error covariance."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,15 @@ import pandas as pd
 
 from csmodels import arguments
 from csmodels.core.arrays import Array
+from csmodels.core.nodes import uniforms
 from csmodels.errors import CSModelsError, listing
-from csmodels.frames.columns import Column, as_frame, series_named
-from csmodels.measurement.readings.refutation import Series
+from csmodels.frames.columns import Column, as_frame, row_vector, series_named
+from csmodels.frames.selection import read_weights
+from csmodels.measurement.readings.refutation import Series, damage, refutations
 from csmodels.measurement.readings.regression import Bias, linear_bias, slopes_of, visit_shifts
 
 MAX_VISITS = 200
+_FEWEST_CHECKED = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +27,7 @@ class Readings:
     The covariance is Σ `products` / Σ `counts`, summed over people, the last axis of both. `frame`
     holds those people's other variables, and is not saved. `key` is the column that identified
     them in long form. `adjusted` are the values less any `biases`, on the scale of the truth.
+    Any sampling `weights` are already in the products and the counts.
     """
 
     kind: str
@@ -37,6 +41,27 @@ class Readings:
     key: str | None = None
     biases: dict[str, Bias] = field(default_factory=dict)
     adjusted: Array | None = None
+    weights: Array | None = None
+
+    def representative(self) -> "Readings":
+        """Keep each person with a chance that follows their weight, so that checks need none."""
+        if self.weights is None:
+            return self
+        shown = self.weights[self.counts.any(axis=(0, 1))]
+        # A few huge weights must not leave too few people.
+        certain = min(shown.max(), shown.sum() / _FEWEST_CHECKED)
+        kept = np.where(uniforms([0], len(self.weights)) * certain < self.weights, 1.0, np.nan)
+        adjusted = None if self.adjusted is None else self.adjusted * kept
+        return replace(self, values=self.values * kept, adjusted=adjusted)
+
+    def refutations(self) -> list[str]:
+        """Codes and copies come first, as they would set off the other checks too."""
+        found = []
+        for recorded, adjusted, checked in zip(
+            self.series(), self.series(True), self.representative().series(True), strict=True
+        ):
+            found += damage(recorded, adjusted) or refutations(checked, recorded)
+        return found
 
     def series(self, adjusted: bool = False) -> list[Series]:
         variances = np.diag(self.products.sum(axis=2)) / np.diag(self.counts.sum(axis=2))
@@ -127,13 +152,23 @@ def _widened(frame: pd.DataFrame, columns: Any, key: Any, visit: Any) -> tuple[p
     return pd.concat([wide, others.set_axis(index)], axis=1), lists
 
 
+def _by_person(long: pd.DataFrame, key: str, weights: Any) -> Array:
+    values = Column.read("weights", row_vector(long, weights, "weights")).numbers("The column")
+    people = pd.Series(values).groupby(pd.factorize(long[key])[0])
+    if people.nunique().max() > 1:
+        raise CSModelsError("weights differs between a person's rows. Give each person one weight.")
+    return np.asarray(people.first())
+
+
 def replicate_readings(
-    data: Any, columns: Any, diagonal: bool, shift: bool, key: Any, visit: Any
+    data: Any, columns: Any, diagonal: bool, shift: bool, key: Any, visit: Any, weights: Any
 ) -> Readings:
     """Pool the within-person covariances (Web Appendix D), pair by pair when they are ragged."""
     frame = as_frame(data)
     if key is not None:
-        frame, columns = _widened(frame, columns, key, visit)
+        long = frame
+        frame, columns = _widened(long, columns, key, visit)
+        weights = None if weights is None else _by_person(long, key, weights)
     elif visit is not None:
         raise CSModelsError("visit= is for data with a row per reading. Pass id= too.")
     lists = _column_lists(columns, "{'A': ['a1', 'a2']} (for a row per reading, pass id=)", False)
@@ -144,8 +179,11 @@ def replicate_readings(
         )
     raw = read_values(frame, lists)
     values, biases = raw.copy(), {}
+    if weights is not None:
+        weights = read_weights(frame, weights, ((~np.isnan(raw)).sum(axis=1) > 1).any(axis=0))
+    each = np.ones(len(frame)) if weights is None else weights
     for own, (name, names) in zip(values, lists.items(), strict=True) if shift else ():
-        biases[name] = visit_shifts(name, names, own[: len(names)])
+        biases[name] = visit_shifts(name, names, own[: len(names)], each)
         own[1 : len(names)] -= biases[name].coefficients[:, None]
     products, counts = np.zeros((2, len(lists), len(lists), len(frame)))
     for i in range(len(lists)):
@@ -160,25 +198,30 @@ def replicate_readings(
                 # Each shift takes a degree of freedom.
                 used = np.count_nonzero(both[:, shared > 1].any(axis=1)) - 1
                 counts[i, j] = counts[j, i] = counts[i, j] * (1 - used / total)
-    about = products, counts, diagonal, frame, key, biases, values if shift else None
-    return Readings("replicates", frame.index, lists, raw, *about)
+    about = products * each, counts * each, diagonal, frame, key, biases, values if shift else None
+    return Readings("replicates", frame.index, lists, raw, *about, weights)
 
 
-def validation_readings(data: Any, columns: Any, diagonal: bool, bias: Any) -> Readings:
+def validation_readings(
+    data: Any, columns: Any, diagonal: bool, bias: Any, weights: Any
+) -> Readings:
     """The errors themselves are seen, and have mean 0 once any bias is taken away."""
     frame, lists = as_frame(data), _column_lists(columns, "{'A': ('measured', 'true')}", True)
     values, biases = read_values(frame, lists), {}
     errors, adjusted = values[:, 0] - values[:, 1], values.copy()
+    if weights is not None:
+        weights = read_weights(frame, weights, (~np.isnan(errors)).any(axis=0))
+    each = np.ones(len(frame)) if weights is None else weights
     formulas = (
         bias if isinstance(bias, Mapping) else {} if bias is None else dict.fromkeys(lists, bias)
     )
     for name, formula in formulas.items():
         j = list(lists).index(arguments.choice("A key of bias", name, lists))
         mismeasured = {*lists, *(column for pair in lists.values() for column in pair)}
-        biases[name], errors[j] = linear_bias(name, formula, frame, values[j], mismeasured)
+        biases[name], errors[j] = linear_bias(name, formula, frame, values[j], each, mismeasured)
         adjusted[j, 0] = values[j, 1] + errors[j] / biases[name].slope
     products = errors[:, None] * errors
-    counts = ~np.isnan(products) * (np.eye(len(lists))[:, :, None] if diagonal else 1.0)
+    counts = ~np.isnan(products) * (np.eye(len(lists))[:, :, None] if diagonal else 1.0) * each
     products = np.nan_to_num(products) * counts
     about = products, counts, diagonal, frame, None, biases, adjusted if biases else None
-    return Readings("validation", frame.index, lists, values, *about)
+    return Readings("validation", frame.index, lists, values, *about, weights)

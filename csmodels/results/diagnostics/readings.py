@@ -54,12 +54,13 @@ class ErrorDiagnostics(Summarised):
     @classmethod
     def _of(cls, readings: Readings, notes: Sequence[str], alpha: float) -> ErrorDiagnostics:
         estimates, checks, pairs = dict[Any, Array](), dict[Any, Any](), {}
+        checked = readings.representative().series(adjusted=True)
         for j, series in enumerate(readings.series(adjusted=True)):
             name = series.name
             estimates |= {(name, what): row for what, row in _estimates(readings, j, series, alpha)}
             with np.errstate(all="ignore"):
                 checks |= {
-                    (name, what): row for what, *row in _checks(series, name in readings.biases)
+                    (name, what): row for what, *row in _checks(checked[j], name in readings.biases)
                 }
             if series.is_validation:
                 people = series.errors()[0]
@@ -135,15 +136,14 @@ def _estimates(
     single = series.values[:1] if series.is_validation else series.values
     if series.is_validation:
         single = np.where(np.isnan(series.values[1]), np.nan, single)
-    squares, counts = (
-        np.nansum((single - np.nanmean(single)) ** 2, axis=0),
-        (~np.isnan(single)).sum(axis=0),
-    )
-    share = series.variance / np.nanvar(single, ddof=1)
-    on_total = relative(squares, counts)
+    weights = ~np.isnan(single) * (1.0 if readings.weights is None else readings.weights)
+    deviations = np.nan_to_num(single - np.nansum(weights * single) / weights.sum())
+    squares, n = (weights * deviations**2).sum(axis=0), np.count_nonzero(weights)
+    share = series.variance / (squares.sum() / weights.sum() * n / (n - 1))
+    on_total = relative(squares, weights.sum(axis=0))
     if bias is not None and bias.design is not None:
-        covariance = np.nanmean((single - np.nanmean(single)) * (single - series.values[1]))
-        on_total -= 2 * on_slope / bias.slope * covariance / np.nanvar(single)
+        products = np.nansum(weights * deviations * (single - series.values[1]))
+        on_total -= 2 * on_slope / bias.slope * products / squares.sum()
     value, se, lower, upper = row(share, share * (on_error - on_total))
     yield "reliability", np.array([1 - value, se, max(1 - upper, 0), 1 - lower])
 

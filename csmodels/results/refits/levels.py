@@ -12,6 +12,7 @@ from csmodels import arguments
 from csmodels.errors import CSModelsError
 from csmodels.fitting.analysis import Analysis
 from csmodels.fitting.restating import (
+    categories_of,
     default_bandwidths,
     with_bandwidths,
     with_error,
@@ -124,15 +125,18 @@ def over_covariances(base: Analysis, covariances: Any) -> Levels:
 
 
 def over_accuracies(base: Analysis, sensitivity: Any, specificity: Any, variables: Any) -> Levels:
-    first, second = _listed(sensitivity), _listed(specificity)
+    names = _listed(variables) if variables is not None else list(base.misclassified or base.levels)
+    if len(names) != 1:
+        raise CSModelsError("Name the one misclassified variable to vary, in variables=.")
+    first, second = (
+        _listed(_fitted_accuracy(base, names[0], level) if given is None else given)
+        for level, given in ((1, sensitivity), (0, specificity))
+    )
     if not first or not second or len({len(first), len(second)} - {1}) > 1:
         raise CSModelsError(
             "sensitivity and specificity must be equally long, as each position is one level, or "
             "one of them a single number."
         )
-    names = _listed(variables) if variables is not None else list(base.misclassified or base.levels)
-    if len(names) != 1:
-        raise CSModelsError("Name the one misclassified variable to vary, in variables=.")
     pairs = zip(
         *(v * max(len(first), len(second)) if len(v) == 1 else v for v in (first, second)),
         strict=True,
@@ -140,6 +144,21 @@ def over_accuracies(base: Analysis, sensitivity: Any, specificity: Any, variable
     return over_matrices(
         base, [{names[0]: Misclassification(sensitivity=a, specificity=b)} for a, b in pairs]
     )
+
+
+def _fitted_accuracy(base: Analysis, name: str, level: int) -> float:
+    """The fit's own chance that this level of a binary variable is recorded rightly."""
+    if (category := categories_of(base).get(name)) is None:
+        return 1.0
+    # The last matrix is for rows whose true level is known.
+    chances = category.matrices[:-1, level, level]
+    if np.ptp(chances) > 0:
+        raise CSModelsError(
+            f"The fitted {'sensitivity' if level else 'specificity'} of {name!r} differs between "
+            "groups, so there is no one value to keep. Give it too, or list each level's "
+            "Misclassification in misclassified=."
+        )
+    return float(chances[0])
 
 
 def over_matrices(base: Analysis, listed: Any) -> Levels:

@@ -1,0 +1,91 @@
+"""Whether the people whose readings show the error stand for the study's population."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from csmodels.core.arrays import Array
+from csmodels.core.evidence import is_clear, mean_gaps
+from csmodels.errors import NoSolutionError
+from csmodels.frames.columns import Column
+from csmodels.measurement.estimator import Estimator
+from csmodels.measurement.readings.refutation import Series
+
+# A gap in the readings' mean, in standard deviations, or in their variance, as a share. At a
+# reliability of 0.7, the second moves a bias slope by about 5%.
+_LARGE_GAP = 0.2
+_FEWEST_PEOPLE, _MOST_ROWS, _MOST_LEVELS, _MOST_COLUMNS = 20, 20_000, 20, 100
+
+
+def chosen_by_reading(
+    series: Series,
+    first: Array,
+    is_mixed: bool,
+    own_weights: Array | None,
+    sampling_weights: Array,
+    exact: Iterable[Column],
+) -> Iterator[str]:
+    """`series` is aligned with the analysed rows, and `first` is each one's first reading.
+
+    `is_mixed` says that the analysed column holds better values for those who have them. People
+    may be chosen by any of the `exact` variables, the outcome included, so those are allowed for.
+    """
+    shows_error = (~np.isnan(series.values)).sum(axis=0) > 1
+    rows = np.flatnonzero(~np.isnan(first))
+    rows = rows[:: len(rows) // _MOST_ROWS + 1] if shows_error.sum() > _MOST_ROWS else rows
+    if min(shows_error[rows].sum(), (~shows_error[rows]).sum()) < _FEWEST_PEOPLE:
+        return
+    whole = np.broadcast_to(sampling_weights, len(first))[rows]
+    part = shows_error[rows] * (whole if own_weights is None or is_mixed else own_weights[rows])
+    usable = (column.take(rows) for column in exact if len(column.levels) <= _MOST_LEVELS)
+    numbers = [values for column in usable for values in column.as_numbers().values()]
+    given = np.array([np.ones(len(rows)), *(_standardised(v) for v in numbers[:_MOST_COLUMNS])])
+    weighted, reading = given * whole, _standardised(first[rows])
+    residuals = reading - np.linalg.lstsq(weighted @ given.T, weighted @ reading, 1e-10)[0] @ given
+    if not part.any() or (variance := np.average(residuals**2, weights=whole)) < 1e-9:
+        return
+    gaps, terms = mean_gaps(
+        np.array([residuals / variance**0.5, residuals**2 / variance]), part, whole
+    )
+    if not np.any((np.abs(gaps) > _LARGE_GAP) & is_clear(terms)):
+        return
+    who, method = "have further readings", "from_replicates"
+    if series.is_validation:
+        who, method = "were validated", "from_validation"
+    remedy = f"pass {method} weights= the inverse of each one's chance of being chosen."
+    if is_mixed:
+        remedy = f"analyse everyone's {series.columns[0]!r} as it is, and {remedy}"
+    yield (
+        f"The people who {who} differ from the rest in their reading of {series.name!r}. If they "
+        "were chosen by it, their errors are not typical, and the correction is biased. Then "
+        f"{remedy} That needs everyone to have had some chance."
+    )
+
+
+def _standardised(values: Array) -> Array:
+    return np.asarray((values - values.mean()) / (values.std() or 1.0))
+
+
+def change_under(estimator: Estimator, weights: Array) -> Array:
+    """How far sampling `weights`, by person, would move an estimate; 0 unless that is clear.
+
+    People outside the analysed rows have a weight of 0.
+    """
+    own = weights[estimator.slots]
+    is_member, nothing = own > 0, np.zeros(len(estimator.targets))
+    if is_member.sum() < _FEWEST_PEOPLE:
+        return nothing
+    try:
+        plain, weighted = estimator.solution((weights > 0) * 1.0), estimator.solution(weights)
+    except NoSolutionError:
+        return nothing
+    scores = estimator.targets - np.einsum("ijn,j->in", estimator.products, plain)
+    terms = (scores * (own - own[is_member].mean()))[:, is_member]
+    return weighted - plain if is_clear(terms).any() else nothing
+
+
+def lacks_weights(what: str, method: str) -> str:
+    return (
+        f"{what} differs between people of high and of low sampling weight, but was estimated "
+        f"without the weights, so the correction is biased. Pass {method} the model's weights= too."
+    )

@@ -1,0 +1,133 @@
+"""What the study's own rows say against an error that was estimated from readings."""
+
+import contextlib
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from csmodels.core.arrays import Array
+from csmodels.core.evidence import MATERIAL
+from csmodels.errors import CSModelsError, listing
+from csmodels.frames.columns import Column
+from csmodels.frames.sample import Sample
+from csmodels.measurement.cohort import Cohort
+from csmodels.measurement.estimator import Estimator
+from csmodels.measurement.noise import Noise
+from csmodels.measurement.readings.dependence import (
+    Departure,
+    covariate_departures,
+    shape_departures,
+)
+from csmodels.measurement.readings.matching import Match, aligned_values
+from csmodels.measurement.readings.sampling import change_under, chosen_by_reading, lacks_weights
+from csmodels.measurement.readings.tables import Readings
+
+
+def _exact(readings: Readings, recorded: Cohort) -> dict[str, Column]:
+    columns = recorded.table.columns.items()
+    return {n: c for n, c in columns if n not in readings.columns and not c.missing.any()}
+
+
+def departures(
+    readings: Readings,
+    matched: Match,
+    noise: Noise,
+    recorded: Cohort,
+    sample: Sample,
+    outcomes: Collection[str],
+) -> Iterator[str | Departure]:
+    """Yield warnings, and departures from normal and even error that may or may not matter."""
+    exact, readings = _exact(readings, recorded), readings.representative()
+    adjusted = aligned_values(
+        readings.values if readings.adjusted is None else readings.adjusted, matched.people, sample
+    )
+    for series, aligned, scale in zip(
+        readings.series(adjusted=True), adjusted, matched.scales, strict=True
+    ):
+        scale = 1.0 if series.is_validation and series.name in readings.biases else scale
+        if series.name not in noise.variables:
+            continue
+        position = noise.variables.index(series.name)
+        multipliers = noise.pattern[position, position]
+        yield from shape_departures(series, scale, multipliers)
+        if matched.people.max() >= 0:
+            series, beside = replace(series, values=aligned[: len(series.columns)]), exact
+        else:
+            beside = _readable(readings, exact)
+        if beside and np.sum((~np.isnan(series.values)).sum(axis=0) > 1) > 1:
+            yield from covariate_departures(series, beside, exact, outcomes, scale**2 * multipliers)
+
+
+def _readable(readings: Readings, names: Collection[str]) -> dict[str, Column]:
+    """A pilot's covariates are optional, so one that cannot be read is passed over."""
+    found, frame = {}, readings.frame
+    for name in names:
+        if frame is not None and list(frame.columns).count(name) == 1:
+            with contextlib.suppress(CSModelsError):
+                found[name] = Column.read(name, frame[name])
+    return found
+
+
+def selection(
+    readings: Readings, matched: Match, use_true: bool, recorded: Cohort, sample: Sample
+) -> Iterator[str]:
+    """Warn if members of the study were given further readings because of their first."""
+    if matched.people.max() < 0:
+        return
+    weights = readings.weights
+    if weights is not None:
+        weights = np.nan_to_num(aligned_values(weights[None, None], matched.people, sample)[0, 0])
+    for j, series in enumerate(readings.series()):
+        aligned, is_single = (
+            matched.aligned[j, : len(series.columns)],
+            matched.shares[j].max(0) == 1,
+        )
+        analysed = (
+            recorded.table.columns[series.name].values - matched.origins[j]
+        ) / matched.scales[j]
+        yield from chosen_by_reading(
+            replace(series, values=aligned),
+            np.where(is_single, analysed, aligned[0]),
+            use_true or not is_single.all(),
+            weights,
+            recorded.weights,
+            _exact(readings, recorded).values(),
+        )
+
+
+def unweighted(
+    readings: Readings, matched: Match, recorded: Cohort, sample: Sample
+) -> Iterator[str]:
+    """Warn if the model's sampling weights would have changed the estimate of the error."""
+    if readings.weights is not None or len(recorded.weights) == 1:
+        return
+    weights, method = weights_of(matched.people, recorded, sample), f"from_{readings.kind}"
+    for j, series in enumerate(readings.series()):
+        people = np.flatnonzero(readings.counts[j, j])
+        sums = readings.products[None, j, j, people], readings.counts[None, None, j, j, people]
+        in_rows = np.mean(np.sum(matched.shares[j] ** 2, axis=0))
+        bias, slope_change = readings.biases.get(series.name), 0.0
+        if bias is not None and bias.design is not None and bias.estimator is not None:
+            slope_change = change_under(bias.estimator, weights)[-1] / bias.slope
+        if series.matters(in_rows * change_under(Estimator(people, *sums), weights)[0]):
+            yield lacks_weights(f"The error variance of {series.name!r}", method)
+        elif abs(slope_change) > MATERIAL:
+            yield lacks_weights(f"The bias slope of {series.name!r}", method)
+
+
+def weights_of(people: Array, recorded: Cohort, sample: Sample) -> Array:
+    """The sampling weight of each position in the data, or 0 for one that is not analysed."""
+    weights = np.zeros(len(sample.index) + 1)
+    weights[sample.positions] = recorded.weights
+    return np.asarray(weights[people])
+
+
+def unsaved(names: Collection[str], recorded: Cohort, sample: Sample) -> Iterator[str]:
+    """Warn if a reopened result lacks these columns, which its data had."""
+    if sample.frame is None and set(names) <= set(recorded.table.scope.column_names):
+        yield (
+            f"A saved result no longer has the data's columns {listing(names)}, by which these "
+            "people are matched to its rows, so this refit may differ from the original's. Fit "
+            "the model again from the data, and refit that."
+        )
