@@ -3,9 +3,13 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 from typing import Any
+
+_is_silenced = ContextVar("is_silenced", default=False)
 
 
 class CSModelsError(ValueError):
@@ -34,7 +38,18 @@ def caller() -> tuple[FrameType, int]:
 
 def warn(message: str) -> None:
     """Give a warning that points at the user's own line."""
-    warnings.warn(message, CSModelsWarning, stacklevel=caller()[1])
+    if not _is_silenced.get():
+        warnings.warn(message, CSModelsWarning, stacklevel=caller()[1])
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Give no warnings in this thread. The filters of `warnings` belong to the whole process."""
+    token = _is_silenced.set(True)
+    try:
+        yield
+    finally:
+        _is_silenced.reset(token)
 
 
 def listing(values: Iterable[Any], most: int = 6) -> str:

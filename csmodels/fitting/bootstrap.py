@@ -1,7 +1,9 @@
 """The bootstrap, as refits under resampling weights, so that nothing is parsed twice."""
 
 import itertools
+import os
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 
@@ -37,11 +39,11 @@ def _counts(problem: Problem, seed: int, numbers: Iterable[int]) -> Iterator[Arr
 
 
 def _run(
-    problem: Problem, fit: Callable[[Problem], Array], seed: int, numbers: range
+    problem: Problem, fit: Callable[[Problem], Array], seed: int, parent: int, numbers: range
 ) -> list[Array | str]:
     outcomes: list[Array | str] = []
-    # Threads change the order of sums, and the result must not depend on the number of workers.
-    with threadpool_limits(1):
+    # Workers must not compete for cores. The limit binds a whole process, so never the user's own.
+    with nullcontext() if os.getpid() == parent else threadpool_limits(1):
         for counts in _counts(problem, seed, numbers):
             try:
                 outcomes.append(fit(problem.resampled(counts)))
@@ -59,7 +61,9 @@ def bootstrap(
 ) -> Replicates:
     size = _REPLICATES_PER_TASK
     tasks = [range(n_boot)[first : first + size] for first in range(0, n_boot, size)]
-    done = itertools.chain.from_iterable(each(partial(_run, problem, fit, seed), tasks, n_jobs))
+    done = itertools.chain.from_iterable(
+        each(partial(_run, problem, fit, seed, os.getpid()), tasks, n_jobs)
+    )
     announce("Bootstrap", n_boot)
     outcomes = list(tracked(done, n_boot, "Bootstrap"))
     failures = [outcome for outcome in outcomes if isinstance(outcome, str)]

@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 import math
 import re
-import warnings
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -18,7 +17,7 @@ from csmodels.core.arrays import Array
 from csmodels.core.expansion import Expansion
 from csmodels.core.polynomial import AtomValues, Basis, DependentColumnError, Monomial, Polynomial
 from csmodels.core.stack import Block
-from csmodels.errors import CSModelsError, listing
+from csmodels.errors import CSModelsError, listing, silenced
 from csmodels.formula import limits
 from csmodels.formula.atoms import Atom, AtomTable, not_rowwise
 from csmodels.formula.builder import AtomBuilder, CategoricalFactor, NumericFactor
@@ -176,8 +175,7 @@ def count_on_few_rows(formula: Formula, columns: Mapping[str, Column], scope: Sc
     ):
         rows = np.linspace(0, n_rows - 1, _TRIAL_ROWS).astype(int)
         few = {name: column.take(rows) for name, column in columns.items()}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with silenced():
             _counted(formula, AtomBuilder(few, scope, ()), is_trial=True)
 
 

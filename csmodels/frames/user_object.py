@@ -58,6 +58,10 @@ class UserObject:
                 ) from error
         return self._value
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> UserObject:
+        """It never changes, and a function need not survive pickling to be shared."""
+        return self
+
     def __reduce__(self) -> tuple[Any, ...]:
         return UserObject, (self.name, self.data, self.pickled, self.python)
 

@@ -26,9 +26,11 @@ class Workspace:
 
     def result(self, key: Hashable, compute: Callable[[], Any], given: Any = None) -> Any:
         """Compute once for each `key`, and again whenever `given` is another object."""
-        if key not in self._done or self._done[key][0] is not given:
-            self._done[key] = given, compute()
-        return self._done[key][1]
+        # Read once, as another thread may replace it.
+        done = self._done.get(key)
+        if done is None or done[0] is not given:
+            done = self._done[key] = given, compute()
+        return done[1]
 
     def __reduce__(self) -> tuple[type[Workspace], tuple[AtomTable]]:
         return Workspace, (self.table,)

@@ -1,5 +1,6 @@
 """Between objects and the saved format: builtins, with a dict for each record."""
 
+import copy
 from functools import partialmethod
 from typing import Any
 
@@ -74,6 +75,19 @@ def _reduce(self: Any) -> tuple[Any, ...]:
     return load, ({"format": FORMAT_VERSION, "value": _encode(self, {})},)
 
 
+def _copy(self: Any) -> Any:
+    """Without this and `_deep_copy`, copying would go through saving, which drops other columns."""
+    made = object.__new__(type(self))
+    vars(made).update(vars(self))
+    return made
+
+
+def _deep_copy(self: Any, memo: dict[int, Any]) -> Any:
+    made = memo[id(self)] = object.__new__(type(self))
+    vars(made).update(copy.deepcopy(vars(self), memo))
+    return made
+
+
 def _from_format_1(self: Any, state: dict[str, Any], name: str) -> None:
     self.__dict__.update(
         _decode(format_1.migrated(name, state), {}).__dict__ if "format" in state else state
@@ -86,6 +100,8 @@ for _name, _record in RECORDS.items():
     if _record.is_public:
         _methods = {
             "__reduce__": _reduce,
+            "__copy__": _copy,
+            "__deepcopy__": _deep_copy,
             "__setstate__": partialmethod(_from_format_1, name=_name),
         }
         for _method in _methods.items():

@@ -91,7 +91,7 @@ RECORDS = {
         Diagnostics,
         "weights positivity balance propensity_residuals goodness_of_fit groups influence "
         "monte_carlo_error _formula _outcome _notes square_balance "
-        "proportional_hazards schoenfeld _shown_effects",
+        "proportional_hazards schoenfeld _shown_effects _indicator_sds",
         True,
     ),
     "error covariance": Record(ErrorCovariance, "_stated", True),

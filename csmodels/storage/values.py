@@ -27,6 +27,10 @@ def taken_apart(value: Any) -> tuple[str, dict[str, Any]] | None:
     if isinstance(value, pd.Index):
         levels = [value.get_level_values(level) for level in range(value.nlevels)]
         return "index", {"levels": [(_labels(v), str(v.dtype), v.name) for v in levels]}
+    if isinstance(value, pd.Categorical):
+        return "categorical", {
+            name: getattr(value, name) for name in ("codes", "categories", "ordered")
+        }
     if isinstance(value, pd.Interval):
         return "interval", {"left": value.left, "right": value.right, "closed": value.closed}
     if isinstance(value, pd.Timestamp | np.datetime64):
@@ -50,7 +54,9 @@ def _whole_index(levels: list[tuple[Any, str, Any]]) -> pd.Index:
 def _labels(index: pd.Index) -> Any:
     """pandas' own scalars would tie the file to one version of it."""
     if isinstance(index.dtype, pd.CategoricalDtype):
-        index = index.astype(index.dtype.categories.dtype)
+        return index.array
+    if index.dtype.kind in "iu" and index.hasnans:
+        return index.to_numpy(object, na_value=None)  # Floats would merge long identifiers.
     if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
         return index.tz_convert(None).to_numpy()
     return index.astype(str).to_numpy() if isinstance(index, pd.PeriodIndex) else index.to_numpy()
@@ -62,7 +68,7 @@ def _index(labels: Any, dtype: str, name: Any) -> pd.Index:
         if dtype.startswith("datetime64") and "," in dtype:
             index = index.tz_localize("UTC")
         return index if dtype == "str" else index.astype(dtype)
-    except (TypeError, ValueError, ImportError):
+    except (TypeError, ValueError, ImportError, NotImplementedError):
         return index  # This pandas lacks the dtype; the labels are still right.
 
 
@@ -73,6 +79,7 @@ BUILDERS: dict[str, Callable[..., Any]] = {
     "series": pd.Series,
     "range": pd.RangeIndex,
     "index": _whole_index,
+    "categorical": pd.Categorical.from_codes,
     "interval": pd.Interval,
     "time": lambda text: pd.Timestamp(text),
     "estimates": Tabulated,

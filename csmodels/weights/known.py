@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -156,9 +155,7 @@ class _Known(Weight):
 
 def _call(function: Callable[[pd.DataFrame], Any], frame: pd.DataFrame) -> Array:
     try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            # A cast to real warns here, and is then refused by `require_entire`.
-            warnings.simplefilter("ignore")
+        with np.errstate(all="ignore"):
             return np.broadcast_to(np.asarray(function(frame), dtype=complex), len(frame))
     except Exception as error:
         raise CSModelsError(

@@ -474,7 +474,7 @@ def test_a_misspelt_column_is_refused_whatever_is_in_scope(data, term, held, dro
         ("Y ~ A + np.maximum(L, M, t)", ["takes 2 arguments"]),
         ("Y ~ A + as.numeric(g)", ["ambiguous"]),
         ("Y ~ A + I(g == 1)", ["text with a number"]),
-        ("Y ~ A + I(g == 'B')", ["constant"]),
+        ("Y ~ A + I(g == 'z')", ["constant"]),
         ("Y ~ A + log(L", ["closing ')'"]),
         ("Y ~ A +", ["do not alternate"]),
         ("~ A", ["one outcome"]),

@@ -45,6 +45,7 @@ def test_known_weights_at_the_fitted_parameters_give_the_fitted_estimate():
         (lambda d: d.nothing, "failed"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Casting complex values")
 def test_known_weights_that_cannot_be_corrected(function, message):
     with pytest.raises(CSModelsError, match=message):
         csm.CSIPW("Y ~ A", DATA, propensity=csm.KnownWeights(function), me_cov={"A": 0.2})
