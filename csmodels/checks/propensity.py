@@ -89,6 +89,9 @@ def _faults(
     table, name, own = problem.table, residual.exposure, list(model.design.basis.monomials)
     omitted, curved = _omitted(problem, model), second_order(table, own)
     sizes = _mean_departures(problem, model, residual, omitted + curved, rows)
+    if model.levels:
+        # Confounding follows the gap between the arms, which a rare one's correlation understates.
+        sizes[: len(omitted)] /= 2 * np.sqrt(residual.true_variance)
     if sizes[: len(omitted)].max(initial=0) > MATERIAL_OMISSION:
         large = (m for m, size in zip(omitted, sizes, strict=False) if size > MATERIAL_OMISSION)
         names = tuple(table.variables(atom for monomial in large for atom in monomial))

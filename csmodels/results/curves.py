@@ -153,6 +153,8 @@ class DoseResponse(Framed):
         ax.set_ylabel(plotting.plain(self._estimand("\n")))
         if about["scale"] is not None:
             mark_null(ax, about["scale"])
+        elif about.get("kind") == "risk":
+            plotting.keep_to_risks(ax)
         return str(x)
 
     def _lines(self, x: str) -> tuple[list[str], list[tuple[Any, pd.DataFrame]]]:

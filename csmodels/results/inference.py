@@ -32,7 +32,7 @@ from csmodels.results.intervals import (
     t_statistics,
 )
 from csmodels.results.policies import Policies
-from csmodels.results.reports.description import ratio_name
+from csmodels.results.reports.description import levels_among_ratios, ratio_name
 from csmodels.results.reports.summary import Report, Summary, Summary2, as_text
 
 
@@ -395,8 +395,7 @@ class Inference(Policies, LikelihoodModelResults, ResultsWrapper):  # type: igno
             tables.pop("Hazard ratios", None)
             heading = ratios.columns[0].replace("ratio", "ratios").capitalize()
             tables = {heading: ratios, **tables}
-            if self._analysis.problem.design.has_intercept:
-                notes.append("The intercept is no ratio, but the level when every term is 0.")
+            notes += levels_among_ratios(self._analysis)
         return Report(report.title if title is None else title, facts, tables, notes)
 
     def summary(

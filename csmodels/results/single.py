@@ -316,6 +316,7 @@ class SingleFit(Inference):
                 )
         return {
             "notes": notes,
+            "events": description.event_count(analysis),
             "effective size": description.effective_sample_size(analysis, self._fit),
             "error": description.error_table(analysis).to_dict(),
         }
@@ -323,6 +324,8 @@ class SingleFit(Inference):
     def _report(self, alpha: float) -> Report:
         about, row_facts = (self._analysis, self._options, self._fit), self._row_facts()
         facts = description.facts_of(*about)
+        if (events := row_facts.get("events")) is not None:
+            facts["Events"] = f"{events:,} of {self.nobs:,} rows"
         facts["Effective sample size"] = f"{row_facts['effective size']:,.1f}"
         tables = {"Coefficients": self._coefficient_table(alpha)}
         tables |= self._further_tables(alpha)

@@ -43,8 +43,13 @@ def _derived(problem: Problem, moving: set[str]) -> Iterator[Feature]:
                 yield from features_of(problem.cohort, Column(term.name, "number", values))
 
 
-def balance(analysis: Analysis, solution: Solution) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return the table for the exposures, and that for the squares of the continuous ones."""
+def balance(
+    analysis: Analysis, solution: Solution
+) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+    """Return the table for the exposures, and that for the squares of the continuous ones.
+
+    The third has the standard deviation of each exposure that is an indicator.
+    """
     problem, cohort = solution.problem, solution.cohort
     known = known_columns(problem.weights, cohort)
     usable = {n: c for n, c in known.items() if len(c.levels) <= 50 and not c.missing.any()}
@@ -69,11 +74,18 @@ def balance(analysis: Analysis, solution: Solution) -> tuple[pd.DataFrame, pd.Da
     weightings = {"before": Weighting(cohort)} | (
         {"after": solution.weighting} if problem.weights else {}
     )
-    matrices = {}
+    matrices, sds = {}, {}
+    indicators = [
+        j for j in exposures if j not in continuous and len(np.unique(features[j].exact)) == 2
+    ]
     for when, weighting in weightings.items():
         products = mean_products(weighting, features)
         maps = centre_squares(residual_maps(products, given), products, squares)
         matrices[when] = correlations(products, maps)
+        variances = np.diag(maps @ products @ maps.T)
+        sds[when] = {
+            features[j].label: np.sqrt(variances[j]) / np.ptp(features[j].exact) for j in indicators
+        }
     # A term of the numerator has no variation left, and is not meant to be balanced.
     covariates = [
         j for j in covariates if len(given) == 1 or not np.isnan(matrices["before"][j, j])
@@ -85,4 +97,4 @@ def balance(analysis: Analysis, solution: Solution) -> tuple[pd.DataFrame, pd.Da
         values = {when: np.array([m[p] for p in pairs], float) for when, m in matrices.items()}
         return pd.DataFrame(labels, columns=["exposure", "covariate"]).assign(**values)
 
-    return table(exposures), table(squares)
+    return table(exposures), table(squares), pd.DataFrame(sds, dtype=float)

@@ -83,6 +83,7 @@ class Diagnostics(Summarised):
     proportional_hazards: pd.DataFrame | None = None
     schoenfeld: pd.DataFrame | None = None
     _shown_effects: tuple[tuple[str, float], ...] = ()
+    _indicator_sds: pd.DataFrame | None = None
 
     @classmethod
     def _of(cls, results: SingleFit, at: Any) -> Diagnostics:
@@ -98,7 +99,7 @@ class Diagnostics(Summarised):
             linearisation = Linearisation(solution, solution.cohort.row_units)
             if isinstance(solution.function.rule, MonteCarlo):
                 monte_carlo = _monte_carlo_error(results, at, solution, linearisation)
-            hazards: tuple[Any, ...] = ()
+            hazards: tuple[Any, Any, Any] = None, None, ()
             if isinstance(cox := analysis.problem.outcome, Cox):
                 own = cox.design.terms_involving(solution.cohort.table, analysis.problem.exposures)
                 terms = (term for term in cox.design.terms if term.name in own)
@@ -106,7 +107,7 @@ class Diagnostics(Summarised):
                     pair for t in terms for pair in results.params.iloc[t.start : t.stop].items()
                 ]
                 hazards = *tables.proportional_hazards(solution), tuple(shown[:_SHOWN_EFFECTS])
-            plain, squared = balance(analysis, solution)
+            plain, squared, indicator_sds = balance(analysis, solution)
             return cls(
                 tables.weight_summary(solution) if analysis.problem.weights else None,
                 tables.positivity(solution),
@@ -122,6 +123,7 @@ class Diagnostics(Summarised):
                 notes,
                 squared,
                 *hazards,
+                indicator_sds,
             )
 
     def _largest_imbalances(self) -> pd.DataFrame:
@@ -131,8 +133,18 @@ class Diagnostics(Summarised):
         )
         labels = [f"{a} with {b}" for a, b in balance[["exposure", "covariate"]].to_numpy()]
         values = balance.iloc[:, 2:].set_axis(labels)
-        order = np.argsort(-values.abs().max(axis=1).to_numpy(), kind="stable")
-        return values.iloc[order[:_SHOWN_PAIRS]]
+        if self._indicator_sds is not None:
+            # A rare treatment has a small correlation with anything, however unlike its arms are.
+            values /= self._indicator_sds.reindex(balance["exposure"]).fillna(1.0).to_numpy()
+        sizes = values.abs().fillna(0).to_numpy()
+        order = np.argsort(-sizes.max(axis=1, initial=0), kind="stable")
+        worst_left = np.argsort(-sizes[:, -1], kind="stable")[: _SHOWN_PAIRS // 2]
+        shown = pd.unique(np.concatenate([worst_left, order]))[:_SHOWN_PAIRS]
+        return values.iloc[order[np.isin(order, shown)]]
+
+    @property
+    def _has_indicators(self) -> bool:
+        return self._indicator_sds is not None and len(self._indicator_sds) > 0
 
     def summary(self) -> Summary:
         """Show the tables, with the largest imbalances and the most influential rows."""
@@ -146,7 +158,10 @@ class Diagnostics(Summarised):
             facts["Largest share of weight"] = f"{self.weights['largest share']:.2%}"
             shown["Stabilised weights"] = self.weights.iloc[:-2].to_frame("").T
         shown["Positivity"] = self.positivity
-        shown["Exposure-covariate correlations, corrected for error"] = self._largest_imbalances()
+        heading = "Exposure-covariate correlations, corrected for error"
+        if self._has_indicators:
+            heading = "Balance: standardised differences for categories, otherwise correlations"
+        shown[heading] = self._largest_imbalances()
         shown["Goodness of fit of the outcome model"] = self.goodness_of_fit
         if self.proportional_hazards is not None:
             shown["Proportional hazards"] = self.proportional_hazards
@@ -175,7 +190,13 @@ class Diagnostics(Summarised):
             size = self.weights["effective sample size"]
             available.append(("weights", partial(plots.weights, self.influence["ip_weight"], size)))
         if not self.balance.empty:
-            available.append(("balance", partial(plots.love, self._largest_imbalances())))
+            measure = "Correlation, corrected for error"
+            if self._has_indicators:
+                is_mixed = self.square_balance is not None and not self.square_balance.empty
+                measure = "Standardised difference" + (
+                    ",\nor correlation for a dose" if is_mixed else ""
+                )
+            available.append(("balance", partial(plots.love, self._largest_imbalances(), measure)))
         if len(self.groups) > 1:
             available.append(
                 (

@@ -67,7 +67,7 @@ def weights(values: pd.Series, size: float, ax: Axes) -> None:
     ax.set(title=title, xlabel="Stabilised weight", ylabel="Rows")
 
 
-def love(table: pd.DataFrame, ax: Axes) -> None:
+def love(table: pd.DataFrame, measure: str, ax: Axes) -> None:
     table, places = table.iloc[::-1], range(len(table))
     if "after" in table:
         ax.hlines(places, table["before"], table["after"], color="0.8", linewidth=1, zorder=1)
@@ -84,9 +84,7 @@ def love(table: pd.DataFrame, ax: Axes) -> None:
     ax.axvline(0, **_GUIDE)
     for threshold in (-BALANCED, BALANCED):
         ax.axvline(threshold, linestyle="--", **_GUIDE)
-    ax.set(
-        title="Balance", xlabel="Correlation, corrected for error", ylim=(-0.7, len(table) - 0.3)
-    )
+    ax.set(title="Balance", xlabel=measure, ylim=(-0.7, len(table) - 0.3))
     if "after" in table:
         add_legend(ax, frameon=True)
 

@@ -100,6 +100,7 @@ class Sensitivity(OverLevels):
             place = panel.get_subplotspec()
             is_first = panel is axes[0] or place is None or place.is_first_col()
             panel.set(xlabel=x_label, ylabel=y_label if is_first else "")
+            panel.xaxis.set_tick_params(labelbottom=True)
             panel.set(xlim=shown[0].get_xlim(), ylim=(limits.min(), limits.max()))
         return figure
 

@@ -141,3 +141,25 @@ def ratio_name(analysis: Analysis) -> str:
     if kind == "mean" and family.name in ("Poisson", "NegativeBinomial"):
         kind = "rate"
     return "ratio of means" if kind == "mean" else f"{kind} ratio"
+
+
+def levels_among_ratios(analysis: Analysis) -> list[str]:
+    """Name the coefficients whose exponential is a level of the outcome, and not a ratio."""
+    design, table = analysis.problem.design, analysis.problem.table
+    if design.has_intercept:
+        return ["The intercept is no ratio, but the level when every term is 0."]
+    factors = (t for t in design.terms if all(table.atoms[n].coding is not None for n in t.atoms))
+    if isinstance(analysis.problem.outcome, Cox) or (first := next(factors, None)) is None:
+        return []
+    return [
+        f"With no intercept, the rows of {first.name} are not ratios, but each group's level when "
+        "every other term is 0."
+    ]
+
+
+def event_count(analysis: Analysis) -> int | None:
+    """For a binary outcome, as it was recorded."""
+    is_binary = analysis.outcome_coding != "as given"
+    if not is_binary and analysis.problem.outcome.family.name == "Binomial":
+        is_binary = bool(np.isin(analysis.problem.recorded.outcome, (0, 1)).all())
+    return int(analysis.problem.recorded.outcome.sum()) if is_binary else None

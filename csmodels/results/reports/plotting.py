@@ -27,7 +27,12 @@ _LEVELS: WeakKeyDictionary[Axes, list[Any]] = WeakKeyDictionary()
 
 
 def _shown(value: Any) -> str:
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
+    """A code or a dose that someone typed keeps every digit; a computed one gets about four."""
+    if not isinstance(value, float):
+        return str(value)
+    if value.is_integer() or float(f"{value:.8g}") == value:
+        return f"{value:.15g}"
+    return f"{value:.0f}" if 1e3 <= abs(value) < 1e15 else f"{value:.4g}"
 
 
 def plain(text: Any) -> str:
@@ -79,12 +84,24 @@ def label_log_axis(axis: Axis) -> None:
     from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
     low, high = axis.get_view_interval()
+    is_horizontal = axis is axis.axes.xaxis
     if high < 8 * low:
         axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
-    elif high < 300 * low:
+    elif high < (60 if is_horizontal else 300) * low:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    elif is_horizontal:
+        # Side by side, labels need more room.
+        axis.set_major_locator(LogLocator(numticks=5))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())
+
+
+def keep_to_risks(ax: Axes) -> None:
+    """A band that runs far outside 0 to 1 must not squash the risks that make sense."""
+    low, high = ax.dataLim.intervaly
+    if low < -0.1 < high or low < 1.1 < high:
+        ax.dataLim.intervaly = max(low, -0.1), min(high, 1.1)
+        ax.autoscale_view()
 
 
 def level_places(ax: Axes, x: pd.Series) -> Any:

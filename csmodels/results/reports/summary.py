@@ -125,7 +125,7 @@ class _Page:
         parts += [f"<p><small>{html.escape(note)}</small></p>" for note in self.notes]
         return _literal(parts)
 
-    def latex(self) -> str:
+    def latex(self, label: str) -> str:
         def row(cells: list[str]) -> str:
             return " & ".join(map(_latex, cells)) + r" \\"
 
@@ -140,6 +140,8 @@ class _Page:
             r"% Needs \usepackage{booktabs}",
             r"\begin{center}\small\setlength{\tabcolsep}{4pt}",
         ]
+        if label:
+            lines.append(rf"\refstepcounter{{table}}\label{{{label}}}\textbf{{Table~\thetable:}}")
         lines += tabular(self.title, r"lp{0.62\linewidth}", list(map(row, self.facts)))
         for title, (header, *body) in self.tables:
             lines += tabular(
@@ -245,7 +247,7 @@ class _Rendered(ABC):
         return self._page().html()
 
     def as_latex(self, label: str = "") -> str:
-        return self._page().latex()
+        return self._page().latex(label)
 
     def add_extra_txt(self, etext: str | list[str]) -> None:
         self._notes += [etext] if isinstance(etext, str) else etext
