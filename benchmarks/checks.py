@@ -117,6 +117,48 @@ def harmless_skew(rng, n):
     g_formula(d, replicates(d))
 
 
+def followed(d, rng, early=0.5, late=0.5, leaving=0.0):
+    """The log hazard ratio is `early` up to time 0.5. Censoring follows `leaving` times L."""
+    first, second = (rng.exponential(np.exp(-b * d.true - 0.5 * d.L)) for b in (early, late))
+    failure = np.where(first < 0.5, first, 0.5 + second)
+    censoring = np.minimum(rng.exponential(1.5 * np.exp(-leaving * d.L)), 3)
+    return d.assign(time=np.minimum(failure, censoring), event=failure < censoring)
+
+
+def cox_risks(rng, n):
+    d = followed(cohort(rng, n), rng).assign(entry=lambda d: d.V * rng.random(n) / 2)
+    formula = "Surv(entry, time, event) ~ A + L + strata(site)"
+    d = d.assign(site=np.arange(n) % 3)[d.time > d.entry]
+    g_formula(d, replicates(d), formula).dose_response([0], time=1)
+
+
+def weighted_cox(rng, n):
+    ipw(followed(cohort(rng, n), rng), formula="Surv(time, event) ~ A").dose_response([0], time=1)
+
+
+def random_dropouts(rng, n):
+    d = cohort(rng, n)
+    d = d.assign(
+        Y=(d.Y > 2).astype(float).mask(rng.random(n) < 0.3), L=d.L.mask(rng.random(n) < 0.1)
+    )
+    g_formula(d, validation(d), family=sm.families.Binomial())
+
+
+def coarse_readings(rng, n):
+    d = cohort(rng, n)
+    d[READINGS] = 5 * (24 + 3 * d[READINGS]).round()
+    d["A"] = d[READINGS].mean(axis=1)
+    d.loc[0, "A"] += 40
+    g_formula(d, replicates(d), weights=rng.lognormal(0, 0.7, n))
+
+
+def validated_category(rng, n):
+    d = cohort(rng, n).assign(Y=lambda d: d.Y > 0.5, true=lambda d: (d.true > 0) * 1)
+    d["T"] = (rng.random(n) < np.where(d.true, 0.9, 0.1)) * 1
+    how = csm.Misclassification.from_validation(d.head(n // 2), measured="T", true="true")
+    g_formula(d, None, "Y ~ T + L + V", misclassified={"T": how})
+
+
 VALID = {
     "IPW, a mean of up to three readings": ragged_mean,
     "DR, log link, 30% validated": validated,
@@ -129,6 +171,11 @@ VALID = {
     "DR, case-cohort": case_cohort,
     "IPW, a shift of 0.05 and a spread of exp(0.02 L)": slight_faults,
     "Linear g-formula, skewed error": harmless_skew,
+    "Cox risks, three strata, delayed entry": cox_risks,
+    "Cox risks by IPW": weighted_cox,
+    "Logistic, 37% dropped at random, 30% validated": random_dropouts,
+    "A survey, readings rounded to 5, one edited mean": coarse_readings,
+    "A misclassified treatment, half validated": validated_category,
 }
 
 
@@ -177,6 +224,21 @@ def uneven_time(rng, n):
     ipw(d, formula="N ~ A", family=POISSON, offset="log_t")
 
 
+def dropouts(rng, n):
+    d = cohort(rng, n)
+    g_formula(d.assign(Y=d.Y.mask(rng.random(n) < 1 / (1 + np.exp(1 + d.L)))), {"A": 0.25})
+
+
+def small_strata(rng, n):
+    d = followed(cohort(rng, n), rng).assign(family=np.arange(n) // 5)
+    g_formula(d, {"A": 0.25}, "Surv(time, event) ~ A + L + strata(family)")
+
+
+def chosen_by_reading(rng, n):
+    d = cohort(rng, n).assign(gold=lambda d: d.true.where(d.a1.abs() > 1.2))
+    g_formula(d, Error.from_validation(d, {"A": ("a1", "gold")}, bias="~ 1"))
+
+
 FAULTS = {
     "The column is the log of a reading": changed(lambda d, _: {"A": np.log(d.a1 + 8)}),
     "A visit reads 0.5 higher": changed(lambda d, _: {"a2": d.a2 + 0.5}),
@@ -211,6 +273,15 @@ FAULTS = {
     "Gamma(4) exposure": with_exposure(lambda d, rng: rng.gamma(4, 0.5, len(d)) - 2),
     "t₅ exposure": with_exposure(lambda d, rng: 0.775 * rng.standard_t(5, len(d))),
     "Exposure mean of 0.2 L²": with_exposure(lambda d, rng: rng.normal(0.2 * d.L**2)),
+    "Dropouts whose log odds follow L": dropouts,
+    "A log hazard ratio that turns from −0.5 to 0.5": lambda rng, n: g_formula(
+        followed(cohort(rng, n), rng, early=-0.5), {"A": 0.25}, "Surv(time, event) ~ A + L"
+    ),
+    "Censoring that follows L, which the structural model lacks": lambda rng, n: ipw(
+        followed(cohort(rng, n), rng, leaving=1), formula="Surv(time, event) ~ A"
+    ),
+    "Cox strata of five": small_strata,
+    "Only extreme readings validated": chosen_by_reading,
 }
 
 

@@ -13,7 +13,7 @@ from csmodels.results.pooling import pool
 from csmodels.weights.balance import Balance
 from csmodels.weights.known import KnownWeights
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CSDR",
