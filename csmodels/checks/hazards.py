@@ -90,9 +90,13 @@ def drifting_effects(solution: Solution) -> Iterator[str]:
         if tests[name].pvalue < FALSE_ALARM / len(design.terms):
             remedy = "Stratify by it, or by bands of it, with strata()."
             if name in of_exposures:
+                shorter = "Surv(pmin(time, t), event & time <= t)"
+                if cox.entry_variables:
+                    shorter = (
+                        "Surv(start, pmin(stop, t), event & stop <= t) on the rows with start < t"
+                    )
                 remedy = (
-                    "Report shorter periods apart. To end the follow-up at time t, write "
-                    "Surv(pmin(time, t), event & time <= t)."
+                    f"Report shorter periods apart. To end the follow-up at time t, use {shorter}."
                 )
             yield (
                 f"The hazards are far from proportional in {name}: its effect changes over time, "

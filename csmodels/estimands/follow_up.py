@@ -64,7 +64,7 @@ def require_followed(problem: Problem, cox: Cox, strata: Array, times: Array) ->
     warnings = []
     if cox.unobserved is not None and times.any():
         periods = cox.unobserved[:, np.isin(cox.unobserved[0], strata)]
-        warnings += _unobserved(problem, periods, times[times > 0])
+        warnings += _unobserved(problem, strata, periods, times[times > 0])
     if cox.other_codes:
         warnings.append(
             f"{cox.name} censors {cox.other_codes} alike. If some are competing events, such as "
@@ -75,7 +75,7 @@ def require_followed(problem: Problem, cox: Cox, strata: Array, times: Array) ->
     return warnings
 
 
-def _unobserved(problem: Problem, periods: Array, times: Array) -> list[str]:
+def _unobserved(problem: Problem, used: Array, periods: Array, times: Array) -> list[str]:
     """A risk adds up the hazard from time 0, and there is none to add while nobody is at risk."""
     strata, starts, ends = periods
     if not len(strata):
@@ -96,11 +96,19 @@ def _unobserved(problem: Problem, periods: Array, times: Array) -> list[str]:
     worst = int(np.argmax(lengths * (strata == totals.argmax())))
     where = _where(problem, int(strata[worst]))
     if starts[worst] == 0:
+        meaning = (
+            "So this is the risk among those who are free of the event then, and a restricted mean "
+            "counts the time before as lived. Report it so."
+        )
+        firsts = np.bincount(strata.astype(int), entries, used.max() + 1)[used]
+        if np.ptp(firsts) > MATERIAL * (times.max() - firsts.min()):
+            meaning = (
+                f"Another starts at {firsts.min():g}, so this mixes risks over unlike periods."
+            )
         return [
-            f"Nobody enters{where} until time {ends[worst]:g}, so this is the risk among those who "
-            "are free of the event then, and not the risk from time 0. Report it so. To count from "
-            "a time t by which many have entered, use Surv(pmax(start - t, 0), stop - t, event) "
-            "on the rows with stop > t."
+            f"Nobody enters{where} until time {ends[worst]:g}. {meaning} To count from a time t by "
+            "which many have entered, use Surv(pmax(start - t, 0), stop - t, event) on the rows "
+            "with stop > t."
         ]
     return [
         f"Nobody is at risk{where} from time {starts[worst]:g} to {ends[worst]:g}, so the risk "

@@ -15,9 +15,9 @@ from csmodels.arguments import is_number
 from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError, suggestion
 from csmodels.formula import limits
-from csmodels.formula.functions import ELEMENTWISE, FUNCTIONS, HINTS, AsFactor
+from csmodels.formula.functions import ELEMENTWISE, FUNCTIONS, HINTS, SUMMARIES, AsFactor
 from csmodels.formula.scope import Scope
-from csmodels.formula.syntax import Factor, column_of, columns_in, parse
+from csmodels.formula.syntax import Factor, column_of, columns_in, function_name, parse
 from csmodels.frames.columns import Column
 
 ARITHMETIC: dict[type, Callable[..., Any]] = {
@@ -106,7 +106,7 @@ class Evaluator:
         match node:
             case ast.Compare(ops=[ast.In() | ast.NotIn()], comparators=[codes]):
                 return self.undefined(codes)
-            case ast.Call(func=ast.Name(id="is_na") | ast.Attribute(attr="isin")):
+            case ast.Call() if function_name(node) in ("is_na", "isin", *SUMMARIES):
                 return nowhere
             case ast.BoolOp(op=op, values=operands):
                 deciding = isinstance(op, ast.Or)
@@ -132,8 +132,7 @@ class Evaluator:
         if isinstance(node.func, ast.Name) and node.func.id not in self.scope.functions:
             return node.func.id in ELEMENTWISE or isinstance(self._called(node), np.ufunc)
         called = self._called(node)
-        is_isin = isinstance(node.func, ast.Attribute) and node.func.attr == "isin"
-        return is_isin or called is np.where or isinstance(called, np.ufunc)
+        return function_name(node) == "isin" or called is np.where or isinstance(called, np.ufunc)
 
     def _called(self, node: ast.Call) -> Any:
         """The function, unless it is a column's method or has no meaning outside its place."""
@@ -192,6 +191,8 @@ class Evaluator:
             raise CSModelsError(f"There is no function {name!r} here. {hint}") from None
 
     def _not_a_column(self, name: str) -> CSModelsError:
+        if name == "NA":
+            return CSModelsError("NA is not supported. Test with is.na(), or set NaN in the data.")
         return CSModelsError(
             f"{name!r} is not a column of the data. {suggestion(name, self.scope.column_names)}"
         )

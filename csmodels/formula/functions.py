@@ -74,19 +74,32 @@ def log(values: Any, base: float | None = None) -> Any:
     return np.log(values) if base is None else np.log(values) / np.log(base)
 
 
+def _seen(values: Any) -> Any:
+    """Values are missing only in a term that looks for that, with is.na()."""
+    is_column = isinstance(values, pd.Series | np.ndarray) and values.ndim == 1
+    return values[~pd.isna(values)] if is_column else values
+
+
 def _summary(statistic: Callable[..., Any], remedy: str = "Give it one.") -> Callable[..., Any]:
-    """numpy would take a second argument for an axis. `na_rm` is moot: no value is missing."""
+    """numpy would take a second argument for an axis. Missing values are always left out."""
 
     def summary(values: Any, *others: Any, na_rm: bool = True) -> Any:
         if others:
             raise CSModelsError(f"This function summarises one whole column. {remedy}")
-        return statistic(values)
+        return statistic(_seen(values))
 
     return summary
 
 
 def _by_row(pairwise: np.ufunc) -> Callable[..., Any]:
-    return lambda *columns: reduce(pairwise, columns)
+    def by_row(*columns: Any, na_rm: bool = False) -> Any:
+        if na_rm:
+            raise CSModelsError(
+                "na.rm is not supported here. Use ifelse() with is.na(), or a column."
+            )
+        return reduce(pairwise, columns)
+
+    return by_row
 
 
 @stateful
@@ -101,7 +114,7 @@ def scale(
 ) -> Any:
     """The divisor is n, as in statsmodels; ``ddof=1`` gives R's."""
     if not _state:
-        numbers = np.asarray(values, dtype=float)
+        numbers = _seen(np.asarray(values, dtype=float))
         if numbers.ndim != 1:
             raise CSModelsError("center and scale take one column. Apply them to each in turn.")
         scale = scale if rescale is None else rescale
@@ -203,7 +216,7 @@ FUNCTIONS: dict[str, Any] = {
     "mean": _summary(np.mean),
     "median": _summary(np.median),
     "sd": _summary(lambda values: np.std(values, ddof=1)),
-    "quantile": lambda values, probs, na_rm=True: np.quantile(values, probs),
+    "quantile": lambda values, probs, na_rm=True: np.quantile(_seen(values), probs),
     "ceiling": np.ceil,
     "log": log,
     "exp10": lambda values: 10.0**values,
@@ -229,6 +242,9 @@ ELEMENTWISE = (
     *("I", "C", "factor", "as_factor", "relevel", "as_numeric", "ifelse", "is_na", "pmax", "pmin"),
     *("log", "exp10", "round", "offset", "Surv", "strata"),
 )
+# Those that give one value for all rows, and those that also do without the missing ones.
+SUMMARIES = ("mean", "median", "sd", "std", "min", "max", "quantile")
+SKIPS_MISSING = (*SUMMARIES, "center", "scale", "standardize")
 
 # What to say to someone who calls another language's function.
 HINTS = {

@@ -7,10 +7,14 @@
 import ast
 from collections.abc import Collection, Iterable, Mapping
 
+import numpy as np
+
 from csmodels.core.arrays import Array
+from csmodels.errors import CSModelsError
 from csmodels.formula.evaluate import Evaluator, blaming
+from csmodels.formula.functions import SKIPS_MISSING
 from csmodels.formula.scope import Scope
-from csmodels.formula.syntax import Factor, column_of, parse
+from csmodels.formula.syntax import Factor, column_of, columns_in, function_name, parse
 from csmodels.frames.columns import Column
 
 
@@ -35,13 +39,29 @@ def undefined_rows(
         with blaming(factor.label):
             node = parse(factor.source)
             undefined = evaluator.undefined(node)
-            # A summary or a spline reads every row, so all the rows must have its arguments.
-            for child in ast.walk(node):
-                if isinstance(child, ast.Call) and not evaluator.is_elementwise(child):
-                    undefined = undefined | evaluator.undefined(child)
+            undefined = undefined | _needed_everywhere(node, evaluator)
         for name in factor.variables:
             lost[name] = lost[name] | (missing[name] & undefined)
     return {name: lost[name] if name in used else missing[name] for name in columns}
+
+
+def _needed_everywhere(node: ast.expr, evaluator: Evaluator) -> Array:
+    """A summary or a spline reads every row, so it costs each row that lacks its arguments."""
+    undefined = np.zeros(evaluator.n_rows, dtype=bool)
+    calls = [child for child in ast.walk(node) if isinstance(child, ast.Call)]
+    tested = {name for call in calls if function_name(call) == "is_na" for name in columns_in(call)}
+    for call in calls:
+        if evaluator.is_elementwise(call):
+            continue
+        if tested.isdisjoint(columns_in(call)):
+            for argument in ast.iter_child_nodes(call):
+                undefined = undefined | evaluator.undefined(argument)
+        elif function_name(call) not in SKIPS_MISSING and evaluator.undefined(call).any():
+            raise CSModelsError(
+                f"{function_name(call)}() cannot take the missing values that is.na() looks for. "
+                "Fill them in first, inside its brackets."
+            )
+    return undefined
 
 
 def compared_columns(factor: Factor) -> list[str]:

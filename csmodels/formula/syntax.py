@@ -105,6 +105,14 @@ def columns_in(node: ast.AST) -> tuple[str, ...]:
     return tuple(dict.fromkeys(name for name in found if name is not None))
 
 
+def function_name(node: ast.AST) -> str | None:
+    """The last part of the name that a call uses, as "mean" in ``np.mean(x)`` and ``x.mean()``."""
+    match node:
+        case ast.Call(func=ast.Name(id=name) | ast.Attribute(attr=name)):
+            return name
+    return None
+
+
 def parse(source: str) -> ast.expr:
     return ast.parse(source, mode="eval").body
 

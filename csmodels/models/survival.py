@@ -84,6 +84,7 @@ def read_survival(
         anchors=_anchors(design, builder.table, codes) if len(ends) > 1 else None,
         unobserved=None if start is None or is_split else unobserved_periods(start, stop, codes),
         other_codes=_other_codes(parts, builder.table, event),
+        entry_variables=parts["start"].variables if "start" in parts else (),
     )
     return cox, outcome
 
@@ -112,7 +113,7 @@ def _other_codes(parts: dict[str, Factor], table: AtomTable, event: Array) -> st
 
 def _code(value: Any) -> Any:
     if pd.isna(value):
-        return None
+        return "blank"
     return int(value) if arguments.is_number(value) else value
 
 

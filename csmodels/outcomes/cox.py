@@ -44,6 +44,7 @@ class Cox(Outcome):
     `is_split` says that some people have several rows. `anchors` holds one row of the design from
     each stratum. `unobserved` lists the periods with nobody at risk, as `unobserved_periods` does.
     `other_codes` describes any codes of the event's variable that may be competing events.
+    `entry_variables` are those of any start time.
 
     The equations can be extended by the mean
     cumulative hazard of each stratum in some `periods`, by (start or end, period), or by the
@@ -60,6 +61,7 @@ class Cox(Outcome):
     anchors: Array | None = None
     unobserved: Array | None = None
     other_codes: str = ""
+    entry_variables: tuple[str, ...] = ()
     periods: Array | None = None
     trend: Array | None = None
 
@@ -77,6 +79,10 @@ class Cox(Outcome):
     @property
     def strata_variables(self) -> tuple[str, ...]:
         return self.stratified_by
+
+    @property
+    def baseline_variables(self) -> tuple[str, ...]:
+        return self.entry_variables
 
     def origin(self) -> Array:
         return self.constants[:, None]
@@ -217,10 +223,9 @@ class CoxScore(EstimatingFunction):
         values, vectors = np.linalg.eigh(gram.whitener.T @ first[2] @ gram.whitener)
         if not values[0] > 1e-11 * plain.cohort.total_weight * self._model.n_events / cohort.n_rows:
             raise NoSolutionError(
-                f"In {design.formula!r}, "
-                f"{listing(design.columns_along(gram.whitener @ vectors[:, 0]))} do not vary "
-                "within any risk set, so they have no coefficient. Remove them, or the strata "
-                "that they follow."
+                f"In {design.formula!r}, no risk set has any variation in "
+                f"{listing(design.columns_along(gram.whitener @ vectors[:, 0]))}, so there is no "
+                "coefficient. Remove that term, or the strata that it follows."
             )
         # Steps are measured within risk sets, as the strata may differ by any amount.
         per_event = values / plain.cohort.mean(plain.cohort.response) / plain.cohort.total_weight

@@ -51,6 +51,11 @@ class Outcome(ABC):
         """Those that it adjusts for outside its design."""
         return ()
 
+    @property
+    def baseline_variables(self) -> tuple[str, ...]:
+        """Those on the formula's left side that are known before the outcome is."""
+        return ()
+
     def origin(self) -> Array:
         """The constants that a baseline absorbs, which the user's own columns would have."""
         return np.zeros((self.design.basis.size, 1))

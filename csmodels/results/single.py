@@ -133,8 +133,8 @@ class SingleFit(Inference):
         in_offset = [*variables_of(self._analysis.offsets), self._analysis.offset_column]
         for name in groups.modifiers.keys() & in_offset:
             raise CSModelsError(
-                f"by cannot set {name!r}, because the offset holds it too. Compare subgroups, as "
-                f"in by={name!r}."
+                f"by cannot set {name!r}, because the offset holds it too. Pick the people near "
+                "each value with among= instead."
             )
         settings = [(given, self._estimand(grid, given)) for given in one_by_one(groups.modifiers)]
         members = np.ones(self.nobs, dtype=bool) if groups.codes is None else groups.codes >= 0

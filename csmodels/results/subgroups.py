@@ -20,6 +20,8 @@ from csmodels.results.doses import dose_columns
 from csmodels.results.reports.plotting import settings
 
 MAX_SUBGROUPS = 50
+# The tail of a normal error puts about two people this near its end, whatever their number.
+_SHARP_EDGE = 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,10 +88,7 @@ def _modifier_values(analysis: Analysis, by: Mapping[Any, Any]) -> pd.DataFrame:
 
 
 def _selection(analysis: Analysis, among: Any) -> Array:
-    recorded, mask = (
-        analysis.problem.recorded,
-        np.ones(analysis.problem.recorded.n_rows, dtype=bool),
-    )
+    mask = np.ones(analysis.problem.recorded.n_rows, dtype=bool)
     absent: list[str] = []
     if isinstance(among, Mapping):
         for name, wanted in among.items():
@@ -105,18 +104,40 @@ def _selection(analysis: Analysis, among: Any) -> Array:
         )
     else:
         mask = _truths(analysis.sample.column(among, "among"))
-        suspects = {name: recorded.table.columns[name].values for name in analysis.inexact}
-        for name, values in (suspects | {analysis.problem.outcome.name: recorded.response}).items():
-            inside, outside = values[mask], values[~mask]
-            if min(len(inside), len(outside)) > 5 and (
-                inside.min() > outside.max() or inside.max() < outside.min()
-            ):
-                raise _not_exact("among", name)
+        _require_baseline(analysis, mask, "among")
     if not mask.any():
         raise CSModelsError(f"among selects no analysed row. {[*absent, 'Check its values.'][0]}")
     for message in absent:
         warn(f"In among, {message}")
     return mask
+
+
+def _require_baseline(analysis: Analysis, mask: Array, argument: str) -> None:
+    """Refuse a group that was cut out by the outcome, or by a value that has error."""
+    recorded, variances = analysis.problem.recorded, analysis.error_variances()
+    known = (*analysis.problem.adjusted, *analysis.problem.outcome.baseline_variables)
+    outcomes = [name for name in analysis.outcome_factor.variables if name not in known]
+    suspects = {
+        name: recorded.table.columns[name].values for name in (*analysis.inexact, *outcomes)
+    }
+    for name, values in (suspects | {analysis.problem.outcome.name: recorded.response}).items():
+        inside, outside = values[mask], values[~mask]
+        if min(len(inside), len(outside)) <= 5:
+            return
+        if inside.min() > outside.max() or inside.max() < outside.min():
+            raise _not_exact(argument, name)
+        # Error blurs the edges of any group that was picked without it.
+        blur = np.sqrt(variances.get(name, 0.0)) / 4
+        for sign in (1, -1) if blur else ():
+            edge = np.min(sign * inside)
+            at_edge = np.sum(sign * inside < edge + blur)
+            if at_edge >= _SHARP_EDGE and np.sum(sign * outside < edge) > at_edge:
+                warn(
+                    f"The rows that {argument} picks stop sharply at {name} = {sign * edge:g}. If "
+                    f"they were picked by the measured {name!r}, their errors are not typical, and "
+                    "the result is biased. Pick them by variables that are measured without error."
+                )
+                return
 
 
 def _evaluated(analysis: Analysis, text: str) -> tuple[Array, list[str]]:
@@ -157,7 +178,8 @@ def _column(analysis: Analysis, value: Any, argument: str) -> Column:
     if not is_kept:
         warn_of_variants(column.name, column.without_unused_levels().levels)
     name, modelled = column.name, problem.adjusted
-    is_outcome = name not in modelled and name in analysis.outcome_factor.variables
+    is_outcome = name not in (*modelled, *problem.outcome.baseline_variables)
+    is_outcome &= name in analysis.outcome_factor.variables
     if is_outcome or name in analysis.inexact or (name in problem.exposures and argument == "by"):
         raise _not_exact(argument, name)
     if name in problem.exposures and analysis.estimator == "IPW":
@@ -171,8 +193,20 @@ def _column(analysis: Analysis, value: Any, argument: str) -> Column:
                 f"{name!r} is not in the marginal structural model, so every subgroup would get "
                 "the same curve. Add it there with its interactions, and to any propensity formula."
             )
+        _require_unlike_the_inexact(analysis, column, argument)
         warn(
             f"{name!r} is not in the outcome model, so these curves differ only through the "
             "covariates that are. If it predicts the outcome or modifies the effect, add it."
         )
     return column
+
+
+def _require_unlike_the_inexact(analysis: Analysis, column: Column, argument: str) -> None:
+    """A column outside the model may be a copy, or bands, of the outcome or of a reading."""
+    codes, levels = column.factorised()
+    if len(levels) <= MAX_SUBGROUPS:
+        groups = [codes == code for code in {0, len(levels) - 1}]
+    else:
+        groups = [codes > np.median(codes)]
+    for group in groups:
+        _require_baseline(analysis, group, argument)

@@ -150,7 +150,7 @@ RECORDS = {
     "cox": Record(
         Cox,
         "name design family times strata ends constants n_events stratified_by is_split "
-        "anchors unobserved other_codes",
+        "anchors unobserved other_codes entry_variables",
     ),
     "family": Record(Family, "name link=link_name score"),
     "design": Record(Design, "formula names terms basis"),

@@ -99,3 +99,9 @@ def test_censoring_that_does_no_harm(by):
     data = censored(by)
     results = csm.CSIPW("Surv(time, event) ~ A", data, propensity="A ~ L + V", me_cov=0.2).fit()
     assert risk(results) == pytest.approx(np.mean(1 - np.exp(-0.7 * np.exp(data.L))), abs=0.02)
+
+
+def test_the_remedy_keeps_delayed_entry():
+    data = changing(-0.6, 0.4)[0].assign(start=lambda d: (d.index % 4) / 2).query("start < time")
+    with pytest.warns(csm.CSModelsWarning, match=r"Surv\(start, pmin.*start < t"):
+        csm.CSGFormula("Surv(start, time, event) ~ X", data, me_cov={"X": 0}).fit()

@@ -224,3 +224,14 @@ def test_a_modifier_is_set_by_the_g_formula_and_conditioned_on_by_weighting():
     ):
         assert curve.summary_frame()["mean"].item() == pytest.approx(truth, abs=0.05)
         assert words in repr(curve)
+
+
+def test_no_spelling_of_among_picks_people_by_their_reading():
+    data = confounded(4000).assign(high=lambda d: d.A > 0.5, copy=lambda d: 10 * d.A)
+    results = csm.CSGFormula("Y ~ A + V", data, me_cov={"A": 0.2}).fit()
+    for who in ({"among": data.high}, {"among": "high"}, {"among": "copy > 5"}, {"by": "high"}):
+        with pytest.raises(csm.CSModelsError, match="cannot be 'A'"):
+            results.shift(1, **who)
+    with pytest.warns(csm.CSModelsWarning, match=r"stop sharply at A = 0\.50"):
+        results.shift(1, among=data.high & (data.V == 1))
+    assert len(results.shift(1, among=data.L > 1)) == 1

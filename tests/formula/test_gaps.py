@@ -61,6 +61,24 @@ def test_conditions_are_evaluated_as_in_r(term, expected):
     assert np.isfinite(found.diagnostics().balance["before"]).all()
 
 
+@pytest.mark.parametrize(
+    ("term", "filled"),
+    [
+        ("ifelse(is.na(M), mean(M, na.rm=TRUE), M)", lambda m: m.fillna(m.mean())),
+        ("ifelse(is.na(M), M.median(), M)", lambda m: m.fillna(m.median())),
+        ("ifelse(is.na(M), 0, scale(M, ddof=1))", lambda m: ((m - m.mean()) / m.std()).fillna(0)),
+        ("poly(ifelse(is.na(M), 0, M), 1, raw=TRUE)", lambda m: m.fillna(0)),
+    ],
+)
+def test_a_missing_value_is_filled_from_the_others(term, filled):
+    data = confounded().assign(M=lambda d: d.w.mask(d.index % 7 == 0))
+    found, right = fit(f"Y ~ A + {term}", data), fit("Y ~ A + M", data.assign(M=filled(data.M)))
+    assert_allclose(found.params, right.params)
+    assert_allclose(found.predict(data), right.fittedvalues)
+    with pytest.raises(csm.CSModelsError, match="cannot take the missing"):
+        fit("Y ~ A + ifelse(is.na(M), 0, bs(M, df=4))", data)
+
+
 def test_a_variable_that_stands_alone_too_costs_all_its_rows():
     data = with_blanks()
     assert fit("Y ~ A + x + I(x %in% c(1) & y %in% c(1))", data).nobs == data.x.count()

@@ -333,3 +333,26 @@ def test_a_level_that_is_absent_from_a_group_is_no_negative_count():
             assert model.fit().nobs == 6000
     with pytest.warns(Warned, match="negative count.*where L is from"):
         model.fit()
+
+
+@pytest.mark.parametrize(("column", "unit", "share"), [("(r1 + r2) / 2", 5, 0.5), ("r1", 10, 1)])
+def test_a_rounded_column_keeps_its_error(column, unit, share):
+    data = with_readings(1000).assign(r1=lambda d: 120 + 15 * d.r1, r2=lambda d: 120 + 15 * d.r2)
+    data["A"] = unit * (data.eval(column) / unit).round()
+    error = Error.from_replicates(data, PAIR)
+    assert_allclose(csm.CSGFormula("Y ~ A", data, me_cov=error).me_cov, share * error.cov)
+
+
+def test_regression_to_the_mean_is_not_simply_called_a_shift():
+    data = with_readings().assign(r2=lambda d: d.r2.where(d.r1 > 0.5))
+    with pytest.warns(Warned, match="shift=True.*chosen by their first reading.*weights="):
+        Error.from_replicates(data, PAIR)
+
+
+def test_a_long_tail_of_amounts_is_no_slip():
+    days = np.expm1(episodic(0.1))
+    with pytest.warns(Warned, match="floor"):
+        Error.from_replicates(days, PAIR)
+    days.loc[0, "r1"] = 999
+    with pytest.warns(Warned, match="is 999 in 1 row,"):
+        Error.from_replicates(days, PAIR)

@@ -200,7 +200,7 @@ def test_a_risk_set_that_sums_below_zero_gives_no_number():
         (FORMULA, {"event": DATA.g}, {}, "event == 'c'"),
         (FORMULA, {"time": pd.Timestamp("2020")}, {}, "days"),
         (FORMULA, {"L": DATA.event * (DATA.time < 0.1)}, {}, "separation: 'L'"),
-        (FORMULA + " + V + strata(V)", {}, {}, "'V' do not vary"),
+        (FORMULA + " + V + strata(V)", {}, {}, "any variation in 'V'"),
         (FORMULA, {}, {"family": sm.families.Poisson()}, "no family"),
         (FORMULA, {}, {"ties": "exact"}, "ties must be"),
         ("Y ~ A", {}, {"ties": "efron"}, "only to a Surv"),

@@ -158,6 +158,22 @@ def test_risks_on_an_age_scale():
     assert_allclose(conditional, risks(restarted, 1), rtol=1e-8)
 
 
+def test_strata_that_are_entered_at_different_ages():
+    data = DATA.assign(start=50.0 + DATA.V, stop=50 + DATA.V + DATA.time)
+    aged = cox("Surv(start, stop, event) ~ A + start:A + strata(V)", data)
+    with pytest.warns(csm.CSModelsWarning, match="V = 1 until time 51. Another starts at 50"):
+        risks(aged, 52)
+
+
+def test_the_age_at_entry_may_pick_a_subgroup_but_the_time_may_not():
+    results = cox("Surv(entry, time, event) ~ A + L", DATA.assign(days=365 * DATA.time))
+    asked = {"a1": 1, "a0": 0, "measure": "hazard"}
+    with pytest.warns(csm.CSModelsWarning, match="not in the outcome model"):
+        results.contrast(**asked, among="entry > 0.1")
+    with pytest.raises(csm.CSModelsError, match="cannot be 'time'"):
+        results.contrast(**asked, among="days > 365")
+
+
 def test_a_gap_in_follow_up_warns():
     late = DATA.assign(start=5.0, time=DATA.time + 5)
     results = cox("Surv(start, time, event) ~ A", pd.concat([DATA.assign(start=0.0), late]))

@@ -71,13 +71,30 @@ def form_of(series: Series, values: Array, analysed: Array) -> Form | None:
             if is_mixed and may_move:
                 continue
             distance, form = fit(key, candidate, analysed, may_move)
-            if distance <= (_IDENTICAL if is_mixed else SAME) * sd:
+            is_rounded = not (may_move or is_mixed) and _is_rounded(
+                series, candidate, analysed, may_slip
+            )
+            if is_rounded or distance <= (_IDENTICAL if is_mixed else SAME) * sd:
                 gaps = np.abs((analysed - form.origin) / form.scale - candidate)
                 slips = np.sum(gaps > NEAR * sd) if may_slip else 0
                 close.append(((slips, is_mixed, distance), form))
         if close:
             return min(close, key=lambda found: found[0])[1]
     return None
+
+
+def _is_rounded(series: Series, candidate: Array, analysed: Array, may_slip: bool) -> bool:
+    """Whether the column is the candidate to its nearest unit, and that adds little error."""
+    both = ~np.isnan(candidate + analysed)
+    gaps = np.abs(candidate - analysed)[both]
+    if len(gaps) < 20 or series.matters(np.median(gaps) ** 2):
+        return False
+    steps = np.diff(np.unique(analysed[both]))
+    unit = float(np.median(steps)) if len(steps) > 4 else 0.0
+    is_close = np.mean(gaps > unit / 2 * (1 + 1e-6)) <= (FEW_SLIPS if may_slip else 0)
+    return bool(is_close and 0 < unit < 3 * np.sqrt(series.variance)) and not series.matters(
+        unit**2 / 12
+    )
 
 
 def _fitted_to_most(
@@ -134,9 +151,9 @@ def disagreement(series: Series, values: Array, analysed: Array, count: Array | 
     is_mean_of_logs = np.isfinite(logs[rows]).all() and _fitted(0, logs, analysed, True)[0] < 1e-6
     if is_mean_of_logs or any(_is_monotone(one, analysed) for one in (level, *singles)):
         return (
-            f"{name!r} is a transform of its readings {listing(columns)}, such as their log, so "
-            "their error variance is not its own. Transform each reading in the same way, and "
-            "estimate the error from those."
+            f"{name!r} is a transform of its readings {listing(columns)}, such as their log or "
+            "a coarse rounding, so their error variance is not its own. Transform each reading in "
+            "the same way, and estimate the error from those."
         )
     of_level = 0.0 if series.is_validation else 1 / (~np.isnan(values[:, rows])).sum(axis=0)
     of_column = 1.0 if count is None else np.broadcast_to(1 / count, len(rows))[rows]

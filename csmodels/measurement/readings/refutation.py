@@ -13,14 +13,19 @@ from csmodels.core.evidence import (
     centred,
     is_clear,
     is_clearly_not_normal,
+    mean_gaps,
 )
 
 # The error's standard deviation in the highest third of levels, over that in the lowest.
 UNEVEN_SPREAD = 1.5
 # A squared difference this many times the others' is about eight standard deviations.
 GROSS = 60
-# The shares of readings on a floor that matter by themselves, and that explain an uneven error.
-_LARGE_PILE, _SMALL_PILE = 0.25, 0.005
+_IF_CHOSEN = (
+    "But if these people were chosen by their first reading, that alone gives this sign. Then "
+    "pass weights= the inverse of each one's chance of being chosen, and change nothing else."
+)
+# The shares of readings on a floor that matter by themselves, and that are slight.
+_LARGE_PILE, _SMALL_PILE = 0.25, 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +68,9 @@ class Series:
                 found[side] = float(value)
         return found
 
+    def share_at(self, value: float) -> float:
+        return float(np.sum(self.values == value) / np.sum(~np.isnan(self.values)))
+
     def pairs(self) -> Iterator[tuple[str, str, Array, Array]]:
         """Pair each column with a reference: the true one, or else the most complete."""
         present = ~np.isnan(self.values)
@@ -102,12 +110,30 @@ def damage(recorded: Series, adjusted: Series) -> list[str]:
 def refutations(series: Series, recorded: Series) -> list[str]:
     checks = (_bias, _flattening) if series.is_validation else (_shift, _unequal_spread)
     found = [note for check in checks for note in list(check(series))[:1]]
-    uneven = list(_uneven_error(series, can_be_logged=np.nanmin(recorded.values) > 0))
+    if found and _has_chosen_people(recorded):
+        found = [f"{found[0]} {_IF_CHOSEN}"]
+    can_be_logged = np.nanmin(recorded.values) > 0
     for side, value in recorded.bounds().items():
-        share = np.sum(recorded.values == value) / np.sum(~np.isnan(recorded.values))
-        if share > _LARGE_PILE or (uneven and share > _SMALL_PILE):
+        if (share := recorded.share_at(value)) < _SMALL_PILE:
+            # A few people on a floor would pass for an error that changes with the level.
+            is_clean = ~np.any(recorded.values == value, axis=0)
+            series = replace(series, values=series.values[:, is_clean])
+            recorded = replace(recorded, values=recorded.values[:, is_clean])
+            if any(_uneven_error(series, can_be_logged)):
+                return [*found, _pile(series.name, side, value, share)]
+        elif share > _LARGE_PILE or any(_uneven_error(series, can_be_logged)):
             return [*found, _pile(series.name, side, value, share)]
-    return found + uneven
+    return [*found, *_uneven_error(series, can_be_logged)]
+
+
+def _has_chosen_people(series: Series) -> bool:
+    """Whether those with a further value differ in their first reading from those without."""
+    values = series.values[:, ~np.isnan(series.values[0])]
+    has_more, first = np.max(~np.isnan(values[1:]) * 1.0, axis=0), centred(values[0])
+    if not 0 < has_more.sum() < len(first) or not first.any():
+        return False
+    powers = np.array([first, first**2])
+    return bool(is_clear(mean_gaps(powers, has_more, np.ones(len(first)))[1]).any())
 
 
 def _pile(name: str, side: str, value: float, share: float) -> str:
@@ -122,6 +148,7 @@ def _pile(name: str, side: str, value: float, share: float) -> str:
 
 def _codes(recorded: Series, adjusted: Series) -> Iterator[str]:
     bounds = recorded.bounds().values()
+    is_episodic = 0 in bounds and recorded.share_at(0) > _LARGE_PILE
     for (column, reference, own, base), (*_, first, second) in zip(
         recorded.pairs(), adjusted.pairs(), strict=True
     ):
@@ -133,11 +160,15 @@ def _codes(recorded: Series, adjusted: Series) -> Iterator[str]:
         ]
         for _, name, value, rows in sorted(suspects, key=lambda suspect: -suspect[0]):
             values = own if name == column else base
+            # Amounts of something rare have a long tail, in which a slip must stand well apart.
+            if is_episodic and value <= 3 * values[~rows].max(initial=0):
+                continue
             if _is_code(value, rows, values, squares):
                 yield (
                     f"The reading {name!r} of {recorded.name!r} is {value:g} in {rows.sum():,} "
-                    "rows, far from what the other readings suggest. If that is a slip, or a code "
-                    "for a reading that was not taken, it spoils the error variance: set it to NaN."
+                    f"row{'s' if rows.sum() > 1 else ''}, far from what the other readings "
+                    "suggest. If that is a slip, or a code for a reading that was not taken, it "
+                    "spoils the error variance: set it to NaN."
                 )
 
 
@@ -243,8 +274,9 @@ def _unequal_spread(series: Series) -> Iterator[str]:
             yield (
                 f"The readings of {series.name!r} are not alike: {column!r} has the variance "
                 f"{own.var():.3g} and {reference!r} {base.var():.3g}, so their pooled error "
-                "describes neither. List only single readings from one instrument, in one unit. "
-                "If one column is the true value, use from_validation."
+                "describes neither. Analyse their mean, whose error it does describe, or list only "
+                "single readings from one instrument, in one unit. If one column is the true "
+                "value, use from_validation."
             )
 
 

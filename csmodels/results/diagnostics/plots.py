@@ -12,6 +12,7 @@ from scipy import special
 
 from csmodels import arguments
 from csmodels.checks.coverage import BALANCED
+from csmodels.core.arrays import Array
 from csmodels.results.reports.plotting import add_legend, label_log_axis, panels, plain
 
 if TYPE_CHECKING:
@@ -52,9 +53,11 @@ def _scatter(ax: Axes, x: Any, y: Any) -> None:
     ax.plot(x, y, "o", color="0.35", markersize=2.5, markeredgewidth=0, alpha=0.6)
 
 
-def _trend(ax: Axes, x: pd.Series, y: pd.Series) -> None:
+def _trend(ax: Axes, x: pd.Series, y: pd.Series) -> list[Array]:
+    """Join the means in equal bins of `x`, and return the positions in each bin."""
     bins = np.array_split(np.argsort(x.to_numpy()), int(np.clip(len(x) // 40, 2, 12)))
     ax.plot([x.iloc[b].mean() for b in bins], [y.iloc[b].mean() for b in bins], color="black")
+    return bins
 
 
 def weights(values: pd.Series, size: float, ax: Axes) -> None:
@@ -111,7 +114,15 @@ def schoenfeld(residuals: pd.Series, coefficient: float, ax: Axes) -> None:
     """Time is spaced by its rank, as in the test."""
     times, ranks = residuals.index.to_numpy(), pd.Series(np.arange(len(residuals)))
     _scatter(ax, ranks, residuals)
-    _trend(ax, ranks, residuals)
+    bins = _trend(ax, ranks, residuals)
+    middles, means = (
+        np.array([values.iloc[b].mean() for b in bins]) for values in (ranks, residuals)
+    )
+    reach = 1.96 * np.nan_to_num([residuals.iloc[b].sem() for b in bins])
+    ax.fill_between(middles, means - reach, means + reach, color="black", alpha=0.15, linewidth=0)
+    # Single residuals scatter so widely that they would flatten any trend.
+    if (height := 2 * np.max(np.abs(means - coefficient) + reach)) > 0:
+        ax.set_ylim(coefficient - height, coefficient + height)
     ax.axhline(coefficient, color="#D55E00", linestyle="--", linewidth=1)
     ticks = np.unique(np.linspace(0, len(times) - 1, 5).astype(int))
     ax.set_xticks(ticks, [f"{time:.3g}" if time < 100 else f"{time:.0f}" for time in times[ticks]])

@@ -35,8 +35,12 @@ class Sensitivity(OverLevels):
         verdict = (
             f"The {100 * (1 - alpha):g}% interval {'includes' if includes else 'excludes'} the null"
         )
+        own = self._fitted_contrast(pair, scale, alpha)
         if crossing is None:
-            verdict += " at every level with a solution."
+            is_alike = includes == (own["ci_lower"] <= null_value(scale) <= own["ci_upper"])
+            verdict += (
+                f" at every level with a solution{'' if is_alike else ', but not as fitted'}."
+            )
         else:
             unit = "an error fraction of" if self._varied else "level"
             unit = "a reliability of" if self._is_over_reliability else unit
@@ -48,7 +52,6 @@ class Sensitivity(OverLevels):
             "Contrast": f"{kind}, {first} against {second}",
             "Null crossing": verdict,
         }
-        own = self._fitted_contrast(pair, scale, alpha)
         name, _, level = self._fitted_name().partition(", ")
         facts[name] = "{} ({} to {})".format(
             *map(number, own[["estimate", "ci_lower", "ci_upper"]])
