@@ -77,7 +77,7 @@ class BalanceModel(DensityModel):
             values, noise = cohort.table.standardised(noisy[0]), cohort.noise.among(noisy)
             variance = cohort.mean((values - cohort.mean(values)) ** 2)
             share = reached / 100 * noise.average(cohort.weights).item() / variance
-            reliability = f", which is a reliability of {np.ceil(100 * (1 - share)) / 100:g}"
+            reliability = f", which is a reliability of {np.ceil(1000 * (1 - share)) / 1000:g}"
         return (
             f"The obstacle is the error, and not the overlap: weights exist up to {reached}% of "
             f"the stated error variance{reliability}. Use CSGFormula, which needs no weights, or "
