@@ -12,8 +12,8 @@ from csmodels.checks.rows import CheckedRows
 from csmodels.core.arrays import Array, length, take
 from csmodels.core.polynomial import Monomial, monomial_value
 from csmodels.frames.columns import Column
-from csmodels.measurement.cohort import Cohort
-from csmodels.weights.weighting import Weighting
+from csmodels.parts.cohort import Cohort
+from csmodels.parts.weighting import Weighting
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,21 +4,24 @@ import contextlib
 
 import numpy as np
 
-from csmodels.checks import coverage, error_shape, hazards, propensity
-from csmodels.checks.counts import negative_counts
+from csmodels.checks import confounding as coverage
 from csmodels.checks.information import scarce_domain, scarce_levels
 from csmodels.checks.rows import CheckedRows
 from csmodels.core.arrays import Array
 from csmodels.core.estimates import Estimates
 from csmodels.errors import CSModelsError, NoSolutionError, listing
-from csmodels.fitting.analysis import Analysis
 from csmodels.fitting.fit import Fit, Options
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.solve import Controls, Solution, solve
+from csmodels.fitting.spec import Analysis
+from csmodels.measurement import error_shape
+from csmodels.measurement.counts import negative_counts
+from csmodels.outcomes import cox_checks as hazards
 from csmodels.outcomes.cox import Cox
+from csmodels.parts.weight import density_models
+from csmodels.weights import rejections as propensity
 from csmodels.weights.entropy import is_balanced
 from csmodels.weights.known import known_columns
-from csmodels.weights.weight import density_models
 
 # Weights are extreme when they leave less than this share of the effective sample size. The
 # paper's near-positivity study falls below it, and its other studies rarely do.

@@ -7,7 +7,7 @@ import numpy as np
 from csmodels.core.arrays import Array
 from csmodels.core.units import Units
 from csmodels.formula.design import Design
-from csmodels.measurement.cohort import Cohort
+from csmodels.parts.cohort import Cohort
 
 # A sandwich interval from so few clusters, among many, covers under 90%.
 FEW_CLUSTERS, FEW_ROWS = 5, 2

@@ -8,7 +8,7 @@ from csmodels.core.arrays import Array, join, length
 from csmodels.core.evidence import is_clear
 from csmodels.core.nodes import uniforms
 from csmodels.core.polynomial import Monomial, monomial_value
-from csmodels.measurement.cohort import Cohort
+from csmodels.parts.cohort import Cohort
 
 # Any departure that is large enough to matter is clear in this many rows.
 MOST_ROWS = 20_000

@@ -14,10 +14,10 @@ from csmodels.errors import CSModelsError, NoSolutionError
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.solve import Solution
 from csmodels.formula.design import Design
-from csmodels.measurement.cohort import Cohort
-from csmodels.measurement.gram import Gram
 from csmodels.outcomes.cox import Cox
-from csmodels.outcomes.function import OUTCOME, EstimatingFunction, Outcome
+from csmodels.parts.cohort import Cohort
+from csmodels.parts.gram import Gram
+from csmodels.parts.outcome import OUTCOME, EstimatingFunction, Outcome
 
 
 def new_terms(outcome: Outcome, cohort: Cohort, added: list[Monomial]) -> list[Monomial]:

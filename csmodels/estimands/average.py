@@ -19,7 +19,7 @@ from csmodels.core.units import Batch
 from csmodels.errors import CSModelsError, NoSolutionError
 from csmodels.fitting.fit import Fit
 from csmodels.fitting.problem import Problem
-from csmodels.measurement.cohort import Cohort
+from csmodels.parts.cohort import Cohort
 from csmodels.progress import task, tracked_later
 
 

@@ -10,12 +10,12 @@ import numpy as np
 
 from csmodels.core.arrays import Array
 from csmodels.core.expansion import Expansion
+from csmodels.core.links import Link
 from csmodels.estimands.average import RowValues
 from csmodels.estimands.intervention import Intervention, Scenario
 from csmodels.fitting.problem import Problem
 from csmodels.frames.columns import Column, one_by_one
-from csmodels.measurement.cohort import Cohort
-from csmodels.outcomes.links import Link
+from csmodels.parts.cohort import Cohort
 
 
 def curve(

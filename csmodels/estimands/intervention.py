@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from csmodels.core.arrays import Array, length
+from csmodels.core.links import LOGIT, Link
 from csmodels.core.moments import Predictor, corrected_moments
 from csmodels.core.nodes import MAX_NODES, Quadrature
 from csmodels.errors import CSModelsError
 from csmodels.estimands.average import RowValues
 from csmodels.fitting.problem import Problem
 from csmodels.frames.columns import Column
-from csmodels.measurement.cohort import Cohort
-from csmodels.outcomes.links import LOGIT, Link
 from csmodels.outcomes.scores import Mean
-from csmodels.outcomes.smooth import spline_rule, splines_in
+from csmodels.parts.cohort import Cohort
+from csmodels.parts.spline_nodes import spline_rule, splines_in
 
 
 @dataclass(frozen=True)

@@ -13,15 +13,15 @@ from csmodels.core.arrays import Array, keep_heap
 from csmodels.core.estimates import Estimates, Tabulated, from_influence, from_replicates
 from csmodels.core.nodes import MonteCarlo, Quadrature
 from csmodels.core.units import Units
+from csmodels.corrections.calibration import Calibration
+from csmodels.corrections.simex import Simex
 from csmodels.errors import CSModelsError, NoSolutionError
 from csmodels.fitting.bootstrap import Replicates, bootstrap
-from csmodels.fitting.calibration import Calibration
-from csmodels.fitting.direct import Direct
 from csmodels.fitting.problem import Problem
-from csmodels.fitting.simex import Simex
 from csmodels.fitting.solve import Controls, Solution
+from csmodels.fitting.solved import Direct
 from csmodels.measurement.classical import NormalError
-from csmodels.measurement.gram import TooMuchError
+from csmodels.parts.gram import TooMuchError
 
 COV_TYPES = ("sandwich", "bias-corrected", "jackknife", "bootstrap")
 CORRECTIONS = ("corrected-score", "naive", "regression-calibration", "simex")

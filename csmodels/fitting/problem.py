@@ -11,10 +11,10 @@ from csmodels.core.stack import Equations, Stack
 from csmodels.errors import NoSolutionError
 from csmodels.formula.atoms import AtomTable
 from csmodels.formula.design import Design
-from csmodels.measurement.cohort import Cohort
-from csmodels.measurement.protocol import Chained, Measurement, RowEquations, Slope
-from csmodels.outcomes.function import Outcome
-from csmodels.weights.weight import WeightModel, density_models
+from csmodels.parts.cohort import Cohort
+from csmodels.parts.measurement import Chained, Measurement, RowEquations, Slope
+from csmodels.parts.outcome import Outcome
+from csmodels.parts.weight import WeightModel, density_models
 
 
 @dataclass(frozen=True, eq=False)

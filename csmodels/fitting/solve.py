@@ -15,10 +15,10 @@ from csmodels.core.solver import find_root, follow_path, solve_linear
 from csmodels.core.stack import Stack
 from csmodels.errors import CSModelsError, NoSolutionError
 from csmodels.fitting.problem import Problem
-from csmodels.measurement.cohort import Cohort
-from csmodels.measurement.gram import Gram
-from csmodels.outcomes.function import POINTS, EstimatingFunction
-from csmodels.weights.weighting import Weighting
+from csmodels.parts.cohort import Cohort
+from csmodels.parts.gram import Gram
+from csmodels.parts.outcome import POINTS, EstimatingFunction
+from csmodels.parts.weighting import Weighting
 
 # Changes in the linear predictor, from adding nodes, that are ignored and that are refused.
 SETTLED, UNUSABLE = 1e-8, 1e-3

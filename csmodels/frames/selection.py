@@ -16,7 +16,7 @@ from csmodels.frames.columns import (
     warn_of_blanks,
     warn_of_variants,
 )
-from csmodels.frames.sample import Sample, SurveyDesign
+from csmodels.frames.row_index import Sample, SurveyDesign
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ import pandas as pd
 from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError, listing
 from csmodels.frames.columns import Column, as_frame, row_vector
-from csmodels.frames.sample import Sample
+from csmodels.frames.row_index import Sample
 
 
 def two_phase_weights(data: Any, *, sampled: Any, strata: Any = None) -> pd.Series:

@@ -14,14 +14,14 @@ from csmodels.core.arrays import Array
 from csmodels.core.stack import Equations, Named
 from csmodels.errors import CSModelsError, NoSolutionError
 from csmodels.frames.columns import Column
-from csmodels.frames.sample import Sample
+from csmodels.frames.row_index import Sample
 from csmodels.measurement.classical import entry_slope
-from csmodels.measurement.cohort import Cohort
-from csmodels.measurement.estimator import Estimator
-from csmodels.measurement.protocol import Slope
+from csmodels.measurement.linear_system import Estimator
 from csmodels.measurement.readings.matching import Match
 from csmodels.measurement.readings.regression import Bias
 from csmodels.measurement.stated import StatedError
+from csmodels.parts.cohort import Cohort
+from csmodels.parts.measurement import Slope
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,19 +11,19 @@ from csmodels.core.units import Units
 from csmodels.errors import CSModelsError, suggestion
 from csmodels.formula.atoms import AtomTable
 from csmodels.frames.columns import Column
-from csmodels.frames.sample import Sample
+from csmodels.frames.row_index import Sample
 from csmodels.measurement import source_checks
 from csmodels.measurement.bias import bias_steps
 from csmodels.measurement.classical import NormalError
-from csmodels.measurement.cohort import Cohort
-from csmodels.measurement.estimator import Estimator
-from csmodels.measurement.noise import Noise
-from csmodels.measurement.protocol import Measurement
+from csmodels.measurement.linear_system import Estimator
 from csmodels.measurement.readings.dependence import (
     Departure,
 )
 from csmodels.measurement.readings.matching import Match, match
 from csmodels.measurement.stated import StatedError
+from csmodels.parts.cohort import Cohort
+from csmodels.parts.measurement import Measurement
+from csmodels.parts.noise import Noise
 
 
 @dataclass(frozen=True, eq=False)

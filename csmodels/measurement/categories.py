@@ -14,10 +14,10 @@ from csmodels.core.stack import Equations, Named
 from csmodels.errors import NoSolutionError
 from csmodels.formula.evaluate import single_column
 from csmodels.formula.syntax import Factor
-from csmodels.measurement.cohort import Cohort, Workspace
-from csmodels.measurement.estimator import Estimator
+from csmodels.measurement.linear_system import Estimator
 from csmodels.measurement.misclassification import Confusion
-from csmodels.measurement.protocol import Slope
+from csmodels.parts.cohort import Cohort, Workspace
+from csmodels.parts.measurement import Slope
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,13 +11,13 @@ from csmodels.core.evidence import MATERIAL, is_clear, mean_gaps, mostly_agree
 from csmodels.core.units import Units
 from csmodels.errors import CSModelsError, listing
 from csmodels.frames.columns import level_positions
-from csmodels.frames.sample import Sample
+from csmodels.frames.row_index import Sample
 from csmodels.measurement.categories import Category
-from csmodels.measurement.cohort import Cohort
-from csmodels.measurement.estimator import Estimator
+from csmodels.measurement.linear_system import Estimator
 from csmodels.measurement.misclassification import Confusion, Validated
 from csmodels.measurement.readings.sampling import change_under, lacks_weights
 from csmodels.measurement.source_checks import unsaved, weights_of
+from csmodels.parts.cohort import Cohort
 
 
 def bind_category(

@@ -11,10 +11,10 @@ import numpy as np
 from csmodels.core.arrays import Array
 from csmodels.core.stack import ONE, Equations, Named
 from csmodels.errors import NoSolutionError
-from csmodels.measurement.cohort import Cohort
-from csmodels.measurement.estimator import Estimator
-from csmodels.measurement.noise import Noise
-from csmodels.measurement.protocol import STEP, Slope
+from csmodels.measurement.linear_system import Estimator
+from csmodels.parts.cohort import Cohort
+from csmodels.parts.measurement import STEP, Slope
+from csmodels.parts.noise import Noise
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,10 +10,8 @@ from csmodels.core.arrays import Array
 from csmodels.core.evidence import MATERIAL
 from csmodels.errors import CSModelsError, listing
 from csmodels.frames.columns import Column
-from csmodels.frames.sample import Sample
-from csmodels.measurement.cohort import Cohort
-from csmodels.measurement.estimator import Estimator
-from csmodels.measurement.noise import Noise
+from csmodels.frames.row_index import Sample
+from csmodels.measurement.linear_system import Estimator
 from csmodels.measurement.readings.dependence import (
     Departure,
     covariate_departures,
@@ -22,6 +20,8 @@ from csmodels.measurement.readings.dependence import (
 from csmodels.measurement.readings.matching import Match, aligned_values
 from csmodels.measurement.readings.sampling import change_under, chosen_by_reading, lacks_weights
 from csmodels.measurement.readings.tables import Readings
+from csmodels.parts.cohort import Cohort
+from csmodels.parts.noise import Noise
 
 
 def _exact(readings: Readings, recorded: Cohort) -> dict[str, Column]:

@@ -12,8 +12,8 @@ import pandas as pd
 from csmodels import arguments
 from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError
-from csmodels.fitting.analysis import Analysis
 from csmodels.fitting.fit import CORRECTIONS, COV_TYPES, Options
+from csmodels.fitting.spec import Analysis
 from csmodels.frames.columns import as_frame
 from csmodels.frames.selection import Sampling
 from csmodels.measurement.misclassification import Misclassification, stated_confusions

@@ -14,7 +14,7 @@ from csmodels.frames.selection import Sampling
 from csmodels.measurement.binding import require_in_formulas
 from csmodels.measurement.misclassification import Confusion
 from csmodels.measurement.stated import StatedError, stated_error
-from csmodels.weights.weight import WeightSource
+from csmodels.parts.weight import WeightSource
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,14 +7,8 @@ import pandas as pd
 
 from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError, listing, warn
-from csmodels.fitting.analysis import Analysis
 from csmodels.fitting.problem import Problem
-from csmodels.fitting.restating import (
-    default_bandwidths,
-    with_bandwidths,
-    with_error,
-    with_misclassification,
-)
+from csmodels.fitting.spec import Analysis
 from csmodels.formula.absent import absent_values, named_values
 from csmodels.formula.atoms import AtomTable, not_rowwise
 from csmodels.formula.builder import AtomBuilder
@@ -35,14 +29,20 @@ from csmodels.frames.left_out import left_out
 from csmodels.frames.selection import Sampling, select_rows
 from csmodels.frames.two_phase import two_phase_strata
 from csmodels.measurement.binding import on_the_true_scale
-from csmodels.measurement.cohort import Cohort, Workspace
+from csmodels.measurement.stating import (
+    default_bandwidths,
+    with_bandwidths,
+    with_error,
+    with_misclassification,
+)
 from csmodels.models.roles import Roles
 from csmodels.models.survival import is_survival, read_survival
 from csmodels.outcomes.families import read_family
-from csmodels.outcomes.function import Outcome
 from csmodels.outcomes.glm import Regression
+from csmodels.parts.cohort import Cohort, Workspace
+from csmodels.parts.outcome import Outcome
+from csmodels.parts.weight import Setting
 from csmodels.weights.densities import Densities
-from csmodels.weights.weight import Setting
 
 
 def specify(

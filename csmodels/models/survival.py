@@ -17,7 +17,7 @@ from csmodels.formula.evaluate import blaming, categorical_column, single_column
 from csmodels.formula.scope import Scope
 from csmodels.formula.syntax import Factor, Product, columns_in, parse
 from csmodels.formula.terms import variables_of
-from csmodels.frames.sample import Sample
+from csmodels.frames.row_index import Sample
 from csmodels.models.look_ahead import refuse_look_ahead
 from csmodels.models.roles import Roles
 from csmodels.outcomes.cox import Cox

@@ -14,18 +14,18 @@ from functools import cached_property
 import numpy as np
 
 from csmodels.core.arrays import Array, join
+from csmodels.core.links import LOG
 from csmodels.core.moments import Moments, Predictor
 from csmodels.core.nodes import Quadrature, Rule
 from csmodels.core.solver import DivergedError, minimise
 from csmodels.core.stack import Block, Term
 from csmodels.errors import NoSolutionError, listing
-from csmodels.measurement.gram import Gram
-from csmodels.outcomes.function import OUTCOME, EstimatingFunction, Outcome
-from csmodels.outcomes.links import LOG
 from csmodels.outcomes.risk_sets import EVENT, LAST, STRATUM, RiskSets
 from csmodels.outcomes.scores import ExponentialScore
+from csmodels.parts.gram import Gram
+from csmodels.parts.outcome import OUTCOME, EstimatingFunction, Outcome
+from csmodels.parts.weighting import Weighting
 from csmodels.progress import tracked
-from csmodels.weights.weighting import Weighting
 
 HAZARDS, TREND = "cumulative hazards", "trend"
 # A corrected risk set is unreliable if its terms cancel to less than this share of their sizes.

@@ -7,8 +7,8 @@ import numpy as np
 
 from csmodels import arguments
 from csmodels.core.arrays import Array
+from csmodels.core.links import LINKS, Link
 from csmodels.errors import CSModelsError, NoSolutionError
-from csmodels.outcomes.links import LINKS, Link
 
 # Families that are absent here have a variance function that would give the score a pole.
 _LOG_SCORES = {

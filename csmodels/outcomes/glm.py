@@ -7,16 +7,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from csmodels.core.arrays import Array, join, summed
+from csmodels.core.links import IDENTITY
 from csmodels.core.moments import Moments
 from csmodels.core.nodes import Rule
 from csmodels.core.solver import DivergedError, minimise
 from csmodels.core.stack import Term
 from csmodels.errors import NoSolutionError, listing
-from csmodels.measurement.gram import Gram
-from csmodels.outcomes.function import OUTCOME, EstimatingFunction, Outcome
-from csmodels.outcomes.links import IDENTITY
 from csmodels.outcomes.scores import SCORES, LeastSquaresScore, Mean
-from csmodels.weights.weighting import Weighting
+from csmodels.parts.gram import Gram
+from csmodels.parts.outcome import OUTCOME, EstimatingFunction, Outcome
+from csmodels.parts.weighting import Weighting
 
 
 class Regression(Outcome):

@@ -6,9 +6,7 @@ from math import comb
 import numpy as np
 
 from csmodels.core.arrays import Array
-from csmodels.core.moments import Function
-from csmodels.core.nodes import Quadrature
-from csmodels.outcomes.links import (
+from csmodels.core.links import (
     IDENTITY,
     LOG,
     LOGIT,
@@ -17,6 +15,8 @@ from csmodels.outcomes.links import (
     logistic_from_odds,
     odds_against,
 )
+from csmodels.core.moments import Function
+from csmodels.core.nodes import Quadrature
 
 # The expit function has poles at η = ±iπ. Scores that use it are trusted while the error gives
 # the linear predictor no more than this standard deviation.

@@ -9,8 +9,8 @@ import pandas as pd
 
 from csmodels import arguments
 from csmodels.core.estimates import Estimates
+from csmodels.core.links import LINKS
 from csmodels.errors import CSModelsError
-from csmodels.outcomes.links import LINKS
 from csmodels.results.intervals import (
     Columns,
     contrast_columns,

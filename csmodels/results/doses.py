@@ -8,11 +8,12 @@ import pandas as pd
 
 from csmodels import arguments
 from csmodels.core.arrays import Array
+from csmodels.core.links import IDENTITY
 from csmodels.errors import CSModelsError, listing, suggestion, warn
 from csmodels.estimands.curve import Curve, curve
 from csmodels.estimands.intervention import Intervention
-from csmodels.fitting.analysis import Analysis
 from csmodels.fitting.problem import Problem
+from csmodels.fitting.spec import Analysis
 from csmodels.formula.functions import has_spline
 from csmodels.frames.columns import (
     Column,
@@ -22,7 +23,6 @@ from csmodels.frames.columns import (
 )
 from csmodels.frames.derived import warn_of_derived
 from csmodels.outcomes.cox import Cox
-from csmodels.outcomes.links import IDENTITY
 from csmodels.results.intervals import columns_of
 
 MEASURES = ("risk", "rmst", "hazard")

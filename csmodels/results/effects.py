@@ -13,8 +13,8 @@ from csmodels.core.estimates import Estimates
 from csmodels.errors import CSModelsError, warn
 from csmodels.estimands.curve import Curve
 from csmodels.estimands.intervention import Intervention
-from csmodels.fitting.analysis import Analysis
 from csmodels.fitting.problem import Problem
+from csmodels.fitting.spec import Analysis
 from csmodels.frames.columns import Column
 from csmodels.results.curves import DoseResponse
 from csmodels.results.doses import Grid, histograms

@@ -6,11 +6,11 @@ from typing import Any
 
 from csmodels import arguments
 from csmodels.errors import CSModelsError
+from csmodels.models import levels
 from csmodels.outcomes.cox import Cox
 from csmodels.progress import task
 from csmodels.results.diagnostics.overview import Diagnostics
 from csmodels.results.doses import Grid
-from csmodels.results.refits import levels
 from csmodels.results.refits.comparison import Comparison
 from csmodels.results.refits.sensitivity import Sensitivity
 from csmodels.results.single import SingleFit

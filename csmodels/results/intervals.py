@@ -10,8 +10,8 @@ from scipy import optimize, special
 from csmodels import arguments
 from csmodels.core.arrays import Array
 from csmodels.core.estimates import Estimates
+from csmodels.core.links import IDENTITY, LOG, LOGIT, Link
 from csmodels.errors import CSModelsError, listing
-from csmodels.outcomes.links import IDENTITY, LOG, LOGIT, Link
 
 # A DataFrame costs a tenth of a refit to make, so tables are plain columns until the last step.
 Columns: TypeAlias = dict[str, Array]

@@ -11,6 +11,7 @@ from csmodels.core.arrays import Array
 from csmodels.core.estimates import Estimates, Pointwise, Pooled
 from csmodels.errors import CSModelsError, warn
 from csmodels.outcomes.cox import Cox
+from csmodels.parts.weight import density_models
 from csmodels.results.effects import Question
 from csmodels.results.fitted import CSResults
 from csmodels.results.inference import Inference
@@ -18,7 +19,6 @@ from csmodels.results.prediction import Prediction
 from csmodels.results.reports import description
 from csmodels.results.reports.summary import Report
 from csmodels.weights.entropy import BalanceModel
-from csmodels.weights.weight import density_models
 
 
 class PooledResults(Inference):

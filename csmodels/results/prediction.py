@@ -10,16 +10,16 @@ import pandas as pd
 from csmodels import arguments
 from csmodels.core.arrays import Array, row_blocks
 from csmodels.core.estimates import Estimates
+from csmodels.core.links import Link
 from csmodels.errors import CSModelsError, warn
-from csmodels.fitting.analysis import Analysis
+from csmodels.fitting.spec import Analysis
 from csmodels.formula.evaluate import single_column
 from csmodels.formula.gaps import undefined_rows
 from csmodels.formula.syntax import Factor
 from csmodels.formula.terms import variables_of
 from csmodels.frames.columns import Column, as_frame, row_vector, series_named
 from csmodels.frames.selection import require_finite_column
-from csmodels.measurement.noise import NO_NOISE
-from csmodels.outcomes.links import Link
+from csmodels.parts.noise import NO_NOISE
 from csmodels.results.doses import warn_of_extrapolation
 from csmodels.results.intervals import limits, mean_columns
 from csmodels.results.reports.summary import Framed

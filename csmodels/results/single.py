@@ -13,17 +13,17 @@ from csmodels.checks.cautions import cautions, refuted
 from csmodels.checks.information import scarcity
 from csmodels.core.arrays import Array
 from csmodels.core.estimates import Estimates, Influenced, Pointwise
+from csmodels.core.links import IDENTITY, Link
 from csmodels.errors import CSModelsError, NoSolutionError, NotOfferedError, warn
 from csmodels.estimands.average import Average, Estimand
 from csmodels.estimands.curve import Curve
 from csmodels.estimands.intervention import Intervention
-from csmodels.estimands.risk import Risks
-from csmodels.fitting.analysis import Analysis
 from csmodels.fitting.fit import COV_TYPES, Fit, Options, as_analysed, fit, nuisance_errors
+from csmodels.fitting.spec import Analysis
 from csmodels.formula.terms import variables_of
 from csmodels.frames.columns import Column, one_by_one
 from csmodels.outcomes.cox import Cox
-from csmodels.outcomes.links import IDENTITY, Link
+from csmodels.outcomes.risks import Risks
 from csmodels.outcomes.scores import LOGIT_LIMIT
 from csmodels.progress import task
 from csmodels.results.doses import Grid, dose_frame

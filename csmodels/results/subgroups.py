@@ -11,7 +11,7 @@ import pandas as pd
 
 from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError, listing, warn
-from csmodels.fitting.analysis import Analysis
+from csmodels.fitting.spec import Analysis
 from csmodels.formula.absent import absent_values, named_values
 from csmodels.formula.evaluate import Evaluator, blaming
 from csmodels.formula.syntax import read_factor, tokenise

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from csmodels.errors import CSModelsError
-from csmodels.measurement.cohort import Workspace
+from csmodels.parts.cohort import Workspace
 from csmodels.storage import format_1
 from csmodels.storage.schema import FORMAT_VERSION, RECORDS
 from csmodels.storage.values import BUILDERS, taken_apart

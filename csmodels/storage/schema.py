@@ -11,24 +11,22 @@ from csmodels.core.expansion import EntireAtom
 from csmodels.core.polynomial import Basis
 from csmodels.core.splines import Spline
 from csmodels.core.units import Units
-from csmodels.fitting.analysis import Analysis
 from csmodels.fitting.bootstrap import Replicates
 from csmodels.fitting.fit import Fit, Options
 from csmodels.fitting.problem import Problem
+from csmodels.fitting.spec import Analysis
 from csmodels.formula.atoms import Atom, AtomTable
 from csmodels.formula.design import Design, DesignTerm
 from csmodels.formula.scope import Scope
 from csmodels.formula.syntax import Factor
 from csmodels.frames.columns import Column
-from csmodels.frames.sample import Sample, SurveyDesign
+from csmodels.frames.row_index import Sample, SurveyDesign
 from csmodels.frames.user_object import UserObject
 from csmodels.measurement.bias import LinearBias
 from csmodels.measurement.categories import Category, Misclassified
 from csmodels.measurement.classical import NormalError
-from csmodels.measurement.cohort import Cohort
-from csmodels.measurement.estimator import Estimator
+from csmodels.measurement.linear_system import Estimator
 from csmodels.measurement.misclassification import Confusion, Misclassification, Validated
-from csmodels.measurement.noise import Noise
 from csmodels.measurement.readings.dependence import Departure
 from csmodels.measurement.readings.regression import Bias
 from csmodels.measurement.readings.tables import Readings
@@ -38,6 +36,8 @@ from csmodels.models.estimators import CSDR, CSIPW, CSGFormula
 from csmodels.outcomes.cox import Cox
 from csmodels.outcomes.families import Family
 from csmodels.outcomes.glm import Regression
+from csmodels.parts.cohort import Cohort
+from csmodels.parts.noise import Noise
 from csmodels.results.curves import DoseResponse
 from csmodels.results.diagnostics.overview import Diagnostics
 from csmodels.results.diagnostics.readings import ErrorDiagnostics

@@ -2,9 +2,9 @@
 
 from csmodels.errors import CSModelsError, listing
 from csmodels.formula.design import Design, build_design
+from csmodels.parts.weight import DensityModel, Setting, WeightModel, WeightSource
 from csmodels.weights.discrete import DiscreteModel
 from csmodels.weights.normal import NormalModel
-from csmodels.weights.weight import DensityModel, Setting, WeightModel, WeightSource
 
 MAX_EXPOSURE_LEVELS = 20
 

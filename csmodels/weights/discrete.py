@@ -11,9 +11,9 @@ from csmodels.core.solver import DivergedError, minimise
 from csmodels.core.stack import Block, Contribution, Detail, Named, Term
 from csmodels.core.tilt import Quadratic
 from csmodels.errors import CSModelsError, NoSolutionError, listing
-from csmodels.measurement.cohort import Cohort
-from csmodels.measurement.gram import Gram
-from csmodels.weights.weight import DensityModel, LogSlope, QuadraticWeight
+from csmodels.parts.cohort import Cohort
+from csmodels.parts.gram import Gram
+from csmodels.parts.weight import DensityModel, LogSlope, QuadraticWeight
 
 
 class DiscreteModel(DensityModel):

@@ -21,9 +21,9 @@ from csmodels.core.stack import EVERY_TERM, Block, Contribution, Detail, Named, 
 from csmodels.core.tilt import Quadratic, tilt
 from csmodels.errors import CSModelsError, NoSolutionError, listing
 from csmodels.formula.design import Design
-from csmodels.measurement.cohort import Cohort
-from csmodels.measurement.gram import Gram
-from csmodels.weights.weight import DensityModel, LogSlope, QuadraticWeight, Weight, WeightModel
+from csmodels.parts.cohort import Cohort
+from csmodels.parts.gram import Gram
+from csmodels.parts.weight import DensityModel, LogSlope, QuadraticWeight, Weight, WeightModel
 
 MEANS, MULTIPLIERS = "balance means", "balance"
 

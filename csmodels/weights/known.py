@@ -13,8 +13,8 @@ from csmodels.core.arrays import Array, length
 from csmodels.errors import CSModelsError
 from csmodels.frames.columns import Column
 from csmodels.frames.user_object import UserObject
-from csmodels.measurement.cohort import Cohort
-from csmodels.weights.weight import Setting, Weight, WeightModel, WeightSource
+from csmodels.parts.cohort import Cohort
+from csmodels.parts.weight import Setting, Weight, WeightModel, WeightSource
 
 
 class KnownWeights(WeightSource):

@@ -20,9 +20,9 @@ from csmodels.core.stack import ONE, Block, Contribution, Detail, Named, Term
 from csmodels.core.tilt import Quadratic
 from csmodels.errors import CSModelsError, NoSolutionError, listing
 from csmodels.formula.atoms import AtomTable
-from csmodels.measurement.cohort import Cohort
-from csmodels.measurement.gram import NO_VARIANCE, Gram
-from csmodels.weights.weight import DensityModel, LogSlope, QuadraticWeight
+from csmodels.parts.cohort import Cohort
+from csmodels.parts.gram import NO_VARIANCE, Gram
+from csmodels.parts.weight import DensityModel, LogSlope, QuadraticWeight
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from csmodels.core.tilt import Quadratic, tilt
 from csmodels.estimands.curve import Curve
 from csmodels.fitting.solve import Controls, solve
 from csmodels.outcomes.scores import SCORES
-from csmodels.weights import weighting
+from csmodels.parts import weighting
 
 
 @pytest.mark.parametrize("name", [name for name, score in SCORES.items() if not score.has_poles])

@@ -9,8 +9,8 @@ from samples import confounded
 import csmodels as csm
 from csmodels import progress
 from csmodels.core import covariance
+from csmodels.corrections.simex_batches import Draws
 from csmodels.fitting import solve
-from csmodels.fitting.draws import Draws
 
 DATA = confounded(400).assign(
     again=lambda d: d.A_true + 0.63 * np.sin(d.index),

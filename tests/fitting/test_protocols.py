@@ -11,7 +11,7 @@ from csmodels.core.moments import Affine
 from csmodels.core.stack import ONE, Block, Contribution, Term
 from csmodels.core.tilt import Quadratic
 from csmodels.estimands.average import RowValues
-from csmodels.weights.weight import LogSlope, QuadraticWeight, WeightSource
+from csmodels.parts.weight import LogSlope, QuadraticWeight, WeightSource
 
 
 class Tilting(QuadraticWeight):

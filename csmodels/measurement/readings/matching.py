@@ -8,7 +8,7 @@ import numpy as np
 from csmodels.core.arrays import Array
 from csmodels.core.evidence import mostly_agree
 from csmodels.frames.columns import Column
-from csmodels.frames.sample import Sample
+from csmodels.frames.row_index import Sample
 from csmodels.measurement.readings.agreement import Form, disagreement, form_of, means, other_spread
 from csmodels.measurement.readings.tables import Readings, read_values
 

@@ -16,7 +16,7 @@ from csmodels.formula.scope import Scope
 from csmodels.formula.terms import read_formula
 from csmodels.frames.columns import Column, series_named
 from csmodels.frames.selection import require_finite_column
-from csmodels.measurement.estimator import Estimator
+from csmodels.measurement.linear_system import Estimator
 
 # A slope under this many standard errors from 0 cannot be divided by.
 LEAST_T = 3.0

@@ -8,7 +8,7 @@ from csmodels.core.arrays import Array
 from csmodels.core.evidence import is_clear, mean_gaps
 from csmodels.errors import NoSolutionError
 from csmodels.frames.columns import Column
-from csmodels.measurement.estimator import Estimator
+from csmodels.measurement.linear_system import Estimator
 from csmodels.measurement.readings.refutation import Series
 
 # A gap in the readings' mean, in standard deviations, or in their variance, as a share. At a

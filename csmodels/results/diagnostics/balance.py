@@ -17,13 +17,13 @@ from csmodels.checks.association import (
     residual_maps,
 )
 from csmodels.core.polynomial import polynomial_value
-from csmodels.fitting.analysis import Analysis
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.solve import Solution
+from csmodels.fitting.spec import Analysis
 from csmodels.frames.columns import Column
+from csmodels.parts.weight import density_models
+from csmodels.parts.weighting import Weighting
 from csmodels.weights.known import known_columns
-from csmodels.weights.weight import density_models
-from csmodels.weights.weighting import Weighting
 
 
 def _derived(problem: Problem, moving: set[str]) -> Iterator[Feature]:

@@ -16,7 +16,7 @@ from csmodels.errors import CSModelsError
 from csmodels.fitting.fit import correct
 from csmodels.fitting.solve import Solution
 from csmodels.outcomes.cox import Cox
-from csmodels.outcomes.function import OUTCOME
+from csmodels.parts.outcome import OUTCOME
 from csmodels.results.diagnostics import plots, tables
 from csmodels.results.diagnostics.balance import balance
 from csmodels.results.reports import plotting

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 
 from csmodels import arguments
-from csmodels.checks.coverage import BALANCED
+from csmodels.checks.confounding import BALANCED
 from csmodels.core.arrays import Array
 from csmodels.results.reports.plotting import add_legend, label_log_axis, panels, plain
 

@@ -14,10 +14,10 @@ from scipy import special
 from csmodels.core.arrays import Array
 from csmodels.core.estimates import from_influence
 from csmodels.core.evidence import centred
+from csmodels.core.links import IDENTITY, LOG, Link
 from csmodels.core.units import Units
 from csmodels.measurement.readings.refutation import Series
 from csmodels.measurement.readings.tables import Readings
-from csmodels.outcomes.links import IDENTITY, LOG, Link
 from csmodels.results.diagnostics import plots
 from csmodels.results.intervals import limits
 from csmodels.results.reports.plotting import plain

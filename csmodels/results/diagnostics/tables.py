@@ -4,16 +4,16 @@ import numpy as np
 import pandas as pd
 
 from csmodels.checks.cautions import effective_size
-from csmodels.checks.hazards import trend_tests
-from csmodels.checks.propensity import propensities
 from csmodels.checks.score_tests import score_test
 from csmodels.core.arrays import Array, dot, join
-from csmodels.fitting.analysis import Analysis
 from csmodels.fitting.solve import Solution
-from csmodels.measurement.gram import Gram
+from csmodels.fitting.spec import Analysis
 from csmodels.outcomes.cox import Cox, CoxScore
+from csmodels.outcomes.cox_checks import trend_tests
+from csmodels.parts.gram import Gram
 from csmodels.weights.discrete import DiscreteDensity
 from csmodels.weights.normal import NormalDensity
+from csmodels.weights.rejections import propensities
 
 _QUANTILES = {"min": 0, "1%": 0.01, "25%": 0.25, "median": 0.5, "75%": 0.75, "99%": 0.99, "max": 1}
 

@@ -11,13 +11,13 @@ import pandas as pd
 from scipy import optimize
 
 from csmodels.errors import CSModelsError, NoSolutionError
-from csmodels.fitting.analysis import Analysis
-from csmodels.fitting.restating import with_bandwidths, with_error_fraction, with_reliability
+from csmodels.fitting.spec import Analysis
+from csmodels.measurement.stating import with_bandwidths, with_error_fraction, with_reliability
+from csmodels.models.levels import Levels
 from csmodels.progress import task, tracked
 from csmodels.results.curves import axis_label, null_value
 from csmodels.results.doses import Grid
 from csmodels.results.intervals import read_scale
-from csmodels.results.refits.levels import Levels
 from csmodels.results.refits.stacked import Refit, Refits
 from csmodels.results.single import SingleFit
 

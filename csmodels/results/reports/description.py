@@ -5,11 +5,11 @@ import pandas as pd
 
 from csmodels.checks.cautions import effective_size
 from csmodels.errors import CSModelsError
-from csmodels.fitting.analysis import Analysis
 from csmodels.fitting.fit import Fit, Options
+from csmodels.fitting.spec import Analysis
 from csmodels.outcomes.cox import Cox
+from csmodels.parts.weight import density_models
 from csmodels.weights.entropy import BalanceModel
-from csmodels.weights.weight import density_models
 
 
 def title(analysis: Analysis, options: Options) -> str:

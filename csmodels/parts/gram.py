@@ -9,7 +9,7 @@ import numpy as np
 from csmodels.core.arrays import Array
 from csmodels.errors import NoSolutionError, listing
 from csmodels.formula.design import Design, aliased
-from csmodels.measurement.cohort import Cohort
+from csmodels.parts.cohort import Cohort
 
 ALIASED = 1e-11
 # A true variance this small, as a share of the measured one, is rounding error.

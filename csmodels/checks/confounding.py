@@ -15,19 +15,19 @@ from csmodels.checks.association import (
     mean_products,
     residual_maps,
 )
-from csmodels.checks.propensity import MATERIAL_OMISSION, Rejection, second_order
 from csmodels.checks.rows import CheckedRows, projection
 from csmodels.checks.score_tests import new_terms, score_test
 from csmodels.core.arrays import Array
 from csmodels.core.evidence import MATERIAL
 from csmodels.core.polynomial import Monomial
 from csmodels.errors import CSModelsError, listing
-from csmodels.fitting.analysis import Analysis
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.solve import Controls, Solution, solve
+from csmodels.fitting.spec import Analysis
+from csmodels.parts.weight import density_models
 from csmodels.weights.entropy import BalanceModel
 from csmodels.weights.known import known_columns
-from csmodels.weights.weight import density_models
+from csmodels.weights.rejections import MATERIAL_OMISSION, Rejection, second_order
 
 # The outcome model is examined only once the propensity model has failed, so less will do.
 _OUTCOME_REJECTED = 0.01

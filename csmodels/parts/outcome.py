@@ -11,18 +11,18 @@ from typing import TypeVar
 import numpy as np
 
 from csmodels.core.arrays import Array, take
+from csmodels.core.links import IDENTITY
 from csmodels.core.moments import Function, Moments, NodeMoments, Predictor, corrected_moments
 from csmodels.core.nodes import MonteCarlo, Quadrature, Rule, Trapezoid
 from csmodels.core.stack import EVERY_TERM, Contribution, Detail, Term
 from csmodels.errors import CSModelsError
 from csmodels.formula.design import Design
-from csmodels.measurement.gram import Gram
-from csmodels.measurement.noise import NO_NOISE
 from csmodels.outcomes.families import Family
-from csmodels.outcomes.links import IDENTITY
 from csmodels.outcomes.scores import Mean
-from csmodels.outcomes.smooth import spline_rule, splines_in
-from csmodels.weights.weighting import Weighting
+from csmodels.parts.gram import Gram
+from csmodels.parts.noise import NO_NOISE
+from csmodels.parts.spline_nodes import spline_rule, splines_in
+from csmodels.parts.weighting import Weighting
 
 OUTCOME = "outcome"
 POINTS = (6, 8, 12, 16, 24, 32, 48, 64, 96)

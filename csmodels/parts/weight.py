@@ -15,8 +15,8 @@ from csmodels.core.tilt import Quadratic
 from csmodels.formula.builder import AtomBuilder
 from csmodels.formula.design import Design
 from csmodels.formula.terms import Formula
-from csmodels.frames.sample import Sample
-from csmodels.measurement.cohort import Cohort
+from csmodels.frames.row_index import Sample
+from csmodels.parts.cohort import Cohort
 
 Self = TypeVar("Self", bound="Weight")
 

@@ -16,9 +16,9 @@ from csmodels.core.polynomial import Monomial
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.solve import Solution
 from csmodels.formula.atoms import AtomTable
+from csmodels.parts.weight import DensityModel, density_models
 from csmodels.weights.discrete import DiscreteDensity
 from csmodels.weights.normal import NormalDensity
-from csmodels.weights.weight import DensityModel, density_models
 
 MATERIAL_LOG_WEIGHT = 0.1
 # A variable that is left out altogether confounds at first order, so less of it matters.

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from csmodels.checks.coverage import exact_covariates, moves
+from csmodels.checks.confounding import exact_covariates, moves
 from csmodels.checks.rows import CheckedRows, projection
 from csmodels.checks.score_tests import newton_step
 from csmodels.core.arrays import Array
@@ -14,16 +14,16 @@ from csmodels.core.estimates import JointTest
 from csmodels.core.evidence import FALSE_ALARM, MATERIAL
 from csmodels.core.polynomial import monomial_value
 from csmodels.errors import CSModelsError
-from csmodels.fitting.analysis import Analysis
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.solve import Controls, Solution, solve
-from csmodels.measurement.cohort import Cohort
-from csmodels.measurement.gram import Gram
-from csmodels.measurement.noise import NO_NOISE
+from csmodels.fitting.spec import Analysis
 from csmodels.outcomes.cox import FEWER_STRATA, TREND, Cox, CoxScore
 from csmodels.outcomes.risk_sets import EVENT, LAST, RiskSets
+from csmodels.parts.cohort import Cohort
+from csmodels.parts.gram import Gram
+from csmodels.parts.noise import NO_NOISE
+from csmodels.parts.weight import density_models
 from csmodels.weights.known import known_columns
-from csmodels.weights.weight import density_models
 
 # How far a term's log hazard ratio, per standard deviation, may drift over the whole follow-up.
 # A covariate's drift reaches the exposure's effect only at second hand.

@@ -14,17 +14,17 @@ import numpy as np
 from csmodels.core.arrays import Array, independent, join, matmul, matvec, pseudo_inverse
 from csmodels.core.polynomial import Monomial, Polynomial, multiply
 from csmodels.core.stack import Stack
-from csmodels.fitting.direct import Direct
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.solve import Controls, Solution
+from csmodels.fitting.solved import Direct
 from csmodels.formula.atoms import AtomTable
 from csmodels.formula.design import Design, design_of
-from csmodels.measurement.cohort import Cohort
-from csmodels.measurement.gram import Gram
-from csmodels.measurement.protocol import Chained, Slope
+from csmodels.parts.cohort import Cohort
+from csmodels.parts.gram import Gram
+from csmodels.parts.measurement import Chained, Slope
+from csmodels.parts.weight import Weight
 from csmodels.weights.known import known_columns
 from csmodels.weights.normal import NormalDensity, NormalModel
-from csmodels.weights.weight import Weight
 
 
 class Calibration(Direct):

@@ -9,12 +9,12 @@ from math import factorial
 
 import numpy as np
 
-from csmodels.checks.coverage import moves
+from csmodels.checks.confounding import moves
 from csmodels.core.arrays import Array, take
 from csmodels.core.covariance import Linearisation
 from csmodels.fitting.solve import Solution
 from csmodels.measurement.readings.dependence import Departure
-from csmodels.outcomes.function import OUTCOME
+from csmodels.parts.outcome import OUTCOME
 
 # In standard deviations of the variable.
 _STEP = 0.1

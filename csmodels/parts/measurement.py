@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 from csmodels.core.arrays import Array
 from csmodels.core.stack import EVERY_TERM, Contribution, Detail, Equations, Named, Term
-from csmodels.measurement.cohort import Cohort
+from csmodels.parts.cohort import Cohort
 
 # In standard deviations. The scores are smooth, so central differences keep about ten digits.
 STEP = 1e-5

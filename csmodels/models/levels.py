@@ -10,8 +10,11 @@ import pandas as pd
 
 from csmodels import arguments
 from csmodels.errors import CSModelsError
-from csmodels.fitting.analysis import Analysis
-from csmodels.fitting.restating import (
+from csmodels.fitting.spec import Analysis
+from csmodels.measurement.misclassification import Misclassification, stated_confusions
+from csmodels.measurement.readings.regression import slopes_of
+from csmodels.measurement.stated import stated_bias, stated_error
+from csmodels.measurement.stating import (
     categories_of,
     default_bandwidths,
     with_bandwidths,
@@ -21,9 +24,6 @@ from csmodels.fitting.restating import (
     with_reliability,
     with_slope,
 )
-from csmodels.measurement.misclassification import Misclassification, stated_confusions
-from csmodels.measurement.readings.regression import slopes_of
-from csmodels.measurement.stated import stated_bias, stated_error
 
 FRACTIONS = (0.0, 1 / 8, 3 / 16, 1 / 4)
 

@@ -12,13 +12,13 @@ from csmodels.core.arrays import Array
 from csmodels.fitting.problem import Problem
 from csmodels.formula.syntax import Factor
 from csmodels.formula.terms import left_side
-from csmodels.frames.sample import Sample
+from csmodels.frames.row_index import Sample
 from csmodels.measurement.binding import observed_variance
 from csmodels.measurement.classical import NormalError
-from csmodels.measurement.cohort import Cohort, Workspace
-from csmodels.measurement.noise import Noise
 from csmodels.measurement.readings.dependence import Departure
 from csmodels.outcomes.cox import Cox
+from csmodels.parts.cohort import Cohort, Workspace
+from csmodels.parts.noise import Noise
 from csmodels.weights.known import WeightFunction
 
 

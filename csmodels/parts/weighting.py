@@ -14,9 +14,9 @@ from csmodels.core.moments import Powers
 from csmodels.core.nodes import MonteCarlo, Quadrature, Rule
 from csmodels.core.tilt import tilt
 from csmodels.errors import NoSolutionError
-from csmodels.measurement.cohort import Cohort
+from csmodels.parts.cohort import Cohort
+from csmodels.parts.weight import QuadraticWeight, Weight
 from csmodels.progress import tracked
-from csmodels.weights.weight import QuadraticWeight, Weight
 
 # Squares of weights must stay finite.
 MAX_LOG_WEIGHT = 300.0

@@ -9,7 +9,7 @@ import numpy as np
 from csmodels.core.arrays import Array, length
 from csmodels.core.stack import ONE, Block, Contribution, Detail, Equations, Term
 from csmodels.errors import NoSolutionError
-from csmodels.measurement.cohort import Cohort
+from csmodels.parts.cohort import Cohort
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,9 +6,9 @@ from csmodels.core.arrays import Array
 from csmodels.core.stack import Named
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.solve import Controls, solve
-from csmodels.measurement.protocol import Measurement, RowEquations
-from csmodels.outcomes.function import OUTCOME
-from csmodels.weights.weight import Weight
+from csmodels.parts.measurement import Measurement, RowEquations
+from csmodels.parts.outcome import OUTCOME
+from csmodels.parts.weight import Weight
 
 
 class Direct:

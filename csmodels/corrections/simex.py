@@ -11,13 +11,13 @@ from csmodels.core.arrays import Array, matvec, summed, symmetric_root
 from csmodels.core.covariance import Linearisation
 from csmodels.core.nodes import uniforms
 from csmodels.core.stack import Stack
+from csmodels.corrections.simex_batches import Draws, UnsafeError
 from csmodels.errors import CSModelsError, NoSolutionError
-from csmodels.fitting.direct import Direct
-from csmodels.fitting.draws import Draws, UnsafeError
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.solve import Controls, solve
-from csmodels.measurement.cohort import Cohort
-from csmodels.measurement.noise import NO_NOISE
+from csmodels.fitting.solved import Direct
+from csmodels.parts.cohort import Cohort
+from csmodels.parts.noise import NO_NOISE
 from csmodels.progress import tracked
 
 LAMBDAS = (0.5, 1.0, 1.5, 2.0)

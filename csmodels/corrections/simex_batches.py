@@ -13,9 +13,9 @@ from csmodels.core.arrays import Array
 from csmodels.core.expansion import Expansion
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.solve import Solution
-from csmodels.measurement.gram import NO_VARIANCE
+from csmodels.parts.gram import NO_VARIANCE
+from csmodels.parts.weighting import MAX_LOG_WEIGHT
 from csmodels.weights.normal import NormalModel
-from csmodels.weights.weighting import MAX_LOG_WEIGHT
 
 # Numbers in one batch's design, and the condition past which normal equations lose too many digits.
 BATCH_ELEMENTS, WORST_CONDITION = 2**17, 1e7

@@ -14,7 +14,7 @@ from csmodels.core.expansion import Expansion
 from csmodels.core.units import Units
 from csmodels.formula.atoms import AtomTable
 from csmodels.formula.design import Design
-from csmodels.measurement.noise import NO_NOISE, Noise
+from csmodels.parts.noise import NO_NOISE, Noise
 
 
 class Workspace:

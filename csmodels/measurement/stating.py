@@ -8,7 +8,7 @@ import numpy as np
 
 from csmodels.core.splines import DEFAULT_BANDWIDTH
 from csmodels.errors import CSModelsError, suggestion
-from csmodels.fitting.analysis import Analysis
+from csmodels.fitting.spec import Analysis
 from csmodels.formula.terms import variables_of
 from csmodels.measurement.bias import LinearBias, no_bias
 from csmodels.measurement.binding import bind_error, observed_variance, require_in_formulas
@@ -16,9 +16,9 @@ from csmodels.measurement.categories import Category, Misclassified
 from csmodels.measurement.category_binding import bind_category
 from csmodels.measurement.classical import NormalError
 from csmodels.measurement.misclassification import MAX_COPIES, Confusion
-from csmodels.measurement.noise import Noise
-from csmodels.measurement.protocol import Measurement
 from csmodels.measurement.stated import StatedError
+from csmodels.parts.measurement import Measurement
+from csmodels.parts.noise import Noise
 from csmodels.weights.known import WeightFunction
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from csmodels.core.arrays import Array
 from csmodels.core.evidence import MATERIAL, is_clear
-from csmodels.fitting.analysis import Analysis
+from csmodels.fitting.spec import Analysis
 from csmodels.frames.columns import Column
 from csmodels.measurement.categories import Misclassified
 

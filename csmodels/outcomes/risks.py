@@ -8,12 +8,12 @@ import numpy as np
 from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError
 from csmodels.estimands.average import Estimand, RowValues
-from csmodels.estimands.follow_up import require_correctable, require_followed, strata_under
 from csmodels.fitting.problem import Problem
 from csmodels.frames.columns import Column
-from csmodels.measurement.cohort import Cohort
 from csmodels.outcomes.cox import Cox
+from csmodels.outcomes.follow_up import require_correctable, require_followed, strata_under
 from csmodels.outcomes.times import snapped
+from csmodels.parts.cohort import Cohort
 
 # A restricted mean takes each stratum's mean cumulative hazard in at most this many periods.
 MOST_PERIODS = 100
