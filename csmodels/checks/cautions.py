@@ -13,7 +13,7 @@ from csmodels.errors import CSModelsError, NoSolutionError, listing
 from csmodels.fitting.fit import Fit, Options
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.solve import Controls, Solution, solve
-from csmodels.fitting.spec import Analysis
+from csmodels.fitting.spec import ModelSpec
 from csmodels.measurement import error_shape
 from csmodels.measurement.counts import negative_counts
 from csmodels.outcomes import cox_checks as hazards
@@ -37,32 +37,32 @@ def effective_size(weights: Array, n_rows: int) -> float:
 
 
 def refuted(
-    analysis: Analysis, options: Options, solution: Solution, se: Array
+    spec: ModelSpec, options: Options, solution: Solution, se: Array
 ) -> tuple[list[str], list[str]]:
     """Return warnings, and notes that only the summary shows."""
-    if options.correction != "corrected-score" and analysis.inexact:
+    if options.correction != "corrected-score" and spec.inexact:
         # Left uncorrected, the error itself would look like a fault of the propensity model.
         with contextlib.suppress(CSModelsError):
-            solution = solve(analysis.problem, Controls())
+            solution = solve(spec.problem, Controls())
     warnings, notes = list[str](), list[str]()
-    is_cox = isinstance(analysis.problem.outcome, Cox)
+    is_cox = isinstance(spec.problem.outcome, Cox)
     with np.errstate(all="ignore"):
         if options.correction != "naive":
             try:
-                warnings += error_shape.harmful(analysis.departures, solution, se)
+                warnings += error_shape.harmful(spec.departures, solution, se)
             except NoSolutionError:
-                warnings += [f"{found.finding}. {found.remedy}" for found in analysis.departures]
-        if solution.problem.weights:
+                warnings += [f"{found.finding}. {found.remedy}" for found in spec.departures]
+        if solution.problem.weight_models:
             rows, is_doubly_robust = (
                 CheckedRows(solution.cohort),
-                analysis.estimator == "doubly robust",
+                spec.estimator == "doubly robust",
             )
             found = propensity.rejections(solution, rows)
             rejected, notes = coverage.of_rejections(found, solution, is_doubly_robust, se)
             warnings += rejected
             warnings += coverage.unweighted_exposures(solution, rows)
-            warnings += coverage.unbalanced_squares(solution, rows, analysis)
-            if is_doubly_robust and is_balanced(solution.problem.weights):
+            warnings += coverage.unbalanced_squares(solution, rows, spec)
+            if is_doubly_robust and is_balanced(solution.problem.weight_models):
                 notes.append(
                     "Balance is not a propensity model, so double robustness is not proved for it. "
                     "The estimate is consistent if the outcome model is right."
@@ -74,25 +74,24 @@ def refuted(
         if is_cox:
             with contextlib.suppress(NoSolutionError):
                 warnings += hazards.drifting_effects(solution)
-            if analysis.inexact and options.correction == "corrected-score":
-                warnings += hazards.small_risk_sets(analysis, solution, se)
+            if spec.inexact and options.correction == "corrected-score":
+                warnings += hazards.small_risk_sets(spec, solution, se)
     return [*warnings, *scarce_domain(solution.cohort.units)], notes
 
 
-def cautions(analysis: Analysis, options: Options, fit: Fit, coefficients: Estimates) -> list[str]:
-    found = [_extreme_weights(analysis.problem, fit), _fixed_weights(analysis.problem, fit)]
+def cautions(spec: ModelSpec, options: Options, fit: Fit, coefficients: Estimates) -> list[str]:
+    found = [_extreme_weights(spec.problem, fit), _fixed_weights(spec.problem, fit)]
     # The jackknife's degrees of freedom allow for scarce levels, and a bootstrap reports its own.
-    if options.cov_type != "jackknife" and not (fit.replicates and fit.replicates.n_failed):
-        found += scarce_levels(analysis.problem.design, analysis.problem.recorded)
-    if (
-        analysis.outcome_coding != "as given"
-        and analysis.problem.outcome.family.link_name == "identity"
+    if options.cov_type != "jackknife" and not (
+        fit.bootstrap_draws and fit.bootstrap_draws.n_failed
     ):
-        found.append(_no_variation(analysis.problem, coefficients))
-    if analysis.misclassified and options.correction != "naive":
-        found += negative_counts(analysis)
-    if analysis.estimator == "doubly robust":
-        found.append(_not_doubly_robust(analysis.problem))
+        found += scarce_levels(spec.problem.design, spec.problem.recorded)
+    if spec.outcome_coding != "as given" and spec.problem.outcome.family.link_name == "identity":
+        found.append(_no_variation(spec.problem, coefficients))
+    if spec.misclassified and options.correction != "naive":
+        found += negative_counts(spec)
+    if spec.estimator == "doubly robust":
+        found.append(_not_doubly_robust(spec.problem))
     return [*fit.notes, *fit.doubts, *filter(None, found)]
 
 
@@ -100,13 +99,13 @@ def _extreme_weights(problem: Problem, fit: Fit) -> str | None:
     if fit.ip_weights is None:
         return None
     cohort = problem.recorded
-    weights = cohort.weights * fit.ip_weights
+    weights = cohort.sampling_weights * fit.ip_weights
     size = effective_size(weights, cohort.n_rows)
     # Stabilised weights average 1, unless the rare rows with large ones are missing altogether.
     mean = weights.sum() / cohort.total_weight if len(weights) > 1 else 1.0
-    is_even = size >= LEAST_EFFECTIVE_SHARE * effective_size(cohort.weights, cohort.n_rows)
+    is_even = size >= LEAST_EFFECTIVE_SHARE * effective_size(cohort.sampling_weights, cohort.n_rows)
     is_even |= bool(weights.max() < LARGE_SHARE * weights.sum())
-    if is_even and (mean > LEAST_MEAN or not density_models(problem.weights)):
+    if is_even and (mean > LEAST_MEAN or not density_models(problem.weight_models)):
         return None
     return (
         f"The inverse probability weights are extreme: the effective sample size is {size:.1f} "
@@ -131,7 +130,7 @@ def _no_variation(problem: Problem, coefficients: Estimates) -> str | None:
 
 
 def _fixed_weights(problem: Problem, fit: Fit) -> str | None:
-    known = known_columns(problem.weights, problem.cohort)
+    known = known_columns(problem.weight_models, problem.cohort)
     if not known or fit.ip_weights is None or np.ptp(fit.ip_weights) < 1e-9:
         return None
     if not problem.noisy or any(name in known for name in problem.exposures):

@@ -23,7 +23,7 @@ from csmodels.core.polynomial import Monomial
 from csmodels.errors import CSModelsError, listing
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.solve import Controls, Solution, solve
-from csmodels.fitting.spec import Analysis
+from csmodels.fitting.spec import ModelSpec
 from csmodels.parts.weight import density_models
 from csmodels.weights.entropy import BalanceModel
 from csmodels.weights.known import known_columns
@@ -66,15 +66,23 @@ def of_rejections(
 
 
 def _later_covariates(problem: Problem, rejection: Rejection) -> list[str]:
-    others = (m for m in density_models(problem.weights, "propensity") if m is not rejection.model)
+    others = (
+        m for m in density_models(problem.weight_models, "propensity") if m is not rejection.model
+    )
     used = problem.table.variables(atom for model in others for atom in model.design.basis.atoms)
     return [name for name in rejection.omitted if name in used and name not in problem.exposures]
 
 
 def _outcome_is_doubtful(solution: Solution, se: Array) -> bool:
     """Test for further terms. If the model is right, dropping the weights also changes little."""
-    problem, coefficients = replace(solution.problem, weights=()), solution.function.coefficients
-    own, models = list(problem.design.basis.monomials), density_models(solution.problem.weights)
+    problem, coefficients = (
+        replace(solution.problem, weight_models=()),
+        solution.function.coefficients,
+    )
+    own, models = (
+        list(problem.design.basis.monomials),
+        density_models(solution.problem.weight_models),
+    )
     theirs = [m for model in models for m in model.design.basis.monomials]
     added = [m for m in dict.fromkeys([*theirs, *second_order(problem.table, own)]) if m not in own]
     try:
@@ -134,8 +142,8 @@ def unweighted_exposures(solution: Solution, rows: CheckedRows) -> Iterator[str]
     """An exposure with no fitted density must be unrelated to the confounders, once weighted."""
     problem, cohort, table = solution.problem, solution.cohort, solution.cohort.table
     known, models = (
-        known_columns(problem.weights, cohort),
-        density_models(problem.weights, "propensity"),
+        known_columns(problem.weight_models, cohort),
+        density_models(problem.weight_models, "propensity"),
     )
     used = table.variables(atom for model in models for atom in model.design.basis.atoms)
     adjusted, columns = problem.adjusted, {**known, **table.columns}
@@ -173,15 +181,15 @@ def unweighted_exposures(solution: Solution, rows: CheckedRows) -> Iterator[str]
         )
 
 
-def unbalanced_squares(solution: Solution, rows: CheckedRows, analysis: Analysis) -> Iterator[str]:
+def unbalanced_squares(solution: Solution, rows: CheckedRows, spec: ModelSpec) -> Iterator[str]:
     """At degree 1, balance removes confounding only from a straight line with a constant slope."""
     problem, cohort, table = solution.problem, solution.cohort, solution.cohort.table
-    models = density_models(problem.weights)
+    models = density_models(problem.weight_models)
     if not models or not isinstance(model := models[0], BalanceModel) or model.degree == 2:
         return
-    names = [name for name in model.responses if name not in analysis.levels]
+    names = [name for name in model.responses if name not in spec.levels]
     terms, remedy = [m for m in model.design.basis.monomials if m], "Use Balance(..., degree=2)."
-    if not names or not terms or analysis.estimator != "IPW":
+    if not names or not terms or spec.estimator != "IPW":
         return
     if cohort.noisy_in(model.design):
         remedy = "degree=2 would mend that, but not with a mismeasured covariate: use CSDR."
@@ -215,7 +223,7 @@ def exact_covariates(problem: Problem) -> list[Monomial]:
 def numerator_terms(problem: Problem, is_doubly_robust: bool) -> Iterator[str]:
     """The weights leave the exposure's dependence on the numerator's terms for the formula."""
     table, design = problem.table, problem.design
-    for model in density_models(problem.weights, "numerator"):
+    for model in density_models(problem.weight_models, "numerator"):
         strata = set(problem.outcome.strata_variables)
         own = [m for m in model.design.basis.monomials if not strata.issuperset(table.variables(m))]
         if not own:
@@ -250,7 +258,7 @@ def offset_weighting(solution: Solution, rows: CheckedRows) -> Iterator[str]:
     ):
         return
     observed, expected = (
-        rows.of(v / np.where(cohort.weights, cohort.weights, 1))
+        rows.of(v / np.where(cohort.sampling_weights, cohort.sampling_weights, 1))
         for v in solution.function.outcomes()
     )
     residuals = observed - expected

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from csmodels.core.arrays import Array
-from csmodels.core.units import Units
+from csmodels.core.units import SamplingUnits
 from csmodels.formula.design import Design
 from csmodels.parts.cohort import Cohort
 
@@ -13,7 +13,7 @@ from csmodels.parts.cohort import Cohort
 FEW_CLUSTERS, FEW_ROWS = 5, 2
 
 
-def scarcity(units: Units, codes: Array) -> Iterator[tuple[int, int, str]]:
+def scarcity(units: SamplingUnits, codes: Array) -> Iterator[tuple[int, int, str]]:
     """Yield each code that occurs in too few units, in how many, and a sentence that says so."""
     size = int(codes.max()) + 1
     if units.starts is None:
@@ -57,7 +57,7 @@ def scarce_levels(design: Design, cohort: Cohort) -> Iterator[str]:
             yield f"In the term {term.name}, {cell} {found[0][2]}{more}"
 
 
-def scarce_domain(units: Units) -> Iterator[str]:
+def scarce_domain(units: SamplingUnits) -> Iterator[str]:
     if units.strata is not None and units.n_inside == len(
         np.unique(units.strata[: units.n_inside])
     ):

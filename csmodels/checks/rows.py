@@ -30,7 +30,7 @@ class CheckedRows:
         if starts is not None:
             clusters = np.searchsorted(starts, self.positions, side="right")
             self.starts = np.unique(clusters, return_index=True)[1]
-        weights = self.of(cohort.weights)
+        weights = self.of(cohort.sampling_weights)
         self.weights = weights / weights.sum()
 
     def of(self, values: Array) -> Array:

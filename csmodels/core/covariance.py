@@ -14,7 +14,7 @@ import numpy as np
 
 from csmodels.core.arrays import Array, dot, length
 from csmodels.core.stack import Stack, Term
-from csmodels.core.units import Batch, Units
+from csmodels.core.units import Batch, SamplingUnits
 from csmodels.errors import NoSolutionError
 
 LEVERAGE_BOUND = 0.75
@@ -27,7 +27,7 @@ MOST_KEPT_SCORES = 2**25
 class Linearisation:
     """The stacked scores of every unit, and their total Jacobian."""
 
-    def __init__(self, stack: Stack, units: Units) -> None:
+    def __init__(self, stack: Stack, units: SamplingUnits) -> None:
         self.stack, self.units = stack, units
         self.jacobian = np.zeros((stack.size, stack.size))
         is_small = stack.size * units.size <= MOST_KEPT_SCORES

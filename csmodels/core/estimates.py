@@ -13,7 +13,7 @@ from scipy import special
 
 from csmodels.core.arrays import Array, row_blocks
 from csmodels.core.covariance import satterthwaite_df
-from csmodels.core.units import Stream, Units
+from csmodels.core.units import SamplingUnits, Stream
 from csmodels.errors import CSModelsError
 
 # Takes estimates; returns new ones, and the map's derivative as a function on columns.
@@ -241,7 +241,7 @@ def array_stream(columns: Array) -> Stream:
 
 
 def from_influence(
-    units: Units, cov_type: str, values: Array, influence: Array | Stream
+    units: SamplingUnits, cov_type: str, values: Array, influence: Array | Stream
 ) -> Influenced:
     stream = influence if callable(influence) else array_stream(influence)
     # Between clusters alone, the two small-sample covariances make their own adjustment.
@@ -251,6 +251,6 @@ def from_influence(
     return Influenced(values, stream, units.design_df, n_units)
 
 
-def from_replicates(units: Units, values: Array, replicates: Array) -> Influenced:
+def from_replicates(units: SamplingUnits, values: Array, replicates: Array) -> Influenced:
     deviations = (replicates - replicates.mean(axis=0)) / np.sqrt(len(replicates) - 1)
     return Influenced(values, array_stream(deviations.T), units.design_df)

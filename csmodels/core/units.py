@@ -45,7 +45,7 @@ class Batch:
 
 
 @dataclass(frozen=True, eq=False)
-class Units:
+class SamplingUnits:
     """The units behind a fit.
 
     The analysed rows come first, sorted by cluster; `starts` gives each cluster's first row, or
@@ -94,7 +94,7 @@ class Units:
         inside = by_row if self.starts is None else np.add.reduceat(by_row, self.starts, axis=1)
         return np.pad(inside, [(0, 0), (0, self.n_outside)]) if self.n_outside else inside
 
-    def repeated(self, copies: int) -> Units:
+    def repeated(self, copies: int) -> SamplingUnits:
         """The same units, when each row stands as a run of `copies`."""
         if copies == 1:
             return self

@@ -16,18 +16,18 @@ from csmodels.core.polynomial import Monomial, Polynomial, multiply
 from csmodels.core.stack import Stack
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.solve import Controls, Solution
-from csmodels.fitting.solved import Direct
+from csmodels.fitting.solved import Solved
 from csmodels.formula.atoms import AtomTable
 from csmodels.formula.design import Design, design_of
 from csmodels.parts.cohort import Cohort
 from csmodels.parts.gram import Gram
-from csmodels.parts.measurement import Chained, Slope
+from csmodels.parts.measurement import Chained, Perturbation
 from csmodels.parts.weight import Weight
 from csmodels.weights.known import known_columns
 from csmodels.weights.normal import NormalDensity, NormalModel
 
 
-class Calibration(Direct):
+class Calibration(Solved):
     def __init__(self, problem: Problem, controls: Controls) -> None:
         cohort, outside = problem.cohort, _outside_the_formulas(problem)
         table, added = cohort.table.with_values(outside)
@@ -47,11 +47,15 @@ class _Equations(Stack):
 
     def __init__(self, model: NormalDensity, solution: Solution, outside: dict[str, Array]) -> None:
         self._model, self._solution, self._outside = model, solution, outside
-        slopes = (
-            Slope((name,), partial(Cohort.shifted, name=name), partial(self._rates, position))
+        perturbations = (
+            Perturbation(
+                (name,), partial(Cohort.shifted, name=name), partial(self._rates, position)
+            )
             for position, name in enumerate(model.model.responses)
         )
-        super().__init__([model, Chained(solution, solution.cohort, slopes)], model.cohort.n_rows)
+        super().__init__(
+            [model, Chained(solution, solution.cohort, perturbations)], model.cohort.n_rows
+        )
 
     def on(self, cohort: Cohort) -> _Equations:
         model = self._model.on(_for_calibration(cohort, self._outside))
@@ -90,7 +94,7 @@ def _calibrated(cohort: Cohort, model: NormalDensity) -> Cohort:
 
 def _outside_the_formulas(problem: Problem) -> dict[str, Array]:
     outside = {} if problem.cohort.offset is None else {"offset": problem.cohort.offset}
-    for name, column in known_columns(problem.weights, problem.cohort).items():
+    for name, column in known_columns(problem.weight_models, problem.cohort).items():
         if name not in (*problem.noisy, problem.outcome.name) and not column.missing.any():
             outside.update(column.as_numbers())
     return outside

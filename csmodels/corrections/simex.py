@@ -15,7 +15,7 @@ from csmodels.corrections.simex_batches import Draws, UnsafeError
 from csmodels.errors import CSModelsError, NoSolutionError
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.solve import Controls, solve
-from csmodels.fitting.solved import Direct
+from csmodels.fitting.solved import Solved
 from csmodels.parts.cohort import Cohort
 from csmodels.parts.noise import NO_NOISE
 from csmodels.progress import tracked
@@ -25,7 +25,7 @@ LAMBDAS = (0.5, 1.0, 1.5, 2.0)
 EXTRAPOLATION = np.vander([-1.0], 3)[0] @ np.linalg.pinv(np.vander([0.0, *LAMBDAS], 3))
 
 
-class Simex(Direct):
+class Simex(Solved):
     """`solution` is the uncorrected one that it starts from."""
 
     def __init__(self, problem: Problem, controls: Controls, draws: int, seed: int) -> None:
@@ -85,20 +85,27 @@ class Simex(Direct):
 
     def linearised(self, cov_type: str, notes: list[str]) -> tuple[Array, Array]:
         """The estimate is a linear combination of fits, so its influence is that of theirs."""
-        cohort, slopes = self.problem.cohort, self.problem.slopes()
+        cohort, perturbations = self.problem.cohort, self.problem.perturbations()
         coefficients, influence = summed(self._shares(cohort, cov_type))
-        if not slopes:
+        if not perturbations:
             return coefficients, influence
         # An estimated measurement adds its delta-method effect, by differences on the same draws.
         stack = Stack([], cohort.n_rows, self.problem.equations())
         on_error = Linearisation(stack, cohort.units).influence(cov_type, list(stack.blocks))
-        rates = [(slope, slope.rates(slice(0, cohort.n_rows))) for slope in slopes]
+        rates = [
+            (perturbation, perturbation.rates(slice(0, cohort.n_rows)))
+            for perturbation in perturbations
+        ]
         for key, own in stack.slices.items():
             for position, row in enumerate(on_error[own]):
-                moves = [(slope, rate[key][position]) for slope, rate in rates if key in rate]
+                moves = [
+                    (perturbation, rate[key][position])
+                    for perturbation, rate in rates
+                    if key in rate
+                ]
                 step = 10 * min(s.step / max(np.abs(rate).max(), 1e-9) for s, rate in moves)
                 moved = cohort
-                for slope, rate in moves:
-                    moved = slope.moved(moved, step * rate)
+                for perturbation, rate in moves:
+                    moved = perturbation.moved(moved, step * rate)
                 influence += np.outer((self.coefficients(moved) - coefficients) / step, row)
         return coefficients, np.vstack([influence, on_error])

@@ -53,12 +53,13 @@ class Draws:
         self._cohort, self._points = problem.cohort, points
         cohort, logs = problem.cohort, np.zeros((1, 1))
         self._densities = []
-        for model in problem.weights:
+        for model in problem.weight_models:
             assert isinstance(model, NormalModel)
             for fit in self._conditionals(model):
                 squares = fit.residuals**2
                 variance = (
-                    np.mean(squares * cohort.weights, 1, keepdims=True) / cohort.weights.mean()
+                    np.mean(squares * cohort.sampling_weights, 1, keepdims=True)
+                    / cohort.sampling_weights.mean()
                 )
                 if not variance.min() > NO_VARIANCE:
                     raise UnsafeError
@@ -67,7 +68,7 @@ class Draws:
                 self._densities.append((model.sign, fit, variance, squares))
         if not np.abs(logs.max(axis=1)).max() < MAX_LOG_WEIGHT:
             raise UnsafeError
-        self._weights = cohort.weights * np.exp(logs)
+        self._weights = cohort.sampling_weights * np.exp(logs)
         outcome = cohort.outcome if cohort.offset is None else cohort.outcome - cohort.offset
         self._fit = _LeastSquares.of(
             self._design(cohort.expansion(problem.design)), outcome, self._weights
@@ -78,7 +79,7 @@ class Draws:
     def batch_size(naive: Solution) -> int:
         """How many draws to take at once; 0 if this route does not apply."""
         problem = naive.problem
-        is_normal = all(isinstance(model, NormalModel) for model in problem.weights)
+        is_normal = all(isinstance(model, NormalModel) for model in problem.weight_models)
         if not (is_normal and naive.function.is_linear):
             return 0
         numbers = naive.cohort.n_rows * max(len(d.basis.monomials) for d in problem.designs)
@@ -103,7 +104,7 @@ class Draws:
                 if name in noisy
                 else cohort.table.standardised(name)
             )
-            fit = _LeastSquares.of(design, values + origin, cohort.weights)
+            fit = _LeastSquares.of(design, values + origin, cohort.sampling_weights)
             yield fit
             if name != model.responses[-1]:
                 design = np.broadcast_to(design, (len(fit.residuals), *design.shape[1:]))
@@ -123,7 +124,7 @@ class Draws:
         A density's score is the derivative of its log, so its estimation adds to the outcome's
         scores their projection on that one, with the density's sign.
         """
-        fit, sampling, total = self._fit, self._cohort.weights, self._cohort.total_weight
+        fit, sampling, total = self._fit, self._cohort.sampling_weights, self._cohort.total_weight
         scores = fit.design * (self._weights * fit.residuals)[:, None]
         parts = [(fit.inverse, scores)]
         for sign, density, variance, squares in self._densities:

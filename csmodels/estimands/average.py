@@ -90,14 +90,16 @@ class Average:
 
     def _estimates(self, cov_type: str) -> Influenced:
         fit, units = self._fit, self._cohort.units
-        totals, means, gradient = self.means(self._cohort, fit.coefficients, not fit.replicates)
+        totals, means, gradient = self.means(
+            self._cohort, fit.coefficients, not fit.bootstrap_draws
+        )
         if not max(np.abs(means).max(), np.abs(gradient).max()) < 1e150:
             raise CSModelsError(
                 "The mean overflows at some doses. Keep them near the observed range."
             )
-        if fit.replicates is not None:
-            cohorts = (problem.cohort for problem in fit.replicates.problems(self._problem))
-            drawn = map(self.means, cohorts, fit.replicates.coefficients)
+        if fit.bootstrap_draws is not None:
+            cohorts = (problem.cohort for problem in fit.bootstrap_draws.problems(self._problem))
+            drawn = map(self.means, cohorts, fit.bootstrap_draws.coefficients)
             found = np.array([replicate.ravel() for _, replicate, _ in drawn])
             if not np.isfinite(found).all():
                 raise NoSolutionError(
@@ -128,18 +130,24 @@ class Average:
         """Extend the gradient to the measurement's parameters, which follow β in the influence."""
         self._stack = Stack([], 0, self._problem.equations())
         read = set(self._estimand.variables)
-        slopes = [slope for slope in self._problem.slopes() if set(slope.variables) <= read]
-        self._moved = [(slope, *slope.both_ways(self._cohort)) for slope in slopes]
+        perturbations = [
+            perturbation
+            for perturbation in self._problem.perturbations()
+            if set(perturbation.variables) <= read
+        ]
+        self._moved = [
+            (perturbation, *perturbation.both_ways(self._cohort)) for perturbation in perturbations
+        ]
         gradient = np.zeros((*self._means.shape, self._stack.size))
-        for rows in self._cohort.blocks(self._width) if slopes else ():
+        for rows in self._cohort.blocks(self._width) if perturbations else ():
             for own, left, right in self._measurement_terms(rows):
                 gradient[..., own] += left @ np.broadcast_to(right, (len(right), length(rows))).T
         self._gradient = np.concatenate([self._gradient, gradient], axis=2)
 
     def _measurement_terms(self, rows: slice) -> Iterator[tuple[slice, Array, Array]]:
-        for slope, above, below in self._moved:
-            left = (self._scores(above, rows) - self._scores(below, rows)) / (2 * slope.step)
-            for key, right in slope.rates(rows).items():
+        for perturbation, above, below in self._moved:
+            left = (self._scores(above, rows) - self._scores(below, rows)) / (2 * perturbation.step)
+            for key, right in perturbation.rates(rows).items():
                 yield self._stack.slices[key], left, right
 
     def _influence(self, batch: Batch, cov_type: str) -> Array:

@@ -20,7 +20,7 @@ _REPLICATES_PER_TASK = 20
 
 
 @dataclass(frozen=True, eq=False)
-class Replicates:
+class BootstrapDraws:
     """The coefficients of each replicate that had a solution. Its number names its resample."""
 
     seed: int
@@ -58,7 +58,7 @@ def bootstrap(
     n_boot: int,
     seed: int,
     n_jobs: int,
-) -> Replicates:
+) -> BootstrapDraws:
     size = _REPLICATES_PER_TASK
     tasks = [range(n_boot)[first : first + size] for first in range(0, n_boot, size)]
     done = itertools.chain.from_iterable(
@@ -75,4 +75,6 @@ def bootstrap(
         )
     numbers = [number for number, outcome in enumerate(outcomes) if not isinstance(outcome, str)]
     coefficients = np.array([outcomes[number] for number in numbers])
-    return Replicates(seed, np.array(numbers), coefficients, len(failures), "".join(failures[:1]))
+    return BootstrapDraws(
+        seed, np.array(numbers), coefficients, len(failures), "".join(failures[:1])
+    )

@@ -12,14 +12,14 @@ from scipy import linalg
 from csmodels.core.arrays import Array, keep_heap
 from csmodels.core.estimates import Estimates, Tabulated, from_influence, from_replicates
 from csmodels.core.nodes import MonteCarlo, Quadrature
-from csmodels.core.units import Units
+from csmodels.core.units import SamplingUnits
 from csmodels.corrections.calibration import Calibration
 from csmodels.corrections.simex import Simex
 from csmodels.errors import CSModelsError, NoSolutionError
-from csmodels.fitting.bootstrap import Replicates, bootstrap
+from csmodels.fitting.bootstrap import BootstrapDraws, bootstrap
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.solve import Controls, Solution
-from csmodels.fitting.solved import Direct
+from csmodels.fitting.solved import Solved
 from csmodels.measurement.classical import NormalError
 from csmodels.parts.gram import TooMuchError
 
@@ -56,7 +56,7 @@ class Fit:
     """Coefficients are in working units.
 
     `influence` has a row for each coefficient, then for each estimated parameter of the
-    measurement, and a column for each unit. A bootstrap has `replicates` instead, and a fit
+    measurement, and a column for each unit. A bootstrap has `bootstrap_draws` instead, and a fit
     whose rows were removed has only `cov`. `doubts` are warnings that the data refute an
     assumption, and `remarks` are such findings that do no harm.
     """
@@ -67,22 +67,22 @@ class Fit:
     ip_weights: Array | None
     nuisance: dict[str, float]
     influence: Array | None
-    replicates: Replicates | None
+    bootstrap_draws: BootstrapDraws | None
     notes: tuple[str, ...]
     cov: Array | None = None
     doubts: tuple[str, ...] = ()
     remarks: tuple[str, ...] = ()
 
-    def estimates(self, units: Units, cov_type: str) -> Estimates:
+    def estimates(self, units: SamplingUnits, cov_type: str) -> Estimates:
         if self.cov is not None:
             return Tabulated(self.coefficients, self.cov, units.design_df)
-        if self.replicates is not None:
-            return from_replicates(units, self.coefficients, self.replicates.coefficients)
+        if self.bootstrap_draws is not None:
+            return from_replicates(units, self.coefficients, self.bootstrap_draws.coefficients)
         assert self.influence is not None
         own = self.influence[: len(self.coefficients)]
         return from_influence(units, cov_type, self.coefficients, own)
 
-    def without_rows(self, units: Units, cov_type: str) -> Fit:
+    def without_rows(self, units: SamplingUnits, cov_type: str) -> Fit:
         if self.influence is None or cov_type == "jackknife":
             return replace(self, ip_weights=None)
         cov = self.estimates(units, cov_type).cov()
@@ -102,7 +102,7 @@ def unsound(problem: Problem, correction: str) -> str | None:
     )
 
 
-def correct(problem: Problem, options: Options) -> Direct:
+def correct(problem: Problem, options: Options) -> Solved:
     problem = as_analysed(problem, options)
     if reason := unsound(problem, options.correction):
         raise CSModelsError(reason)
@@ -111,7 +111,7 @@ def correct(problem: Problem, options: Options) -> Direct:
             return Calibration(problem, options.controls)
         if problem.noisy and options.correction == "simex":
             return Simex(problem, options.controls, options.n_draws, options.seed)
-        return Direct(problem, options.controls)
+        return Solved(problem, options.controls)
     except TooMuchError as error:
         origins = (step.origin for step in problem.measurement if isinstance(step, NormalError))
         raise NoSolutionError(error.by_origin[next(origins, "stated")]) from None
@@ -125,18 +125,20 @@ def fit(problem: Problem, options: Options) -> tuple[Fit, Solution]:
     keep_heap()
     correction = correct(problem, options)
     solution, function = correction.solution, correction.solution.function
-    notes, influence, replicates = list(solution.notes), None, None
+    notes, influence, bootstrap_draws = list(solution.notes), None, None
     if options.cov_type == "bootstrap":
         # Every replicate must estimate with the score that the fit itself chose.
         fixed = replace(correction.problem, outcome=problem.outcome.with_score(function.score))
         refit = partial(_coefficients, options=replace(options, start=function.coefficients))
-        replicates = bootstrap(fixed, refit, options.n_boot, options.resample_seed, options.n_jobs)
+        bootstrap_draws = bootstrap(
+            fixed, refit, options.n_boot, options.resample_seed, options.n_jobs
+        )
         coefficients = correction.coefficients()
-        if replicates.n_failed:
+        if bootstrap_draws.n_failed:
             notes.append(
-                f"{replicates.n_failed} of {options.n_boot} bootstrap replicates failed and are "
+                f"{bootstrap_draws.n_failed} of {options.n_boot} bootstrap replicates failed and are "
                 "left out, so the standard errors may be too small. The first failure: "
-                f"{replicates.first_failure}"
+                f"{bootstrap_draws.first_failure}"
             )
     else:
         with np.errstate(all="ignore"):
@@ -151,14 +153,14 @@ def fit(problem: Problem, options: Options) -> tuple[Fit, Solution]:
         function.rule.points
         if isinstance(function.rule, Quadrature) and not function.is_exact
         else 0,
-        solution.cohort.collapsed(solution.weighting.corrected) if problem.weights else None,
+        solution.cohort.collapsed(solution.weighting.corrected) if problem.weight_models else None,
         {
             k: float(v)
             for n in correction.nuisance()
             for k, v in zip(n.names, n.values, strict=True)
         },
         influence,
-        replicates,
+        bootstrap_draws,
         tuple(notes),
     )
     return fitted, solution
@@ -172,9 +174,9 @@ def nuisance_errors(problem: Problem, options: Options, fitted: Fit) -> Array:
     if not named:
         return np.zeros(0)
     values, units = np.array(list(fitted.nuisance.values())), problem.recorded.units
-    if fitted.replicates is not None:
+    if fitted.bootstrap_draws is not None:
         drawn = []
-        for resampled in fitted.replicates.problems(problem):
+        for resampled in fitted.bootstrap_draws.problems(problem):
             with contextlib.suppress(NoSolutionError):
                 drawn.append(
                     np.concatenate([n.values for n in correct(resampled, options).nuisance()])

@@ -12,7 +12,7 @@ from csmodels.errors import NoSolutionError
 from csmodels.formula.atoms import AtomTable
 from csmodels.formula.design import Design
 from csmodels.parts.cohort import Cohort
-from csmodels.parts.measurement import Chained, Measurement, RowEquations, Slope
+from csmodels.parts.measurement import Chained, Measurement, Perturbation, RowEquations
 from csmodels.parts.outcome import Outcome
 from csmodels.parts.weight import WeightModel, density_models
 
@@ -23,7 +23,7 @@ class Problem:
 
     recorded: Cohort
     measurement: tuple[Measurement, ...]
-    weights: tuple[WeightModel, ...]
+    weight_models: tuple[WeightModel, ...]
     outcome: Outcome
     exposures: tuple[str, ...]
     cohort: Cohort = field(init=False)
@@ -38,7 +38,7 @@ class Problem:
 
     @property
     def designs(self) -> list[Design]:
-        return [self.design, *(model.design for model in density_models(self.weights))]
+        return [self.design, *(model.design for model in density_models(self.weight_models))]
 
     @property
     def table(self) -> AtomTable:
@@ -61,21 +61,27 @@ class Problem:
         """Those that estimate the measurement."""
         return [part for step in self.measurement for part in step.equations(self.cohort)]
 
-    def slopes(self, cohort: Cohort | None = None) -> list[Slope]:
-        return [slope for step in self.measurement for slope in step.slopes(cohort or self.cohort)]
+    def perturbations(self, cohort: Cohort | None = None) -> list[Perturbation]:
+        return [
+            perturbation
+            for step in self.measurement
+            for perturbation in step.perturbations(cohort or self.cohort)
+        ]
 
     def linearisation(self, equations: RowEquations, cohort: Cohort) -> Linearisation:
         """Stack the measurement's equations and these, which are on `cohort`."""
         stack = Stack(
-            [Chained(equations, cohort, self.slopes(cohort))], cohort.n_rows, self.equations()
+            [Chained(equations, cohort, self.perturbations(cohort))],
+            cohort.n_rows,
+            self.equations(),
         )
         return Linearisation(stack, cohort.units)
 
     def resampled(self, counts: Array) -> Problem:
-        weights = self.recorded.weights * counts[: self.recorded.n_rows]
+        weights = self.recorded.sampling_weights * counts[: self.recorded.n_rows]
         if not weights.any():
             raise NoSolutionError("It drew no cluster that has an analysed row.")
         measurement = tuple(step.resampled(counts) for step in self.measurement)
         return replace(
-            self, recorded=replace(self.recorded, weights=weights), measurement=measurement
+            self, recorded=replace(self.recorded, sampling_weights=weights), measurement=measurement
         )

@@ -64,7 +64,7 @@ class _Solver:
         self.gram.require_room_for_error(cohort)
 
     def _weighting(self, cohort: Cohort) -> Weighting:
-        return Weighting(cohort, [model.fit(cohort) for model in self.problem.weights])
+        return Weighting(cohort, [model.fit(cohort) for model in self.problem.weight_models])
 
     def solve(self) -> Solution:
         valid, *others = self.problem.outcome.functions(self.weighting, self.controls.rule)

@@ -11,7 +11,7 @@ from csmodels.parts.outcome import OUTCOME
 from csmodels.parts.weight import Weight
 
 
-class Direct:
+class Solved:
     """`equations` stand in the stack, on the rows `base`, and `solution` is their last part."""
 
     def __init__(self, problem: Problem, controls: Controls) -> None:

@@ -12,7 +12,7 @@ from csmodels.core.arrays import Array
 from csmodels.fitting.problem import Problem
 from csmodels.formula.syntax import Factor
 from csmodels.formula.terms import left_side
-from csmodels.frames.row_index import Sample
+from csmodels.frames.row_index import RowIndex
 from csmodels.measurement.binding import observed_variance
 from csmodels.measurement.classical import NormalError
 from csmodels.measurement.readings.dependence import Departure
@@ -23,7 +23,7 @@ from csmodels.weights.known import WeightFunction
 
 
 @dataclass(frozen=True, eq=False)
-class Analysis:
+class ModelSpec:
     """`error_names` are the keys of ``me_cov``, also those whose error is 0.
 
     `levels` holds the values of each discrete exposure. `offsets` are the formula's own, and
@@ -34,7 +34,7 @@ class Analysis:
 
     estimator: str
     problem: Problem
-    sample: Sample
+    row_index: RowIndex
     variables: tuple[str, ...]
     levels: dict[str, tuple[Any, ...]]
     offsets: tuple[Factor, ...]
@@ -74,39 +74,39 @@ class Analysis:
     def _error_matrix(self) -> Array:
         cohort = self.problem.cohort
         to_user = cohort.noise.selector(self.error_names) * cohort.table.scales(self.problem.noisy)
-        return np.asarray(to_user @ cohort.noise.average(cohort.weights) @ to_user.T)
+        return np.asarray(to_user @ cohort.noise.average(cohort.sampling_weights) @ to_user.T)
 
     def reliabilities(self) -> dict[str, float]:
         cohort = self.by_row
-        errors = np.diag(cohort.noise.average(cohort.weights))
+        errors = np.diag(cohort.noise.average(cohort.sampling_weights))
         return {
-            name: 1 - error / observed_variance(cohort.table, name, cohort.weights)
+            name: 1 - error / observed_variance(cohort.table, name, cohort.sampling_weights)
             for name, error in zip(cohort.noise.variables, errors, strict=True)
         }
 
-    def without_rows(self) -> Analysis:
+    def without_rows(self) -> ModelSpec:
         """Return a copy, so that curves and models that share the original keep working."""
         problem, cohort, nothing = self.problem, self.problem.cohort, np.zeros(0, dtype=int)
-        average = cohort.noise.average(cohort.weights)
+        average = cohort.noise.average(cohort.sampling_weights)
         noise = Noise(problem.noisy, average, np.ones((*average.shape, 1)))
         offset = None if cohort.offset is None else nothing
         workspace, units = Workspace(problem.recorded.table.without_rows()), problem.recorded.units
         weights = tuple(
             replace(model, columns={}, probe=None) if isinstance(model, WeightFunction) else model
-            for model in problem.weights
+            for model in problem.weight_models
         )
         recorded = Cohort(workspace, nothing, offset, np.ones(1), units)
         problem = replace(
-            problem, recorded=recorded, measurement=(NormalError(noise),), weights=weights
+            problem, recorded=recorded, measurement=(NormalError(noise),), weight_models=weights
         )
         if isinstance(cox := problem.outcome, Cox):
             problem = replace(
                 problem,
                 outcome=replace(cox, times=nothing, strata=nothing, anchors=None, unobserved=None),
             )
-        survey = self.sample.survey
+        survey = self.row_index.survey
         survey = survey and replace(survey, cluster_of=nothing, stratum_of=nothing)
-        sample = replace(
-            self.sample, index=pd.RangeIndex(0), positions=nothing, survey=survey, frame=None
+        row_index = replace(
+            self.row_index, index=pd.RangeIndex(0), positions=nothing, survey=survey, frame=None
         )
-        return replace(self, problem=problem, sample=sample, departures=(), true_rows={})
+        return replace(self, problem=problem, row_index=row_index, departures=(), true_rows={})

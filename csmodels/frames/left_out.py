@@ -35,9 +35,9 @@ def left_out(
     compared: Collection[str],
 ) -> Iterator[str]:
     """`columns` hold every row of the frame. `compared` are outcomes that are tested with ==."""
-    sample, weights = selection.sample, selection.weights
+    row_index, weights = selection.row_index, selection.weights
     is_dropped = weights > 0
-    is_dropped[sample.positions] = False
+    is_dropped[row_index.positions] = False
     if not is_dropped.any():
         return
     costs = {name: int(np.sum(gap & is_dropped)) for name, gap in selection.gaps}
@@ -108,7 +108,7 @@ def _features(column: Column, is_outcome: bool, is_seen: Array) -> Iterator[tupl
 
 
 def _is_clear(selection: Selection, terms: Array, tests: int) -> bool:
-    survey = selection.sample.survey
+    survey = selection.row_index.survey
     if survey is not None:
         in_design = survey.cluster_of >= 0
         terms = np.bincount(survey.cluster_of[in_design], terms[in_design])

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from csmodels.core.arrays import Array
-from csmodels.core.units import NO_STRATUM, Units
+from csmodels.core.units import NO_STRATUM, SamplingUnits
 from csmodels.errors import CSModelsError
 from csmodels.frames.columns import Column, require_complete, row_vector
 
@@ -24,7 +24,7 @@ class SurveyDesign:
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class RowIndex:
     """`positions` locates the analysed rows, sorted by cluster. `frame` is not saved."""
 
     index: pd.Index
@@ -78,7 +78,7 @@ class Sample:
             )
         return people
 
-    def units(self, people: Array | None = None, n_outside: int = 0) -> tuple[Units, Array]:
+    def units(self, people: Array | None = None, n_outside: int = 0) -> tuple[SamplingUnits, Array]:
         """Return the units, and the row or outside unit that stands for each of some `people`.
 
         `people` are positions in the frame, or −1 for someone who is not in it. One who is not
@@ -105,7 +105,9 @@ class Sample:
             alone = np.flatnonzero(slot_of < 0)
             slot_of[alone] = n_rows + n_outside + np.arange(len(alone))
             n_outside += len(alone)
-        units = Units(n_rows, starts, n_outside, None, survey is not None and survey.has_strata)
+        units = SamplingUnits(
+            n_rows, starts, n_outside, None, survey is not None and survey.has_strata
+        )
         if strata is not None:
             strata = np.append(strata, np.full(units.size - len(strata), NO_STRATUM))
         return replace(units, strata=strata), slot_of

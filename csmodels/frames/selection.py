@@ -16,7 +16,7 @@ from csmodels.frames.columns import (
     warn_of_blanks,
     warn_of_variants,
 )
-from csmodels.frames.row_index import Sample, SurveyDesign
+from csmodels.frames.row_index import RowIndex, SurveyDesign
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,7 @@ class Selection:
     others, and the `gaps`, which pair each name with the rows that its missing values cost.
     """
 
-    sample: Sample
+    row_index: RowIndex
     columns: dict[str, Column]
     vectors: dict[str, Array]
     weights: Array
@@ -112,7 +112,7 @@ def select_rows(
     values = {argument: _vector(c.take(rows), argument) for argument, c in numeric.items()}
     weights = numeric["weights"].values if "weights" in numeric else np.ones(1)
     return Selection(
-        Sample(frame.index, positions, survey, *counts, frame),
+        RowIndex(frame.index, positions, survey, *counts, frame),
         kept,
         values,
         np.nan_to_num(weights) * wanted,

@@ -8,7 +8,7 @@ import pandas as pd
 from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError, listing
 from csmodels.frames.columns import Column, as_frame, row_vector
-from csmodels.frames.row_index import Sample
+from csmodels.frames.row_index import RowIndex
 
 
 def two_phase_weights(data: Any, *, sampled: Any, strata: Any = None) -> pd.Series:
@@ -60,18 +60,18 @@ def two_phase_weights(data: Any, *, sampled: Any, strata: Any = None) -> pd.Seri
 
 
 def two_phase_strata(
-    sample: Sample, weights: Any, strata: Any, name: str, outcome: Array
+    row_index: RowIndex, weights: Any, strata: Any, name: str, outcome: Array
 ) -> tuple[str, ...]:
     """A survey's strata have known sizes. Those of phase two were counted in a random cohort."""
-    if strata is None or (survey := sample.survey) is None:
+    if strata is None or (survey := row_index.survey) is None:
         return ()
-    stratum = survey.stratum_of[survey.cluster_of[sample.positions]]
+    stratum = survey.stratum_of[survey.cluster_of[row_index.positions]]
     first = np.unique(stratum, return_index=True)[1]
     if len(first) < 2:
         return ()
     if np.array_equal(outcome, outcome[first][stratum]) and len(outcome) > 5 * len(first):
         sign = f"the outcome {name!r} is constant within each"
-    elif weights is not None and _restore_strata(sample.data, weights, strata):
+    elif weights is not None and _restore_strata(row_index.data, weights, strata):
         sign = "the weights are each one's inverse sampling fraction"
     else:
         return ()

@@ -14,14 +14,14 @@ from csmodels.core.arrays import Array
 from csmodels.core.stack import Equations, Named
 from csmodels.errors import CSModelsError, NoSolutionError
 from csmodels.frames.columns import Column
-from csmodels.frames.row_index import Sample
-from csmodels.measurement.classical import entry_slope
-from csmodels.measurement.linear_system import Estimator
+from csmodels.frames.row_index import RowIndex
+from csmodels.measurement.classical import entry_perturbation
+from csmodels.measurement.linear_system import LinearSystem
 from csmodels.measurement.readings.matching import Match
 from csmodels.measurement.readings.regression import Bias
 from csmodels.measurement.stated import StatedError
 from csmodels.parts.cohort import Cohort
-from csmodels.parts.measurement import Slope
+from csmodels.parts.measurement import Perturbation
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,7 @@ class LinearBias:
     """The variable becomes ((value − `origin`) / `unit` − γ · `terms`) / θ, or `true` if known.
 
     `values` are γ and then θ. An earlier step gave the error its size at θ = `base_slope`.
-    `estimator` may leave θ out; `to_user` takes what it estimates to the parameters in `names`.
+    `system` may leave θ out; `to_user` takes what it estimates to the parameters in `names`.
     """
 
     name: str
@@ -39,7 +39,7 @@ class LinearBias:
     values: Array
     base_slope: float
     true: Array | None = None
-    estimator: Estimator | None = None
+    system: LinearSystem | None = None
     names: tuple[str, ...] = ()
     to_user: Array | None = None
 
@@ -57,15 +57,15 @@ class LinearBias:
         return replace(cohort.with_table(table), noise=noise)
 
     def equations(self, cohort: Cohort) -> list[Equations]:
-        return [] if self.estimator is None else [self.estimator.equations(self._key, cohort)]
+        return [] if self.system is None else [self.system.equations(self._key, cohort)]
 
-    def slopes(self, cohort: Cohort) -> Iterator[Slope]:
-        if self.estimator is None:
+    def perturbations(self, cohort: Cohort) -> Iterator[Perturbation]:
+        if self.system is None:
             return
         name, noise, size, slope = (
             self.name,
             cohort.noise,
-            len(self.estimator.targets),
+            len(self.system.targets),
             self.values[-1],
         )
         values, scale = cohort.table.columns[name].values, cohort.table.scales([name])[0]
@@ -76,15 +76,17 @@ class LinearBias:
             both = np.vstack([self.terms[:, people], values[rows]])
             return {self._key: both[:size] * is_measured / -(slope * scale)}
 
-        yield Slope((name,), partial(_shifted, name), rates)
+        yield Perturbation((name,), partial(_shifted, name), rates)
         if size == len(self.values) and name in noise.variables:
             own = noise.variables.index(name)
             for other in np.flatnonzero(noise.cov[own]).tolist():
                 rate = -(1 + (other == own)) * noise.cov[own, other] / slope
-                yield entry_slope(noise, (own, other), {self._key: rate * np.eye(size)[:, -1:]})
+                yield entry_perturbation(
+                    noise, (own, other), {self._key: rate * np.eye(size)[:, -1:]}
+                )
 
     def parameters(self) -> list[Named]:
-        if self.estimator is None or self.to_user is None:
+        if self.system is None or self.to_user is None:
             return []
         return [
             Named(
@@ -93,9 +95,9 @@ class LinearBias:
         ]
 
     def resampled(self, counts: Array) -> LinearBias:
-        if self.estimator is None:
+        if self.system is None:
             return self
-        found = self.estimator.solution(counts)
+        found = self.system.solution(counts)
         values = np.append(found, self.values[len(found) :])
         if not values[-1] / self.base_slope > 0.1:
             raise NoSolutionError(f"The resampled bias slope of {self.name!r} is near 0.")
@@ -110,9 +112,7 @@ class LinearBias:
         values = replace(self, true=None).corrected(column).values
         mean = np.average(values, weights=np.broadcast_to(weights, len(values)))
         origin = self.origin + self.unit * mean * (self.values[-1] - slope)
-        return replace(
-            self, origin=origin, values=np.append(self.values[:-1], slope), estimator=None
-        )
+        return replace(self, origin=origin, values=np.append(self.values[:-1], slope), system=None)
 
     @property
     def _key(self) -> str:
@@ -131,7 +131,7 @@ def no_bias(name: str) -> LinearBias:
 
 
 def bias_steps(
-    stated: StatedError, matched: Match | None, columns: Mapping[str, Column], sample: Sample
+    stated: StatedError, matched: Match | None, columns: Mapping[str, Column], row_index: RowIndex
 ) -> Iterator[LinearBias]:
     """Their estimators still have the readings' people as slots."""
     if stated.use_true and (matched is None or np.isnan(matched.aligned[:, 1]).all()):
@@ -151,10 +151,10 @@ def bias_steps(
             is_true, own = matched.shares[j, 0] == 0, (columns[name].values - origin) / unit
             true = np.where(is_true, own, true if stated.use_true else np.nan)
             terms, to_user = (
-                _terms(bias, columns, sample),
+                _terms(bias, columns, row_index),
                 linalg.block_diag(bias.design.basis.to_user, 1),
             )
-            about = np.append(bias.coefficients, bias.slope), bias.slope, true, bias.estimator
+            about = np.append(bias.coefficients, bias.slope), bias.slope, true, bias.system
             yield LinearBias(name, origin, unit, terms, *about, bias.names, to_user)
         elif bias is not None:
             terms, values = (
@@ -165,7 +165,7 @@ def bias_steps(
                 step,
                 terms=terms,
                 values=values,
-                estimator=bias.estimator,
+                system=bias.system,
                 names=bias.names,
                 to_user=np.eye(len(terms)),
             )
@@ -173,14 +173,14 @@ def bias_steps(
             yield replace(step, true=origin + unit * true)
 
 
-def _terms(bias: Bias, columns: Mapping[str, Column], sample: Sample) -> Array:
+def _terms(bias: Bias, columns: Mapping[str, Column], row_index: RowIndex) -> Array:
     assert bias.design is not None and bias.table is not None
     try:
         own = {
-            name: fitted.conform(sample.variable(name, columns, "bias"))
+            name: fitted.conform(row_index.variable(name, columns, "bias"))
             for name, fitted in bias.table.columns.items()
         }
-        return bias.design.matrix(bias.table, own, len(sample.positions))
+        return bias.design.matrix(bias.table, own, len(row_index.positions))
     except CSModelsError as error:
         raise CSModelsError(
             f"The validation data do not cover the study for bias={bias.design.formula!r}, so "

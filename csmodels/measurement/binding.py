@@ -7,15 +7,15 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from csmodels.core.arrays import Array
-from csmodels.core.units import Units
+from csmodels.core.units import SamplingUnits
 from csmodels.errors import CSModelsError, suggestion
 from csmodels.formula.atoms import AtomTable
 from csmodels.frames.columns import Column
-from csmodels.frames.row_index import Sample
+from csmodels.frames.row_index import RowIndex
 from csmodels.measurement import source_checks
 from csmodels.measurement.bias import bias_steps
 from csmodels.measurement.classical import NormalError
-from csmodels.measurement.linear_system import Estimator
+from csmodels.measurement.linear_system import LinearSystem
 from csmodels.measurement.readings.dependence import (
     Departure,
 )
@@ -31,7 +31,7 @@ class BoundError:
     """`source` says where the error came from, and `notes` why it may not describe the data."""
 
     steps: tuple[Measurement, ...]
-    units: Units
+    units: SamplingUnits
     source: str
     notes: tuple[str, ...] = ()
     departures: tuple[Departure, ...] = ()
@@ -47,28 +47,30 @@ def require_in_formulas(names: Collection[str], variables: Collection[str]) -> N
             )
 
 
-def _matched(stated: StatedError, columns: Mapping[str, Column], sample: Sample) -> Match | None:
+def _matched(
+    stated: StatedError, columns: Mapping[str, Column], row_index: RowIndex
+) -> Match | None:
     for name in stated.names if stated.readings or stated.biases else ():
         _require_continuous(columns[name])
     if stated.readings is None:
         return None
-    return match(stated.readings, stated.source, columns, sample, _by_row(stated, sample)[1])
+    return match(stated.readings, stated.source, columns, row_index, _by_row(stated, row_index)[1])
 
 
 def on_the_true_scale(
-    stated: StatedError, columns: Mapping[str, Column], sample: Sample
+    stated: StatedError, columns: Mapping[str, Column], row_index: RowIndex
 ) -> dict[str, Column]:
     """Return the columns that the error's bias changes, from which transforms must learn."""
     if not stated.biases and not stated.use_true:
         return {}
-    steps = bias_steps(stated, _matched(stated, columns, sample), columns, sample)
+    steps = bias_steps(stated, _matched(stated, columns, row_index), columns, row_index)
     return {step.name: step.corrected(columns[step.name]) for step in steps}
 
 
 def bind_error(
     stated: StatedError,
     recorded: Cohort,
-    sample: Sample,
+    row_index: RowIndex,
     outcomes: Collection[str],
     n_outside: int,
     true_rows: dict[str, Array],
@@ -78,8 +80,11 @@ def bind_error(
     `true_rows` marks the rows in which an earlier error found a column to hold true values.
     """
     names, readings, table = stated.names, stated.readings, recorded.table
-    (variances, counts), matched = _by_row(stated, sample), _matched(stated, table.columns, sample)
-    biases = {step.name: step for step in bias_steps(stated, matched, table.columns, sample)}
+    (variances, counts), matched = (
+        _by_row(stated, row_index),
+        _matched(stated, table.columns, row_index),
+    )
+    biases = {step.name: step for step in bias_steps(stated, matched, table.columns, row_index)}
     pattern, factors = _pattern(names, variances, counts), np.ones(len(names))
     if matched is not None:
         pattern, factors = (
@@ -101,9 +106,9 @@ def bind_error(
     noise = Noise.positive(names, stated.matrix * np.outer(factors, factors), pattern)
     for name in noise.variables:
         _require_continuous(table.columns[name])
-    units = sample.units(None, n_outside)[0]
+    units = row_index.units(None, n_outside)[0]
     if stated.is_relative:
-        return _from_reliability(noise, table, units, recorded.weights)
+        return _from_reliability(noise, table, units, recorded.sampling_weights)
 
     scales = table.scales(noise.variables)
     error = NormalError(replace(noise, cov=noise.cov / np.outer(scales, scales)))
@@ -122,25 +127,29 @@ def bind_error(
         if abs(scale - 1) > 1e-9
     )
     source = f"from {readings.kind} of {readings.n_people:,} people {where}{detail}"
-    found = list(source_checks.departures(readings, matched, noise, recorded, sample, outcomes))
+    found = list(source_checks.departures(readings, matched, noise, recorded, row_index, outcomes))
     # Choosing people by their reading would set off the other checks too, with the wrong remedy.
-    notes = tuple(source_checks.selection(readings, matched, stated.use_true, recorded, sample))
+    notes = tuple(source_checks.selection(readings, matched, stated.use_true, recorded, row_index))
     departures = () if notes else tuple(d for d in found if isinstance(d, Departure))
     notes = notes or tuple(note for note in found if isinstance(note, str))
-    notes = (*matched.notes, *notes, *source_checks.unweighted(readings, matched, recorded, sample))
-    if sample.frame is None and (
-        readings.key or not np.isin(sample.positions, matched.people).all()
+    notes = (
+        *matched.notes,
+        *notes,
+        *source_checks.unweighted(readings, matched, recorded, row_index),
+    )
+    if row_index.frame is None and (
+        readings.key or not np.isin(row_index.positions, matched.people).all()
     ):
         listed = [column for columns in readings.columns.values() for column in columns]
         notes += tuple(
-            source_checks.unsaved([readings.key] if readings.key else listed, recorded, sample)
+            source_checks.unsaved([readings.key] if readings.key else listed, recorded, row_index)
         )
     error = replace(error, origin="readings")
     if readings.kind == "validation":
         own = zip(names, matched.shares[:, 0] == 0, strict=True)
         true_rows = {name: rows for name, rows in own if rows.any()}
     if not stated.propagate or not (noise.variables or biases):
-        known = (replace(step, estimator=None) for step in biases.values())
+        known = (replace(step, system=None) for step in biases.values())
         return BoundError(
             (error, *known), units, f"{source}; taken as known", notes, departures, true_rows
         )
@@ -148,40 +157,40 @@ def bind_error(
         np.flatnonzero(readings.counts.any(axis=(0, 1))),
         np.zeros(len(readings.index), int),
     )
-    units, slots[people] = sample.units(matched.people[people], n_outside)
+    units, slots[people] = row_index.units(matched.people[people], n_outside)
     kept = [names.index(name) for name in noise.variables]
     factors = factors[kept] / scales
     entries = list(combinations_with_replacement(range(len(kept)), 2))
     entries = [(i, j) for i, j in entries if i == j or not readings.is_diagonal]
-    estimators = tuple(
-        Estimator(
+    systems = tuple(
+        LinearSystem(
             people,
             readings.products[None, kept[i], kept[j], people] * factors[i] * factors[j],
             readings.counts[None, None, kept[i], kept[j], people],
         ).placed(slots)
         for i, j in entries
     )
-    steps = [
-        replace(b, estimator=b.estimator and b.estimator.placed(slots)) for b in biases.values()
-    ]
+    steps = [replace(b, system=b.system and b.system.placed(slots)) for b in biases.values()]
     error, source = (
-        replace(error, entries=tuple(entries), estimators=estimators),
+        replace(error, entries=tuple(entries), systems=systems),
         f"{source}; uncertainty included",
     )
     return BoundError((error, *steps), units, source, notes, departures, true_rows)
 
 
-def _from_reliability(noise: Noise, table: AtomTable, units: Units, weights: Array) -> BoundError:
+def _from_reliability(
+    noise: Noise, table: AtomTable, units: SamplingUnits, weights: Array
+) -> BoundError:
     """The error is a share of the sample's variance, so it varies between samples as that does."""
     every, slots = np.broadcast_to(weights, (1, units.n_rows)), np.arange(units.n_rows)
-    estimators = tuple(
-        Estimator(slots, share * _squared_deviations(table, name, every[0]) * every, every[None])
+    systems = tuple(
+        LinearSystem(slots, share * _squared_deviations(table, name, every[0]) * every, every[None])
         for name, share in zip(noise.variables, np.diag(noise.cov), strict=True)
     )
-    noise = replace(noise, cov=np.diag([estimator.solution()[0] for estimator in estimators]))
-    entries = tuple((j, j) for j in range(len(estimators)))
+    noise = replace(noise, cov=np.diag([system.solution()[0] for system in systems]))
+    entries = tuple((j, j) for j in range(len(systems)))
     return BoundError(
-        (NormalError(noise, entries, estimators, "reliability"),), units, "from reliability"
+        (NormalError(noise, entries, systems, "reliability"),), units, "from reliability"
     )
 
 
@@ -209,11 +218,11 @@ def _require_continuous(column: Column) -> None:
         )
 
 
-def _by_row(stated: StatedError, sample: Sample) -> tuple[dict[str, Array], dict[str, Array]]:
+def _by_row(stated: StatedError, row_index: RowIndex) -> tuple[dict[str, Array], dict[str, Array]]:
     """Return the variances that differ by row, and the stated numbers of readings."""
     vectors = {}
     for argument, value in stated.vectors.items():
-        vectors[argument] = values = sample.column(value, argument).numbers("The column")
+        vectors[argument] = values = row_index.column(value, argument).numbers("The column")
         is_count = argument.startswith("for_mean")
         if not np.isfinite(values).all() or values.min() < is_count:
             raise CSModelsError(

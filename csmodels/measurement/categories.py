@@ -14,10 +14,10 @@ from csmodels.core.stack import Equations, Named
 from csmodels.errors import NoSolutionError
 from csmodels.formula.evaluate import single_column
 from csmodels.formula.syntax import Factor
-from csmodels.measurement.linear_system import Estimator
+from csmodels.measurement.linear_system import LinearSystem
 from csmodels.measurement.misclassification import Confusion
 from csmodels.parts.cohort import Cohort, Workspace
-from csmodels.parts.measurement import Slope
+from csmodels.parts.measurement import Perturbation
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +25,7 @@ class Category:
     """One variable, with `matrices` by (group, true, recorded) in the order of its own levels.
 
     `groups` and `records` give each row's group and recorded level. Rows known to hold their true
-    level are in a last group, with the identity. Each of the `estimators` gives one row of a
+    level are in a last group, with the identity. Each of the `systems` gives one row of a
     matrix, but for its last entry; `labels` name the groups.
     """
 
@@ -34,24 +34,24 @@ class Category:
     groups: Array
     records: Array
     labels: tuple[str, ...]
-    estimators: tuple[Estimator, ...] = ()
+    systems: tuple[LinearSystem, ...] = ()
 
     @property
     def size(self) -> int:
         return int(self.matrices.shape[1])
 
-    def rows_of_matrices(self) -> Iterator[tuple[str, int, int, Estimator]]:
-        for position, estimator in enumerate(self.estimators):
+    def rows_of_matrices(self) -> Iterator[tuple[str, int, int, LinearSystem]]:
+        for position, system in enumerate(self.systems):
             yield (
                 f"misclassification {self.name} {position}",
                 *divmod(position, self.size),
-                estimator,
+                system,
             )
 
     def resampled(self, counts: Array) -> Category:
         matrices = self.matrices.copy()
-        for _, group, true, estimator in self.rows_of_matrices():
-            found = estimator.solution(counts)
+        for _, group, true, system in self.rows_of_matrices():
+            found = system.solution(counts)
             matrices[group, true] = np.append(found, 1 - found.sum())
         Confusion(matrices, groups=(None,) * len(matrices)).checked()
         return replace(self, matrices=matrices)
@@ -80,7 +80,7 @@ class Misclassified:
     def applied(self, cohort: Cohort) -> Cohort:
         n, copies, columns = cohort.n_rows, self._true.shape[1], {}
         for category, true, levels in zip(self.categories, self._true, self.levels, strict=True):
-            _require_prevalences(category, levels, np.broadcast_to(cohort.weights, n))
+            _require_prevalences(category, levels, np.broadcast_to(cohort.sampling_weights, n))
             examples = np.unique(category.records, return_index=True)[1]
             columns[category.name] = cohort.table.columns[category.name].take(
                 np.tile(examples[true], n)
@@ -97,7 +97,7 @@ class Misclassified:
             Workspace(table),
             outcome,
             None if cohort.offset is None else spread(cohort.offset),
-            spread(cohort.weights) * shares,
+            spread(cohort.sampling_weights) * shares,
             cohort.units.repeated(copies),
             replace(cohort.noise, pattern=spread(cohort.noise.pattern)),
             copies,
@@ -111,11 +111,11 @@ class Misclassified:
             for key, _, _, e in c.rows_of_matrices()
         ]
 
-    def slopes(self, cohort: Cohort) -> Iterator[Slope]:
-        if any(category.estimators for category in self.categories):
-            sampling = cohort.weights.reshape(-1, cohort.copies).sum(axis=1)
+    def perturbations(self, cohort: Cohort) -> Iterator[Perturbation]:
+        if any(category.systems for category in self.categories):
+            sampling = cohort.sampling_weights.reshape(-1, cohort.copies).sum(axis=1)
             # Every equation is linear in the weights, so a long step loses nothing.
-            yield Slope((), _reweighted, partial(self._rates, sampling), 1.0)
+            yield Perturbation((), _reweighted, partial(self._rates, sampling), 1.0)
 
     def _rates(self, sampling: Array, rows: slice) -> dict[str, Array]:
         """The derivative of M⁻¹ is −M⁻¹ dM M⁻¹, and a row's last entry makes up its sum."""
@@ -150,7 +150,7 @@ class Misclassified:
 
 
 def _reweighted(cohort: Cohort, step: Any) -> Cohort:
-    return replace(cohort, weights=cohort.weights + step)
+    return replace(cohort, sampling_weights=cohort.sampling_weights + step)
 
 
 def _require_prevalences(category: Category, levels: tuple[Any, ...], weights: Array) -> None:
@@ -158,7 +158,7 @@ def _require_prevalences(category: Category, levels: tuple[Any, ...], weights: A
     np.add.at(counts, (category.groups, category.records), weights)
     true = np.einsum("gr,grt->gt", counts, np.linalg.inv(category.matrices))
     remedy = "Check the probabilities."
-    if category.estimators:
+    if category.systems:
         remedy = "If people were validated because of their record, pass from_validation weights=."
     for group, level in np.argwhere(true < -1e-9 * counts.sum()):
         raise NoSolutionError(

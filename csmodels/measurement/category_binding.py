@@ -8,12 +8,12 @@ import numpy as np
 
 from csmodels.core.arrays import Array
 from csmodels.core.evidence import MATERIAL, is_clear, mean_gaps, mostly_agree
-from csmodels.core.units import Units
+from csmodels.core.units import SamplingUnits
 from csmodels.errors import CSModelsError, listing
 from csmodels.frames.columns import level_positions
-from csmodels.frames.row_index import Sample
+from csmodels.frames.row_index import RowIndex
 from csmodels.measurement.categories import Category
-from csmodels.measurement.linear_system import Estimator
+from csmodels.measurement.linear_system import LinearSystem
 from csmodels.measurement.misclassification import Confusion, Validated
 from csmodels.measurement.readings.sampling import change_under, lacks_weights
 from csmodels.measurement.source_checks import unsaved, weights_of
@@ -21,8 +21,8 @@ from csmodels.parts.cohort import Cohort
 
 
 def bind_category(
-    name: str, confusion: Confusion, recorded: Cohort, sample: Sample, earlier: Category | None
-) -> tuple[Category, Units, str, list[str]]:
+    name: str, confusion: Confusion, recorded: Cohort, row_index: RowIndex, earlier: Category | None
+) -> tuple[Category, SamplingUnits, str, list[str]]:
     """Return it with the units that its validated people join, its source, and any warnings.
 
     Rows that an `earlier` misclassification found to hold true levels keep them.
@@ -32,7 +32,7 @@ def bind_category(
     order = _order(name, levels, confusion.levels)
     groups, labels = np.zeros(len(records), dtype=int), [""]
     if confusion.by is not None:
-        codes, found = sample.variable(confusion.by, columns, "by").factorised()
+        codes, found = row_index.variable(confusion.by, columns, "by").factorised()
         if lacking := [level for level in found if level not in confusion.groups]:
             raise CSModelsError(
                 f"The misclassification of {name!r} has no matrix for {confusion.by} = "
@@ -49,9 +49,9 @@ def bind_category(
         return category, units, f"known{detail}", []
 
     codes = np.vstack([validated.codes[0], np.argsort(order)[validated.codes[1:]]])
-    people = _located(validated, codes, category, levels, sample)
-    rows = np.full(len(sample.index) + 1, -1)
-    rows[sample.positions] = np.arange(len(records))
+    people = _located(validated, codes, category, levels, row_index)
+    rows = np.full(len(row_index.index) + 1, -1)
+    rows[row_index.positions] = np.arange(len(records))
     is_analysed = rows[people] >= 0
     rows, inside = rows[people][is_analysed], codes[:, is_analysed]
     where = "in" if people.max() >= 0 else "outside"
@@ -59,28 +59,28 @@ def bind_category(
     slips_from_true, slips_from_record = (np.sum(records[rows] != own) for own in inside[1:])
     holds_true = slips_from_true < slips_from_record and mostly_agree(records[rows], inside[1])
     weights = np.ones(len(people)) if validated.weights is None else validated.weights
-    estimators, identity = [], np.eye(len(levels))
+    systems, identity = [], np.eye(len(levels))
     for group, true in np.ndindex(len(labels), len(levels)):
         own = np.flatnonzero((codes[0] == group) & (codes[1] == true))
         targets, products = identity[:-1, codes[2, own]], identity[1:, 1:, None]
-        estimators.append(Estimator(own, targets * weights[own], products * weights[own]))
+        systems.append(LinearSystem(own, targets * weights[own], products * weights[own]))
     notes: list[str] = []
     if len(rows):
         inside_weights = None if validated.weights is None else weights[is_analysed]
         notes += _selection(category, rows, inside, inside_weights, holds_true, recorded)
         notes += _recall_bias(category, rows, inside, weights[is_analysed], recorded)
-    if validated.weights is None and len(recorded.weights) > 1:
-        sampling = weights_of(people, recorded, sample)
-        if max(np.abs(change_under(e, sampling)).max() for e in estimators) > MATERIAL / 2:
+    if validated.weights is None and len(recorded.sampling_weights) > 1:
+        sampling = weights_of(people, recorded, row_index)
+        if max(np.abs(change_under(e, sampling)).max() for e in systems) > MATERIAL / 2:
             notes.append(lacks_weights(f"The misclassification of {name!r}", "from_validation"))
     if people.max() < 0 and validated.source == "auto":
-        notes += unsaved([validated.true_column], recorded, sample)
+        notes += unsaved([validated.true_column], recorded, row_index)
     if holds_true:
         groups[rows], source = len(matrices) - 1, f"{source}, whose true levels are used"
     if not validated.propagate:
         return category, units, f"{source}; taken as known", notes
-    units, slots = sample.units(people, units.n_outside)
-    category = replace(category, estimators=tuple(e.placed(slots) for e in estimators))
+    units, slots = row_index.units(people, units.n_outside)
+    category = replace(category, systems=tuple(e.placed(slots) for e in systems))
     return category, units, f"{source}; uncertainty included", notes
 
 
@@ -99,21 +99,25 @@ def _order(name: str, found: tuple[Any, ...], stated: tuple[Any, ...]) -> Array:
 
 
 def _located(
-    validated: Validated, codes: Array, category: Category, levels: tuple[Any, ...], sample: Sample
+    validated: Validated,
+    codes: Array,
+    category: Category,
+    levels: tuple[Any, ...],
+    row_index: RowIndex,
 ) -> Array:
     """Return each person's position in the data, or −1. Members are those whose records agree."""
-    records = np.full((2, len(sample.index) + 1), -1)
-    records[:, sample.positions] = category.groups, category.records
-    people = sample.located(validated.index, validated.source)
+    records = np.full((2, len(row_index.index) + 1), -1)
+    records[:, row_index.positions] = category.groups, category.records
+    people = row_index.located(validated.index, validated.source)
     found = records[1, people]
     agrees = (mostly_agree(found[found >= 0], own[found >= 0]) for own in codes[1:])
     if validated.source != "auto" or (found.max() >= 0 and any(agrees)):
         return people
     # A merge or a sort renumbers rows, but the study may still hold the true levels itself.
     people = np.full(codes.shape[1], -1)
-    if list(sample.data.columns).count(validated.true_column) == 1:
+    if list(row_index.data.columns).count(validated.true_column) == 1:
         true = (
-            sample.data[validated.true_column]
+            row_index.data[validated.true_column]
             .astype(object)
             .map(dict(zip(levels, range(len(levels)), strict=True)))
         )
@@ -136,7 +140,7 @@ def _selection(
     """`codes` and `weights` are those of the validated people in the analysed `rows`."""
     name, records = category.name, category.records.copy()
     records[rows] = codes[2]
-    whole, part = np.broadcast_to(recorded.weights, len(records)), np.zeros(len(records))
+    whole, part = np.broadcast_to(recorded.sampling_weights, len(records)), np.zeros(len(records))
     part[rows] = whole[rows] if weights is None or holds_true else weights
     indicators = _within(np.eye(category.size)[1:, records], category.groups, whole)
     gaps, terms = mean_gaps(indicators, part, whole)

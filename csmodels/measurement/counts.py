@@ -7,22 +7,22 @@ import pandas as pd
 
 from csmodels.core.arrays import Array
 from csmodels.core.evidence import MATERIAL, is_clear
-from csmodels.fitting.spec import Analysis
+from csmodels.fitting.spec import ModelSpec
 from csmodels.frames.columns import Column
 from csmodels.measurement.categories import Misclassified
 
 _MOST_LEVELS, _BANDS = 10, 4
 
 
-def negative_counts(analysis: Analysis) -> Iterator[str]:
+def negative_counts(spec: ModelSpec) -> Iterator[str]:
     """Between a binary outcome and an exposure, any such count puts a risk outside 0 to 1.
 
     Elsewhere a level may truly be absent, and be estimated a little below 0, so it must be clear.
     """
-    problem, recorded = analysis.problem, analysis.problem.recorded
-    weights = np.broadcast_to(recorded.weights, recorded.n_rows)
-    outcomes, columns = analysis.outcome_factor.variables, recorded.table.columns
-    exact = [c for n, c in columns.items() if n not in analysis.inexact and not c.missing.any()]
+    problem, recorded = spec.problem, spec.problem.recorded
+    weights = np.broadcast_to(recorded.sampling_weights, recorded.n_rows)
+    outcomes, columns = spec.outcome_factor.variables, recorded.table.columns
+    exact = [c for n, c in columns.items() if n not in spec.inexact and not c.missing.any()]
     steps = (step for step in problem.measurement if isinstance(step, Misclassified))
     for category, levels in (
         pair for s in steps for pair in zip(s.categories, s.levels, strict=True)

@@ -13,7 +13,7 @@ from csmodels.parts.cohort import Cohort
 
 
 @dataclass(frozen=True, eq=False)
-class Estimator:
+class LinearSystem:
     """ψ = `targets` − `products` · θ, which covers means, pooled variances and least squares.
 
     The last axis runs over `slots`: the rows, or units outside them, that hold those people.
@@ -23,7 +23,7 @@ class Estimator:
     targets: Array
     products: Array
 
-    def placed(self, slots: Array) -> Estimator:
+    def placed(self, slots: Array) -> LinearSystem:
         """Move each person to their slot. Those of a cluster who are not analysed share one."""
         order = np.argsort(slots[self.slots], kind="stable")
         distinct, starts = np.unique(slots[self.slots][order], return_index=True)
@@ -31,7 +31,7 @@ class Estimator:
             np.add.reduceat(v[..., order] * 1.0, starts, axis=-1)
             for v in (self.targets, self.products)
         )
-        return Estimator(distinct, *sums)
+        return LinearSystem(distinct, *sums)
 
     def solution(self, counts: Array | None = None) -> Array:
         counts = np.ones(len(self.slots)) if counts is None else counts[self.slots]
@@ -47,8 +47,8 @@ class Estimator:
 
 
 class _Solved:
-    def __init__(self, estimator: Estimator, key: str) -> None:
-        self._estimator, self._key, self._solution = estimator, key, estimator.solution()
+    def __init__(self, system: LinearSystem, key: str) -> None:
+        self._estimator, self._key, self._solution = system, key, system.solution()
         size = len(self._solution)
         self.blocks, self.width = {key: Block(size)}, size * (size + 1)
 

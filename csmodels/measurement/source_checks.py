@@ -10,8 +10,8 @@ from csmodels.core.arrays import Array
 from csmodels.core.evidence import MATERIAL
 from csmodels.errors import CSModelsError, listing
 from csmodels.frames.columns import Column
-from csmodels.frames.row_index import Sample
-from csmodels.measurement.linear_system import Estimator
+from csmodels.frames.row_index import RowIndex
+from csmodels.measurement.linear_system import LinearSystem
 from csmodels.measurement.readings.dependence import (
     Departure,
     covariate_departures,
@@ -34,16 +34,18 @@ def departures(
     matched: Match,
     noise: Noise,
     recorded: Cohort,
-    sample: Sample,
+    row_index: RowIndex,
     outcomes: Collection[str],
 ) -> Iterator[str | Departure]:
     """Yield warnings, and departures from normal and even error that may or may not matter."""
     exact, readings = _exact(readings, recorded), readings.representative()
     adjusted = aligned_values(
-        readings.values if readings.adjusted is None else readings.adjusted, matched.people, sample
+        readings.values if readings.adjusted is None else readings.adjusted,
+        matched.people,
+        row_index,
     )
     for series, aligned, scale in zip(
-        readings.series(adjusted=True), adjusted, matched.scales, strict=True
+        readings.by_variable(adjusted=True), adjusted, matched.scales, strict=True
     ):
         scale = 1.0 if series.is_validation and series.name in readings.biases else scale
         if series.name not in noise.variables:
@@ -70,15 +72,17 @@ def _readable(readings: Readings, names: Collection[str]) -> dict[str, Column]:
 
 
 def selection(
-    readings: Readings, matched: Match, use_true: bool, recorded: Cohort, sample: Sample
+    readings: Readings, matched: Match, use_true: bool, recorded: Cohort, row_index: RowIndex
 ) -> Iterator[str]:
     """Warn if members of the study were given further readings because of their first."""
     if matched.people.max() < 0:
         return
     weights = readings.weights
     if weights is not None:
-        weights = np.nan_to_num(aligned_values(weights[None, None], matched.people, sample)[0, 0])
-    for j, series in enumerate(readings.series()):
+        weights = np.nan_to_num(
+            aligned_values(weights[None, None], matched.people, row_index)[0, 0]
+        )
+    for j, series in enumerate(readings.by_variable()):
         aligned, is_single = (
             matched.aligned[j, : len(series.columns)],
             matched.shares[j].max(0) == 1,
@@ -91,41 +95,41 @@ def selection(
             np.where(is_single, analysed, aligned[0]),
             use_true or not is_single.all(),
             weights,
-            recorded.weights,
+            recorded.sampling_weights,
             _exact(readings, recorded).values(),
         )
 
 
 def unweighted(
-    readings: Readings, matched: Match, recorded: Cohort, sample: Sample
+    readings: Readings, matched: Match, recorded: Cohort, row_index: RowIndex
 ) -> Iterator[str]:
     """Warn if the model's sampling weights would have changed the estimate of the error."""
-    if readings.weights is not None or len(recorded.weights) == 1:
+    if readings.weights is not None or len(recorded.sampling_weights) == 1:
         return
-    weights, method = weights_of(matched.people, recorded, sample), f"from_{readings.kind}"
-    for j, series in enumerate(readings.series()):
+    weights, method = weights_of(matched.people, recorded, row_index), f"from_{readings.kind}"
+    for j, series in enumerate(readings.by_variable()):
         people = np.flatnonzero(readings.counts[j, j])
         sums = readings.products[None, j, j, people], readings.counts[None, None, j, j, people]
         in_rows = np.mean(np.sum(matched.shares[j] ** 2, axis=0))
         bias, slope_change = readings.biases.get(series.name), 0.0
-        if bias is not None and bias.design is not None and bias.estimator is not None:
-            slope_change = change_under(bias.estimator, weights)[-1] / bias.slope
-        if series.matters(in_rows * change_under(Estimator(people, *sums), weights)[0]):
+        if bias is not None and bias.design is not None and bias.system is not None:
+            slope_change = change_under(bias.system, weights)[-1] / bias.slope
+        if series.matters(in_rows * change_under(LinearSystem(people, *sums), weights)[0]):
             yield lacks_weights(f"The error variance of {series.name!r}", method)
         elif abs(slope_change) > MATERIAL:
             yield lacks_weights(f"The bias slope of {series.name!r}", method)
 
 
-def weights_of(people: Array, recorded: Cohort, sample: Sample) -> Array:
+def weights_of(people: Array, recorded: Cohort, row_index: RowIndex) -> Array:
     """The sampling weight of each position in the data, or 0 for one that is not analysed."""
-    weights = np.zeros(len(sample.index) + 1)
-    weights[sample.positions] = recorded.weights
+    weights = np.zeros(len(row_index.index) + 1)
+    weights[row_index.positions] = recorded.sampling_weights
     return np.asarray(weights[people])
 
 
-def unsaved(names: Collection[str], recorded: Cohort, sample: Sample) -> Iterator[str]:
+def unsaved(names: Collection[str], recorded: Cohort, row_index: RowIndex) -> Iterator[str]:
     """Warn if a reopened result lacks these columns, which its data had."""
-    if sample.frame is None and set(names) <= set(recorded.table.scope.column_names):
+    if row_index.frame is None and set(names) <= set(recorded.table.scope.column_names):
         yield (
             f"A saved result no longer has the data's columns {listing(names)}, by which these "
             "people are matched to its rows, so this refit may differ from the original's. Fit "

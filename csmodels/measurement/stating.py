@@ -8,7 +8,7 @@ import numpy as np
 
 from csmodels.core.splines import DEFAULT_BANDWIDTH
 from csmodels.errors import CSModelsError, suggestion
-from csmodels.fitting.spec import Analysis
+from csmodels.fitting.spec import ModelSpec
 from csmodels.formula.terms import variables_of
 from csmodels.measurement.bias import LinearBias, no_bias
 from csmodels.measurement.binding import bind_error, observed_variance, require_in_formulas
@@ -22,46 +22,46 @@ from csmodels.parts.noise import Noise
 from csmodels.weights.known import WeightFunction
 
 
-def with_error(analysis: Analysis, stated: StatedError) -> Analysis:
-    problem, last = analysis.problem, _categorical(analysis)
-    require_in_formulas(stated.names, analysis.variables)
+def with_error(spec: ModelSpec, stated: StatedError) -> ModelSpec:
+    problem, last = spec.problem, _categorical(spec)
+    require_in_formulas(stated.names, spec.variables)
     for name in stated.covariates:
-        _require_exact(name, "bias", (*stated.names, *analysis.misclassified))
-    slots = [e.slots[-1] for step in last for c in step.categories for e in c.estimators]
+        _require_exact(name, "bias", (*stated.names, *spec.misclassified))
+    slots = [e.slots[-1] for step in last for c in step.categories for e in c.systems]
     taken = max(max(slots, default=0) + 1 - problem.recorded.n_rows, 0)
-    outcomes, sample = analysis.outcome_factor.variables, analysis.sample
-    bound = bind_error(stated, problem.recorded, sample, outcomes, int(taken), analysis.true_rows)
+    outcomes, row_index = spec.outcome_factor.variables, spec.row_index
+    bound = bind_error(stated, problem.recorded, row_index, outcomes, int(taken), spec.true_rows)
     recorded = replace(problem.recorded, units=bound.units)
     return _checked(
         replace(
-            analysis,
+            spec,
             problem=replace(problem, recorded=recorded, measurement=(*bound.steps, *last)),
             error_names=stated.names,
             error_source=bound.source,
             error_notes=(*stated.notes, *bound.notes),
-            true_rows=analysis.true_rows | bound.true_rows,
+            true_rows=spec.true_rows | bound.true_rows,
             departures=bound.departures,
             biases={name: bias.described() for name, bias in stated.biases.items()},
         )
     )
 
 
-def with_misclassification(analysis: Analysis, stated: Mapping[str, Confusion]) -> Analysis:
+def with_misclassification(spec: ModelSpec, stated: Mapping[str, Confusion]) -> ModelSpec:
     """Set that of the named variables, and keep any other's."""
-    problem, recorded, notes = analysis.problem, analysis.problem.recorded, list(analysis.notes)
-    categories = categories_of(analysis)
-    described, left = dict(analysis.misclassified), analysis.outcome_factor
+    problem, recorded, notes = spec.problem, spec.problem.recorded, list(spec.notes)
+    categories = categories_of(spec)
+    described, left = dict(spec.misclassified), spec.outcome_factor
     for name, confusion in stated.items():
-        if name not in (*analysis.variables, *left.variables):
+        if name not in (*spec.variables, *left.variables):
             raise CSModelsError(
                 f"misclassified names {name!r}, which is in no formula. "
-                f"{suggestion(name, [*analysis.variables, *left.variables])}"
+                f"{suggestion(name, [*spec.variables, *left.variables])}"
             )
-        if name in variables_of(analysis.offsets) or name == analysis.offset_column:
+        if name in variables_of(spec.offsets) or name == spec.offset_column:
             raise CSModelsError(f"An offset cannot involve the misclassified {name!r}. Remove it.")
-        _require_exact(confusion.by, "by", (*stated, *described, *analysis.inexact))
+        _require_exact(confusion.by, "by", (*stated, *described, *spec.inexact))
         categories[name], units, source, found = bind_category(
-            name, confusion, recorded, analysis.sample, categories.get(name)
+            name, confusion, recorded, spec.row_index, categories.get(name)
         )
         recorded, described[name] = (
             replace(recorded, units=units),
@@ -79,84 +79,81 @@ def with_misclassification(analysis: Analysis, stated: Mapping[str, Confusion]) 
         levels,
         None if set(left.variables).isdisjoint(categories) else left,
     )
-    problem = replace(problem, recorded=recorded, measurement=(*_continuous(analysis), step))
-    return _checked(replace(analysis, problem=problem, misclassified=described, notes=tuple(notes)))
+    problem = replace(problem, recorded=recorded, measurement=(*_continuous(spec), step))
+    return _checked(replace(spec, problem=problem, misclassified=described, notes=tuple(notes)))
 
 
 def with_error_fraction(
-    analysis: Analysis, variables: tuple[str, ...], fraction: float, is_weighted: bool = False
-) -> Analysis:
+    spec: ModelSpec, variables: tuple[str, ...], fraction: float, is_weighted: bool = False
+) -> ModelSpec:
     """Rescale some errors to a share of the observed variance, keeping their correlations."""
-    cohort = analysis.by_row
+    cohort = spec.by_row
     names = tuple(dict.fromkeys((*cohort.noise.variables, *variables)))
     own, size = slice(0, len(cohort.noise.variables)), cohort.noise.pattern.shape[2]
     cov, pattern = np.eye(len(names)), np.ones((len(names), len(names), size))
     cov[own, own], pattern[own, own] = cohort.noise.cov, cohort.noise.pattern
     noise = Noise(names, cov, pattern)
-    weights = cohort.weights if is_weighted else np.ones(1)
+    weights = cohort.sampling_weights if is_weighted else np.ones(1)
     current = np.diag(noise.average(weights))
     for name in variables:
         target = fraction * observed_variance(cohort.table, name, weights)
         noise = noise.rescaled(name, np.sqrt(target / current[names.index(name)]))
     biases = [
-        replace(b, estimator=None, base_slope=b.values[-1])
-        for b in bias_steps_of(analysis).values()
+        replace(b, system=None, base_slope=b.values[-1]) for b in bias_steps_of(spec).values()
     ]
     steps: tuple[Measurement, ...] = (
         NormalError(Noise.positive(names, noise.cov, pattern)),
         *biases,
-        *_categorical(analysis),
+        *_categorical(spec),
     )
     return _checked(
         replace(
-            analysis,
-            problem=replace(analysis.problem, measurement=steps),
-            error_names=tuple(dict.fromkeys((*analysis.error_names, *variables))),
+            spec,
+            problem=replace(spec.problem, measurement=steps),
+            error_names=tuple(dict.fromkeys((*spec.error_names, *variables))),
             error_source=f"{fraction:.3g} of the observed variance",
         )
     )
 
 
-def with_reliability(
-    analysis: Analysis, variables: tuple[str, ...], reliability: float
-) -> Analysis:
+def with_reliability(spec: ModelSpec, variables: tuple[str, ...], reliability: float) -> ModelSpec:
     """As ``from_reliability`` does, if no other error must be kept; else with the errors known."""
-    noise = analysis.by_row.noise
+    noise = spec.by_row.noise
     is_plain = noise.pattern.shape[2] == 1 and not np.triu(noise.cov, 1).any()
-    if not is_plain or analysis.biases or not set(noise.variables) <= set(variables):
-        found = with_error_fraction(analysis, variables, 1 - reliability, is_weighted=True)
+    if not is_plain or spec.biases or not set(noise.variables) <= set(variables):
+        found = with_error_fraction(spec, variables, 1 - reliability, is_weighted=True)
         return replace(
             found, error_source=f"from a reliability of {reliability:.3g}; taken as known"
         )
-    names = tuple(dict.fromkeys((*analysis.error_names, *variables)))
+    names = tuple(dict.fromkeys((*spec.error_names, *variables)))
     shares = np.diag([(1 - reliability) * (name in variables) for name in names])
-    return with_error(analysis, StatedError(names, shares, is_relative=True))
+    return with_error(spec, StatedError(names, shares, is_relative=True))
 
 
-def with_slope(analysis: Analysis, variables: tuple[str, ...], slope: float) -> Analysis:
+def with_slope(spec: ModelSpec, variables: tuple[str, ...], slope: float) -> ModelSpec:
     """Set the bias slope, keeping the variable's mean and the readings' own error variance."""
-    error, columns = analysis.problem.measurement[0], analysis.problem.recorded.table.columns
+    error, columns = spec.problem.measurement[0], spec.problem.recorded.table.columns
     assert isinstance(error, NormalError)
-    biases = {name: replace(step, estimator=None) for name, step in bias_steps_of(analysis).items()}
+    biases = {name: replace(step, system=None) for name, step in bias_steps_of(spec).items()}
     for name in variables:
         bias = biases.get(name, no_bias(name))
-        if name in analysis.true_rows and bias.true is None:
-            bias = bias.sparing(analysis.true_rows[name], columns[name])
-        biases[name] = bias.with_slope(slope, columns[name], analysis.problem.recorded.weights)
+        if name in spec.true_rows and bias.true is None:
+            bias = bias.sparing(spec.true_rows[name], columns[name])
+        biases[name] = bias.with_slope(slope, columns[name], spec.problem.recorded.sampling_weights)
     steps: tuple[Measurement, ...] = (
         NormalError(error.noise),
         *biases.values(),
-        *_categorical(analysis),
+        *_categorical(spec),
     )
-    described = analysis.biases | dict.fromkeys(variables, f"slope {slope:.4g}, known")
-    source = analysis.error_source.replace("uncertainty included", "taken as known")
-    problem = replace(analysis.problem, measurement=steps)
-    return replace(analysis, problem=problem, biases=described, error_source=source)
+    described = spec.biases | dict.fromkeys(variables, f"slope {slope:.4g}, known")
+    source = spec.error_source.replace("uncertainty included", "taken as known")
+    problem = replace(spec.problem, measurement=steps)
+    return replace(spec, problem=problem, biases=described, error_source=source)
 
 
-def default_bandwidths(analysis: Analysis) -> dict[int, float]:
+def default_bandwidths(spec: ModelSpec) -> dict[int, float]:
     """Those that the error calls for, in the splines whose bandwidth was left to it."""
-    table, noise, found = analysis.problem.table, analysis.problem.cohort.noise, {}
+    table, noise, found = spec.problem.table, spec.problem.cohort.noise, {}
     for number, spline in table.splines.items():
         if spline.is_default and (entire := table.atoms[number].entire) is not None:
             gradient = entire.gradient([table.variable(name) for name in noise.variables])
@@ -167,28 +164,28 @@ def default_bandwidths(analysis: Analysis) -> dict[int, float]:
     return found
 
 
-def with_bandwidths(analysis: Analysis, bandwidths: Mapping[int, float]) -> Analysis:
-    recorded = analysis.problem.recorded
+def with_bandwidths(spec: ModelSpec, bandwidths: Mapping[int, float]) -> ModelSpec:
+    recorded = spec.problem.recorded
     if all(recorded.table.splines[n].bandwidth == value for n, value in bandwidths.items()):
-        return analysis
+        return spec
     recorded = recorded.with_table(recorded.table.with_bandwidths(bandwidths))
-    return replace(analysis, problem=replace(analysis.problem, recorded=recorded))
+    return replace(spec, problem=replace(spec.problem, recorded=recorded))
 
 
-def bias_steps_of(analysis: Analysis) -> dict[str, LinearBias]:
-    return {s.name: s for s in analysis.problem.measurement if isinstance(s, LinearBias)}
+def bias_steps_of(spec: ModelSpec) -> dict[str, LinearBias]:
+    return {s.name: s for s in spec.problem.measurement if isinstance(s, LinearBias)}
 
 
-def categories_of(analysis: Analysis) -> dict[str, Category]:
-    return {c.name: c for step in _categorical(analysis) for c in step.categories}
+def categories_of(spec: ModelSpec) -> dict[str, Category]:
+    return {c.name: c for step in _categorical(spec) for c in step.categories}
 
 
-def _continuous(analysis: Analysis) -> list[Measurement]:
-    return [step for step in analysis.problem.measurement if not isinstance(step, Misclassified)]
+def _continuous(spec: ModelSpec) -> list[Measurement]:
+    return [step for step in spec.problem.measurement if not isinstance(step, Misclassified)]
 
 
-def _categorical(analysis: Analysis) -> list[Misclassified]:
-    return [step for step in analysis.problem.measurement if isinstance(step, Misclassified)]
+def _categorical(spec: ModelSpec) -> list[Misclassified]:
+    return [step for step in spec.problem.measurement if isinstance(step, Misclassified)]
 
 
 def _require_exact(name: str | None, argument: str, inexact: Collection[str]) -> None:
@@ -199,16 +196,16 @@ def _require_exact(name: str | None, argument: str, inexact: Collection[str]) ->
         )
 
 
-def _checked(analysis: Analysis) -> Analysis:
+def _checked(spec: ModelSpec) -> ModelSpec:
     """Refuse any term that cannot be corrected."""
-    problem, noise = analysis.problem, analysis.problem.cohort.noise
-    for name in set(analysis.misclassified).intersection([*problem.noisy, *analysis.biases]):
+    problem, noise = spec.problem, spec.problem.cohort.noise
+    for name in set(spec.misclassified).intersection([*problem.noisy, *spec.biases]):
         raise CSModelsError(f"{name!r} is in both me_cov and misclassified. Keep it in one.")
     for design in problem.designs:
         problem.cohort.expansion(design)
     radii = 2 * np.sqrt(np.diag(noise.cov)) * problem.table.scales(noise.variables)
-    for model in problem.weights:
+    for model in problem.weight_models:
         for name, radius in zip(noise.variables, radii, strict=True):
             if isinstance(model, WeightFunction):
                 model.require_entire(name, radius)
-    return analysis
+    return spec

@@ -13,7 +13,7 @@ from csmodels import arguments
 from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError
 from csmodels.fitting.fit import CORRECTIONS, COV_TYPES, Options
-from csmodels.fitting.spec import Analysis
+from csmodels.fitting.spec import ModelSpec
 from csmodels.frames.columns import as_frame
 from csmodels.frames.selection import Sampling
 from csmodels.measurement.misclassification import Misclassification, stated_confusions
@@ -86,7 +86,7 @@ class CSModel:
 
     _estimator: ClassVar[str]
     _is_weighted: ClassVar[bool] = True
-    _analysis: Analysis
+    _spec: ModelSpec
 
     def __init__(
         self,
@@ -128,7 +128,7 @@ class CSModel:
         roles = read_roles(frame, sampling, formula, propensity, numerator, exposures, *errors)
         if roles.cluster is not None:
             sampling = replace(sampling, groups=roles.cluster)
-        self._analysis = specify(self._estimator, frame, sampling, roles, family, score, ties)
+        self._spec = specify(self._estimator, frame, sampling, roles, family, score, ties)
 
     @classmethod
     def from_formula(
@@ -195,9 +195,9 @@ class CSModel:
         if unknown:
             arguments.refuse_unknown("fit", unknown, inspect.signature(self.fit).parameters)
         self._require_rows()
-        seed, design = arguments.seed(rng), self._analysis.problem.design
+        seed, design = arguments.seed(rng), self._spec.problem.design
         if cov_type is None:
-            cov_type = "jackknife" if is_balanced(self._analysis.problem.weights) else "sandwich"
+            cov_type = "jackknife" if is_balanced(self._spec.problem.weight_models) else "sandwich"
         options = Options(
             cov_type=arguments.choice("cov_type", cov_type, COV_TYPES),
             method=arguments.choice("method", method, ("quadrature", "monte-carlo")),
@@ -214,51 +214,51 @@ class CSModel:
         )
         return CSResults._fitted(self, options)
 
-    def _with(self: Model, analysis: Analysis) -> Model:
+    def _with(self: Model, spec: ModelSpec) -> Model:
         model = type(self).__new__(type(self))
-        model._analysis = analysis
+        model._spec = spec
         return model
 
     @property
     def formula(self) -> str:
         """The outcome model, or the marginal structural model."""
-        return self._analysis.problem.design.formula
+        return self._spec.problem.design.formula
 
     @property
     def exposures(self) -> list[str]:
         """The variables that a dose sets."""
-        return list(self._analysis.problem.exposures)
+        return list(self._spec.problem.exposures)
 
     @property
     def me_cov(self) -> pd.DataFrame:
         """The error covariance in use, averaged over rows if it differs between them."""
-        return self._analysis.error_covariance()
+        return self._spec.error_covariance()
 
     @property
     def mismeasured_terms(self) -> list[str]:
         """The formula's terms that involve a variable with error."""
-        problem = self._analysis.problem
-        return problem.design.terms_involving(problem.table, self._analysis.inexact)
+        problem = self._spec.problem
+        return problem.design.terms_involving(problem.table, self._spec.inexact)
 
     @property
     def endog_names(self) -> str:
         """The outcome's name."""
-        return self._analysis.problem.outcome.name
+        return self._spec.problem.outcome.name
 
     @property
     def exog_names(self) -> list[str]:
         """The coefficients' names."""
-        return list(self._analysis.problem.design.names)
+        return list(self._spec.problem.design.names)
 
     @property
     def endog(self) -> Array:
         """The outcome, or for ``Surv`` the event, in the analysed rows in the data's order."""
-        return self._in_order(self._analysis.problem.recorded.response)
+        return self._in_order(self._spec.problem.recorded.response)
 
     @property
     def exog(self) -> Array:
         """The design in those rows, at their measured values."""
-        problem, rows = self._analysis.problem, slice(0, len(self.endog))
+        problem, rows = self._spec.problem, slice(0, len(self.endog))
         expansion = problem.design.expansion(problem.recorded.table, ())
         working = expansion.at(problem.recorded.measured(rows), rows)
         return self._in_order(
@@ -267,10 +267,10 @@ class CSModel:
 
     def _in_order(self, values: Array) -> Array:
         self._require_rows()
-        return np.asarray(values[np.argsort(self._analysis.sample.positions)])
+        return np.asarray(values[np.argsort(self._spec.row_index.positions)])
 
     def _require_rows(self) -> None:
-        if not len(self._analysis.sample.positions):
+        if not len(self._spec.row_index.positions):
             raise CSModelsError("remove_data() has removed this model's rows. Make it again.")
 
     @property
@@ -282,7 +282,7 @@ class CSModel:
         )
 
     def __repr__(self) -> str:
-        n_rows = self._analysis.problem.recorded.n_rows
+        n_rows = self._spec.problem.recorded.n_rows
         return f"<{type(self).__name__} {self.formula!r}, {n_rows:,} rows>"
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from csmodels import arguments
 from csmodels.errors import CSModelsError
-from csmodels.fitting.spec import Analysis
+from csmodels.fitting.spec import ModelSpec
 from csmodels.measurement.misclassification import Misclassification, stated_confusions
 from csmodels.measurement.readings.regression import slopes_of
 from csmodels.measurement.stated import stated_bias, stated_error
@@ -30,11 +30,11 @@ FRACTIONS = (0.0, 1 / 8, 3 / 16, 1 / 4)
 
 @dataclass(frozen=True)
 class Level:
-    """`labels` are its columns in a table. Making its `analysis` may find no solution."""
+    """`labels` are its columns in a table. Making its `spec` may find no solution."""
 
     name: str
     labels: dict[str, Any]
-    analysis: Callable[[], Analysis]
+    spec: Callable[[], ModelSpec]
 
 
 @dataclass(frozen=True)
@@ -50,22 +50,22 @@ def _listed(values: Any) -> list[Any]:
 
 
 def _with_variances(
-    found: list[tuple[str, dict[str, Any], Analysis]], varied: tuple[str, ...] = ()
+    found: list[tuple[str, dict[str, Any], ModelSpec]], varied: tuple[str, ...] = ()
 ) -> Levels:
     names = varied or tuple(dict.fromkeys(name for *_, a in found for name in a.error_names))
     columns = [f"error_variance_{n}" for n in names] if len(names) > 1 else ["error_variance"]
     # Every level has one basis, which must bear the largest error.
-    each, needed = [], [default_bandwidths(analysis) for *_, analysis in found]
+    each, needed = [], [default_bandwidths(spec) for *_, spec in found]
     own = found[0][2].problem.table.splines
     bandwidths = {n: max(own[n].bandwidth, *(level[n] for level in needed)) for n in needed[0]}
-    for title, labels, analysis in found:
-        variances = analysis.error_variances()
+    for title, labels, spec in found:
+        variances = spec.error_variances()
         labels |= {c: variances.get(n, 0.0) for c, n in zip(columns, names, strict=False)}
-        each.append(Level(title, labels, partial(with_bandwidths, analysis, bandwidths)))
+        each.append(Level(title, labels, partial(with_bandwidths, spec, bandwidths)))
     return Levels(each, varied)
 
 
-def over_fractions(base: Analysis, fractions: Any, variables: Any) -> Levels:
+def over_fractions(base: ModelSpec, fractions: Any, variables: Any) -> Levels:
     values = _listed(fractions)
     if not values or not all(arguments.is_number(v) and 0 <= v < 1 for v in values):
         raise CSModelsError(
@@ -83,7 +83,7 @@ def over_fractions(base: Analysis, fractions: Any, variables: Any) -> Levels:
     return _with_variances(found, varied)
 
 
-def over_reliabilities(base: Analysis, reliabilities: Any, variables: Any) -> Levels:
+def over_reliabilities(base: ModelSpec, reliabilities: Any, variables: Any) -> Levels:
     values = _listed(reliabilities)
     if not values or not all(arguments.is_number(v) and 0 < v <= 1 for v in values):
         raise CSModelsError(
@@ -97,7 +97,7 @@ def over_reliabilities(base: Analysis, reliabilities: Any, variables: Any) -> Le
     return _with_variances(found, varied)
 
 
-def over_slopes(base: Analysis, slopes: Any, variables: Any) -> Levels:
+def over_slopes(base: ModelSpec, slopes: Any, variables: Any) -> Levels:
     varied, found = _varied_variables(base, variables), []
     for position, slope in enumerate(_listed(slopes) or [slopes]):
         stated_bias(varied[:1], None, slope)
@@ -106,25 +106,21 @@ def over_slopes(base: Analysis, slopes: Any, variables: Any) -> Levels:
     return _with_variances(found)
 
 
-def over_covariances(base: Analysis, covariances: Any) -> Levels:
+def over_covariances(base: ModelSpec, covariances: Any) -> Levels:
     if not isinstance(covariances, list | tuple | np.ndarray) or not len(covariances):
         raise CSModelsError("me_cov must be a list of error covariances, one for each level.")
     stated = [stated_error(c, base.error_names or base.problem.exposures) for c in covariances]
     biased, found = list(dict.fromkeys(name for error in stated for name in error.biases)), []
     for position, error in enumerate(stated):
-        analysis, slopes = with_error(base, error), slopes_of(error.biases, biased).tolist()
-        title = (
-            f"Error variance {', '.join(f'{v:.3g}' for v in analysis.error_variances().values())}"
-        )
+        spec, slopes = with_error(base, error), slopes_of(error.biases, biased).tolist()
+        title = f"Error variance {', '.join(f'{v:.3g}' for v in spec.error_variances().values())}"
         title += "".join(f", slope {slope:.3g}" for slope in slopes)
         columns = [f"slope_{name}" for name in biased] if len(biased) > 1 else ["slope"]
-        found.append(
-            (title, {"level": position, **dict(zip(columns, slopes, strict=False))}, analysis)
-        )
+        found.append((title, {"level": position, **dict(zip(columns, slopes, strict=False))}, spec))
     return _with_variances(found)
 
 
-def over_accuracies(base: Analysis, sensitivity: Any, specificity: Any, variables: Any) -> Levels:
+def over_accuracies(base: ModelSpec, sensitivity: Any, specificity: Any, variables: Any) -> Levels:
     names = _listed(variables) if variables is not None else list(base.misclassified or base.levels)
     if len(names) != 1:
         raise CSModelsError("Name the one misclassified variable to vary, in variables=.")
@@ -146,7 +142,7 @@ def over_accuracies(base: Analysis, sensitivity: Any, specificity: Any, variable
     )
 
 
-def _fitted_accuracy(base: Analysis, name: str, level: int) -> float:
+def _fitted_accuracy(base: ModelSpec, name: str, level: int) -> float:
     """The fit's own chance that this level of a binary variable is recorded rightly."""
     if (category := categories_of(base).get(name)) is None:
         return 1.0
@@ -161,7 +157,7 @@ def _fitted_accuracy(base: Analysis, name: str, level: int) -> float:
     return float(chances[0])
 
 
-def over_matrices(base: Analysis, listed: Any) -> Levels:
+def over_matrices(base: ModelSpec, listed: Any) -> Levels:
     if not isinstance(listed, list | tuple) or not listed:
         raise CSModelsError(
             "misclassified must be a list of the model's argument, one for each level."
@@ -186,16 +182,16 @@ def over_matrices(base: Analysis, listed: Any) -> Levels:
     return Levels(each)
 
 
-def _varied_variables(analysis: Analysis, variables: Any) -> tuple[str, ...]:
-    problem = analysis.problem
-    named = dict.fromkeys((*problem.exposures, *analysis.error_names))
+def _varied_variables(spec: ModelSpec, variables: Any) -> tuple[str, ...]:
+    problem = spec.problem
+    named = dict.fromkeys((*problem.exposures, *spec.error_names))
     columns = problem.table.columns
-    allowed = [n for n in named if n not in analysis.levels and columns[n].is_numeric]
+    allowed = [n for n in named if n not in spec.levels and columns[n].is_numeric]
     if variables is not None:
         chosen = variables if isinstance(variables, list | tuple) and variables else [variables]
         return tuple(arguments.choice("variables", name, allowed) for name in chosen)
     exposures = [name for name in allowed if name in problem.exposures]
-    for pool in (problem.noisy, analysis.error_names, exposures):
+    for pool in (problem.noisy, spec.error_names, exposures):
         if found := tuple(name for name in exposures if name in pool):
             return found
     if problem.noisy:

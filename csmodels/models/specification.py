@@ -1,4 +1,4 @@
-"""From a model's arguments to an `Analysis`: the one place where data are read."""
+"""From a model's arguments to an `ModelSpec`: the one place where data are read."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ import pandas as pd
 from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError, listing, warn
 from csmodels.fitting.problem import Problem
-from csmodels.fitting.spec import Analysis
+from csmodels.fitting.spec import ModelSpec
 from csmodels.formula.absent import absent_values, named_values
 from csmodels.formula.atoms import AtomTable, not_rowwise
 from csmodels.formula.builder import AtomBuilder
@@ -53,7 +53,7 @@ def specify(
     family: Any,
     score: Any,
     ties: Any,
-) -> Analysis:
+) -> ModelSpec:
     factors = [
         factor
         for f in roles.formulas
@@ -64,10 +64,10 @@ def specify(
     undefined = undefined_rows(factors, whole, scope, roles.required)
     _warn_of_misspelt_levels(factors, Evaluator(whole, scope, {}, learning=False))
     selection = select_rows(frame, sampling, whole, undefined, roles.error.vectors)
-    sample, columns, vectors = selection.sample, selection.columns, selection.vectors
+    row_index, columns, vectors = selection.row_index, selection.columns, selection.vectors
     tracked, true = (
         {*roles.exposures, *roles.error.names},
-        on_the_true_scale(roles.error, columns, sample),
+        on_the_true_scale(roles.error, columns, row_index),
     )
     builder = AtomBuilder(columns | true, scope, tracked)
     table = builder.table
@@ -85,7 +85,7 @@ def specify(
             raise CSModelsError(
                 "Surv() fits Cox's model, which takes no family or score. Leave it out."
             )
-        model, outcome = read_survival(roles, builder, sample, ties)
+        model, outcome = read_survival(roles, builder, row_index, ties)
     elif ties is not None:
         raise CSModelsError("ties applies only to a Surv() outcome. Leave it out.")
     else:
@@ -96,7 +96,7 @@ def specify(
     design = model.design
     design.require_rowwise(table, roles.exposures)
     levels = _discrete_levels(roles, design, table)
-    setting = Setting(sample, builder, roles.propensity, roles.numerator, levels)
+    setting = Setting(row_index, builder, roles.propensity, roles.numerator, levels)
     weights = (roles.weight_source or Densities())._bind(setting)
 
     offsets = [_offset(factor, builder) for factor in roles.outcome.offsets]
@@ -106,11 +106,11 @@ def specify(
         _normalised(vectors.get("weights")),
     )
     table = table.with_columns({name: columns[name] for name in true}) if true else table
-    recorded = Cohort(Workspace(table), outcome, offset, relative, sample.units()[0])
-    analysis = Analysis(
+    recorded = Cohort(Workspace(table), outcome, offset, relative, row_index.units()[0])
+    spec = ModelSpec(
         estimator=estimator,
         problem=Problem(recorded, (), weights, model, roles.exposures),
-        sample=sample,
+        row_index=row_index,
         variables=tuple(roles.predictors),
         levels=levels,
         offsets=roles.outcome.offsets,
@@ -119,21 +119,19 @@ def specify(
         notes=(
             *left_out(selection, whole, left.variables, compared_columns(left)),
             *two_phase_strata(
-                sample, sampling.weights, sampling.strata, left.label, recorded.response
+                row_index, sampling.weights, sampling.strata, left.label, recorded.response
             ),
         ),
     )
     if roles.confusions:
-        analysis = with_misclassification(analysis, roles.confusions)
-    analysis = with_error(analysis, roles.error)
-    analysis = with_bandwidths(analysis, default_bandwidths(analysis))
-    for note in (*analysis.error_notes, *analysis.notes):
+        spec = with_misclassification(spec, roles.confusions)
+    spec = with_error(spec, roles.error)
+    spec = with_bandwidths(spec, default_bandwidths(spec))
+    for note in (*spec.error_notes, *spec.notes):
         if note not in roles.error.notes:
             warn(note)
-    warn_of_derived(
-        table.columns, analysis.inexact, roles.predictors, {*tracked, *roles.confusions}
-    )
-    return analysis
+    warn_of_derived(table.columns, spec.inexact, roles.predictors, {*tracked, *roles.confusions})
+    return spec
 
 
 def _warn_of_misspelt_levels(factors: list[Factor], evaluator: Evaluator) -> None:

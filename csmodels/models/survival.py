@@ -17,7 +17,7 @@ from csmodels.formula.evaluate import blaming, categorical_column, single_column
 from csmodels.formula.scope import Scope
 from csmodels.formula.syntax import Factor, Product, columns_in, parse
 from csmodels.formula.terms import variables_of
-from csmodels.frames.row_index import Sample
+from csmodels.frames.row_index import RowIndex
 from csmodels.models.look_ahead import refuse_look_ahead
 from csmodels.models.roles import Roles
 from csmodels.outcomes.cox import Cox
@@ -43,7 +43,7 @@ def is_survival(roles: Roles, scope: Scope) -> bool:
 
 
 def read_survival(
-    roles: Roles, builder: AtomBuilder, sample: Sample, ties: Any
+    roles: Roles, builder: AtomBuilder, row_index: RowIndex, ties: Any
 ) -> tuple[Cox, Array]:
     formula, (left,) = roles.outcome, roles.outcome.left
     ties = arguments.choice("ties", "efron" if ties is None else ties, ("efron", "breslow"))
@@ -62,7 +62,7 @@ def read_survival(
     outcome, times, of_slots = slots_of(start, stop, event, codes)
     ends = np.zeros(codes.max() + 1)
     np.maximum.at(ends, codes, stop)
-    is_split = start is not None and _is_split(start, stop, event, sample)
+    is_split = start is not None and _is_split(start, stop, event, row_index)
     if is_split and (roles.propensity or roles.error.is_relative):
         raise CSModelsError(
             "Some people have several rows, and a propensity model, Balance or a reliability would "
@@ -207,17 +207,17 @@ def _read_strata(
     return codes, names
 
 
-def _is_split(start: Array, stop: Array, event: Array, sample: Sample) -> bool:
+def _is_split(start: Array, stop: Array, event: Array, row_index: RowIndex) -> bool:
     """Whether some people have several rows. Delayed entry alone gives each person one."""
-    has_groups = sample.survey is not None and sample.survey.has_groups
-    if sample.survey is not None and has_groups:
-        cluster = sample.survey.cluster_of[sample.positions]
+    has_groups = row_index.survey is not None and row_index.survey.has_groups
+    if row_index.survey is not None and has_groups:
+        cluster = row_index.survey.cluster_of[row_index.positions]
         order = np.lexsort((start, cluster))
         is_same = np.diff(cluster[order]) == 0
         if np.all((start[order][1:] >= stop[order][:-1])[is_same]):
             return bool(is_same.any())
     # A continuation starts just where a row without an event stopped.
-    order, late = np.argsort(sample.positions), start > start.min()
+    order, late = np.argsort(row_index.positions), start > start.min()
     follows = (start[order][1:] == stop[order][:-1]) & ~event[order][:-1]
     spare = (
         pd.Series(stop[~event])

@@ -208,8 +208,10 @@ class CoxScore(EstimatingFunction):
         """Count each slot's events, without those that a bootstrap did not draw."""
         cohort, size = self.cohort, len(self._model.times)
         _, last, _, event = cohort.outcome[:, :: cohort.copies]
-        if len(cohort.weights) > 1:
-            event = event * (np.abs(cohort.weights.reshape(-1, cohort.copies).sum(axis=1)) > 1e-12)
+        if len(cohort.sampling_weights) > 1:
+            event = event * (
+                np.abs(cohort.sampling_weights.reshape(-1, cohort.copies).sum(axis=1)) > 1e-12
+            )
         counts = np.bincount(last[event > 0] - 1, minlength=size)
         return counts if self.score == "efron" else np.minimum(counts, 1)
 
@@ -326,7 +328,7 @@ class CoxScore(EstimatingFunction):
 
     def outcomes(self) -> tuple[Array, Array]:
         cohort = self.cohort
-        observed = cohort.weights * self.weighting.corrected * cohort.outcome[EVENT]
+        observed = cohort.sampling_weights * self.weighting.corrected * cohort.outcome[EVENT]
         return observed, self.risks() * self.profile.exposure(slice(0, cohort.n_rows))[0]
 
     def schoenfeld(self) -> Array:

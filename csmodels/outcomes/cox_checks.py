@@ -16,7 +16,7 @@ from csmodels.core.polynomial import monomial_value
 from csmodels.errors import CSModelsError
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.solve import Controls, Solution, solve
-from csmodels.fitting.spec import Analysis
+from csmodels.fitting.spec import ModelSpec
 from csmodels.outcomes.cox import FEWER_STRATA, TREND, Cox, CoxScore
 from csmodels.outcomes.risk_sets import EVENT, LAST, RiskSets
 from csmodels.parts.cohort import Cohort
@@ -106,7 +106,7 @@ def drifting_effects(solution: Solution) -> Iterator[str]:
             return
 
 
-def small_risk_sets(analysis: Analysis, solution: Solution, se: Array) -> Iterator[str]:
+def small_risk_sets(spec: ModelSpec, solution: Solution, se: Array) -> Iterator[str]:
     """The score divides two corrected sums, and a ratio of noisy sums is biased.
 
     To first order, in risk sets of size k the correction overshoots by 1 / (k − 1) of itself.
@@ -119,7 +119,7 @@ def small_risk_sets(analysis: Analysis, solution: Solution, se: Array) -> Iterat
     if not 1 / _LARGE_RISK_SET < concentration < 1:
         return
     try:
-        naive = solve(problem.on(replace(analysis.by_row, noise=NO_NOISE)), Controls())
+        naive = solve(problem.on(replace(spec.by_row, noise=NO_NOISE)), Controls())
     except CSModelsError:
         return
     correction = function.coefficients - naive.function.coefficients
@@ -151,7 +151,7 @@ def informative_censoring(solution: Solution, rows: CheckedRows) -> Iterator[str
     # At any one time the events come first, so those rows cannot be censored then.
     leaving = np.array([first, last - event, strata, censored])
     of_events, of_censoring = (
-        rows.of(_cumulative_hazard(solution, outcome, cohort.weights * balancing))
+        rows.of(_cumulative_hazard(solution, outcome, cohort.sampling_weights * balancing))
         for outcome in (cohort.outcome, leaving)
     )
     given = rows.monomials(exact_covariates(problem))
@@ -180,14 +180,14 @@ def informative_censoring(solution: Solution, rows: CheckedRows) -> Iterator[str
 def _confounders(problem: Problem, cohort: Cohort, rows: CheckedRows) -> tuple[list[str], Array]:
     """The weights' variables that the formula lacks: a name for each column, and its values."""
     table, skipped = cohort.table, {*problem.adjusted, *problem.exposures}
-    models = density_models(problem.weights, "propensity")
+    models = density_models(problem.weight_models, "propensity")
     names, values = [], []
     for monomial in dict.fromkeys(m for model in models for m in model.design.basis.monomials):
         variables = table.variables(monomial)
         if not skipped.issuperset(variables) and set(problem.exposures).isdisjoint(variables):
             names.append(next(name for name in variables if name not in skipped))
             values.append(rows.of(monomial_value(monomial, table.values)))
-    for name, column in known_columns(problem.weights, cohort).items():
+    for name, column in known_columns(problem.weight_models, cohort).items():
         if name not in skipped and len(column.levels) <= _MOST_LEVELS and not column.missing.any():
             for numbers in column.as_numbers().values():
                 names.append(name)

@@ -69,7 +69,7 @@ class GLMScore(EstimatingFunction):
         cohort, mean = self.cohort, [Mean(self._residual.link)]
         found = (self.moments(self.coefficients, rows, mean) for rows in cohort.blocks(self.width))
         expected = join([moments[0].value[0] * weights for moments, weights, _ in found])
-        return cohort.weights * self.weighting.corrected * cohort.outcome, expected
+        return cohort.sampling_weights * self.weighting.corrected * cohort.outcome, expected
 
     def _objective(self, coefficients: Array) -> tuple[float, Array, Array]:
         """On rows without error, the equations are minus the gradient of a loss."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from csmodels.core.arrays import Array, length, row_blocks, take
 from csmodels.core.expansion import Expansion
-from csmodels.core.units import Units
+from csmodels.core.units import SamplingUnits
 from csmodels.formula.atoms import AtomTable
 from csmodels.formula.design import Design
 from csmodels.parts.noise import NO_NOISE, Noise
@@ -40,16 +40,16 @@ class Workspace:
 class Cohort:
     """Each row stands for nodes: its values in the table, plus imaginary steps of its `noise`.
 
-    `weights` are the sampling weights with mean 1; a single 1 stands for equal weights. Under
+    `sampling_weights` have mean 1; a single 1 stands for equal weights. Under
     misclassification each recorded row is a run of `copies`, one for each true level. Their
-    `shares` sum to 1, may be negative, and are part of `weights`.
+    `shares` sum to 1, may be negative, and are part of those weights.
     """
 
     workspace: Workspace
     outcome: Array
     offset: Array | None
-    weights: Array
-    units: Units
+    sampling_weights: Array
+    units: SamplingUnits
     noise: Noise = NO_NOISE
     copies: int = 1
     shares: Array | None = None
@@ -64,7 +64,9 @@ class Cohort:
 
     @property
     def total_weight(self) -> float:
-        return float(self.n_rows if len(self.weights) == 1 else self.weights.sum())
+        return float(
+            self.n_rows if len(self.sampling_weights) == 1 else self.sampling_weights.sum()
+        )
 
     @property
     def response(self) -> Array:
@@ -72,9 +74,9 @@ class Cohort:
         return self.outcome if self.outcome.ndim == 1 else np.asarray(self.outcome[-1])
 
     @property
-    def row_units(self) -> Units:
+    def row_units(self) -> SamplingUnits:
         """Each recorded row as a unit of its own."""
-        return Units(self.n_rows // self.copies).repeated(self.copies)
+        return SamplingUnits(self.n_rows // self.copies).repeated(self.copies)
 
     def recorded(self, rows: slice) -> Array | slice:
         """Locate these rows among the recorded ones."""
@@ -92,13 +94,17 @@ class Cohort:
         return np.asarray((values * self.shares).reshape(-1, self.copies).sum(axis=1))
 
     def mean(self, values: Array) -> float:
-        return float(np.sum(values * self.weights) / self.total_weight)
+        return float(np.sum(values * self.sampling_weights) / self.total_weight)
 
     def blocks(self, width: int) -> Iterator[slice]:
         return row_blocks(self.n_rows, width)
 
     def row_weights(self, rows: slice) -> Array:
-        return np.ones(length(rows)) if len(self.weights) == 1 else self.weights[rows]
+        return (
+            np.ones(length(rows))
+            if len(self.sampling_weights) == 1
+            else self.sampling_weights[rows]
+        )
 
     def standardised(self, variables: tuple[str, ...], rows: slice) -> Array:
         values = np.empty((len(variables), length(rows)))
@@ -128,9 +134,9 @@ class Cohort:
             return self
         rows = np.arange(0, self.n_rows, step)
         offset = None if self.offset is None else self.offset[rows]
-        weights = np.broadcast_to(self.weights, self.n_rows)[rows]
+        weights = np.broadcast_to(self.sampling_weights, self.n_rows)[rows]
         workspace = Workspace(self.table.take(rows))
-        return Cohort(workspace, self.outcome[..., rows], offset, weights, Units(len(rows)))
+        return Cohort(workspace, self.outcome[..., rows], offset, weights, SamplingUnits(len(rows)))
 
     def taking_as_true(self, points: Array) -> Cohort:
         """Put `points` in place of the mismeasured variables, and ignore their error."""

@@ -37,7 +37,9 @@ class Gram:
     def of(cls, cohort: Cohort, design: Design, variables: tuple[str, ...] = ()) -> Gram:
         """Refits under another error reuse the latest one, as it does not depend on the error."""
         key, compute = (design, variables, cohort.noise.variables), partial(cls, cohort, design)
-        gram: Gram = cohort.workspace.result(key, lambda: compute(variables), cohort.weights)
+        gram: Gram = cohort.workspace.result(
+            key, lambda: compute(variables), cohort.sampling_weights
+        )
         return gram
 
     def __init__(self, cohort: Cohort, design: Design, variables: tuple[str, ...] = ()) -> None:
@@ -55,7 +57,11 @@ class Gram:
                 columns[:width] *= expansion.shape_values(cohort.measured(rows), rows)[
                     expansion.shape_of
                 ]
-            weighted = columns * cohort.weights[rows] if len(cohort.weights) > 1 else columns
+            weighted = (
+                columns * cohort.sampling_weights[rows]
+                if len(cohort.sampling_weights) > 1
+                else columns
+            )
             self._products += weighted @ columns.T
         self._products /= cohort.total_weight
         by_column = design.basis.reduce(self._products[:width])
@@ -97,7 +103,7 @@ class Gram:
         """The error cannot exceed the variance that the error-free terms leave unexplained."""
         selector = cohort.noise.selector(self._variables)
         if selector.any():
-            error = selector @ cohort.noise.average(cohort.weights) @ selector.T
+            error = selector @ cohort.noise.average(cohort.sampling_weights) @ selector.T
             if not np.linalg.eigvalsh(self._residual_products - error)[0] > NO_VARIANCE:
                 raise self._too_much_error(error, cohort.table.scales(self._variables))
 

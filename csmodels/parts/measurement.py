@@ -16,7 +16,7 @@ STEP = 1e-5
 
 
 @dataclass(frozen=True)
-class Slope:
+class Perturbation:
     """How estimated parameters move one feature of each row, such as a variable's value.
 
     `moved` raises the feature by a step. `rates` gives its derivative in each block of
@@ -40,7 +40,7 @@ class Measurement(Protocol):
     def equations(self, cohort: Cohort) -> Sequence[Equations]:
         """Those that estimate this step, over the rows of `cohort` and the units outside it."""
 
-    def slopes(self, cohort: Cohort) -> Iterator[Slope]: ...
+    def perturbations(self, cohort: Cohort) -> Iterator[Perturbation]: ...
 
     def parameters(self) -> Iterable[Named]:
         """Name any estimates that belong among the nuisance parameters."""
@@ -61,22 +61,26 @@ class Chained:
     one's derivative. No equation needs to know how the measurement was estimated.
     """
 
-    def __init__(self, equations: RowEquations, cohort: Cohort, slopes: Iterable[Slope]) -> None:
-        self._equations, self._cohort, self._slopes = equations, cohort, list(slopes)
-        self.blocks, self.width = equations.blocks, equations.width * (1 + len(self._slopes))
+    def __init__(
+        self, equations: RowEquations, cohort: Cohort, perturbations: Iterable[Perturbation]
+    ) -> None:
+        self._equations, self._cohort, self._perturbations = equations, cohort, list(perturbations)
+        self.blocks, self.width = equations.blocks, equations.width * (1 + len(self._perturbations))
 
     @cached_property
     def _moved(self) -> list[list[RowEquations]]:
-        return [list(map(self._equations.on, s.both_ways(self._cohort))) for s in self._slopes]
+        return [
+            list(map(self._equations.on, s.both_ways(self._cohort))) for s in self._perturbations
+        ]
 
     def evaluate(self, rows: slice, detail: Detail) -> Contribution:
         contribution = self._equations.evaluate(rows, detail)
-        for slope, pair in (
-            zip(self._slopes, self._moved, strict=True) if detail in EVERY_TERM else ()
+        for perturbation, pair in (
+            zip(self._perturbations, self._moved, strict=True) if detail in EVERY_TERM else ()
         ):
             above, below = (equations.evaluate(rows, "scores").scores for equations in pair)
-            rates = slope.rates(rows).items()
+            rates = perturbation.rates(rows).items()
             for key in above:
-                left = (below[key] - above[key]) / (2 * slope.step)
+                left = (below[key] - above[key]) / (2 * perturbation.step)
                 contribution.terms += [Term(key, left, *rate) for rate in rates]
         return contribution

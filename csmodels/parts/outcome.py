@@ -136,8 +136,8 @@ class EstimatingFunction(ABC):
 
     def _plain(self: Self, step: int) -> Self:
         """The same equations without error, and with the weights as they stand."""
-        weights = np.maximum(self.cohort.weights * self.weighting.corrected, 0)
-        cohort = replace(self.cohort, weights=weights, noise=NO_NOISE)
+        weights = np.maximum(self.cohort.sampling_weights * self.weighting.corrected, 0)
+        cohort = replace(self.cohort, sampling_weights=weights, noise=NO_NOISE)
         return self.on(Weighting(cohort.thinned(step)), Quadrature(1))
 
     @abstractmethod
@@ -180,7 +180,7 @@ class EstimatingFunction(ABC):
     ) -> tuple[list[Moments], Array, Array]:
         """Return each function's moments, the weights that they leave out, and their shift."""
         predictor, measured = self.predictor(coefficients, rows), self.cohort.measured(rows)
-        weights, functions = take(self.cohort.weights, rows), functions or self.functions
+        weights, functions = take(self.cohort.sampling_weights, rows), functions or self.functions
         if self._is_tilted:
             assert isinstance(self.rule, Quadrature)
             corrected, shift, covariance = self.weighting.tilted(rows)

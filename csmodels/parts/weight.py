@@ -15,7 +15,7 @@ from csmodels.core.tilt import Quadratic
 from csmodels.formula.builder import AtomBuilder
 from csmodels.formula.design import Design
 from csmodels.formula.terms import Formula
-from csmodels.frames.row_index import Sample
+from csmodels.frames.row_index import RowIndex
 from csmodels.parts.cohort import Cohort
 
 Self = TypeVar("Self", bound="Weight")
@@ -87,7 +87,7 @@ class WeightModel(Protocol):
 class Setting:
     """What weights are made from. `levels` holds the values of each discrete exposure."""
 
-    sample: Sample
+    row_index: RowIndex
     builder: AtomBuilder
     formulas: tuple[Formula, ...]
     numerator: Formula | None

@@ -13,7 +13,7 @@ from csmodels.errors import CSModelsError, listing, suggestion, warn
 from csmodels.estimands.curve import Curve, curve
 from csmodels.estimands.intervention import Intervention
 from csmodels.fitting.problem import Problem
-from csmodels.fitting.spec import Analysis
+from csmodels.fitting.spec import ModelSpec
 from csmodels.formula.functions import has_spline
 from csmodels.frames.columns import (
     Column,
@@ -34,12 +34,12 @@ BINS, MOST_COUNTED = 40, 50_000
 
 
 def dose_frame(
-    analysis: Analysis, at: Any, argument: str = "at", is_whole: bool = True
+    spec: ModelSpec, at: Any, argument: str = "at", is_whole: bool = True
 ) -> pd.DataFrame:
     """Return a frame with one row per dose, and a column for each exposure or for some."""
-    exposures = analysis.problem.exposures
+    exposures = spec.problem.exposures
     if at is None:
-        return _default_grid(analysis)
+        return _default_grid(spec)
     if isinstance(at, pd.Series) and not set(at.index).isdisjoint(exposures):
         at = at.to_dict()
     if not isinstance(at, Mapping) and not hasattr(at, "columns"):
@@ -87,16 +87,16 @@ def _broadcast(at: Mapping[Any, Any], argument: str) -> dict[Any, Any]:
     return {name: values * size if len(values) == 1 else values for name, values in lists.items()}
 
 
-def _default_grid(analysis: Analysis) -> pd.DataFrame:
+def _default_grid(spec: ModelSpec) -> pd.DataFrame:
     """The first continuous exposure spans its range; the others take a few typical values."""
-    problem, axes = analysis.problem, dict[str, Any]()
-    continuous = [name for name in problem.exposures if name not in analysis.levels]
+    problem, axes = spec.problem, dict[str, Any]()
+    continuous = [name for name in problem.exposures if name not in spec.levels]
     for name in problem.exposures:
         values = problem.table.columns[name].values
-        if name in analysis.levels:
-            axes[name] = analysis.levels[name]
+        if name in spec.levels:
+            axes[name] = spec.levels[name]
         elif name == continuous[0]:
-            low, high = _span(analysis, name)
+            low, high = _span(spec, name)
             axes[name] = np.linspace(low, high, GRID_POINTS)
         else:
             quantiles = [0.25, 0.5, 0.75] if len(continuous) == 2 else [0.5]
@@ -110,15 +110,15 @@ def _default_grid(analysis: Analysis) -> pd.DataFrame:
     return grid.to_frame(index=False)[list(axes)]
 
 
-def _span(analysis: Analysis, name: str) -> Array:
+def _span(spec: ModelSpec, name: str) -> Array:
     """A spline follows the data, so its curve stays where the true exposure has support.
 
     Its ends are the mean true values of people at the 1st and 99th percentiles, by Tweedie's
     formula on a kernel density. Unlike a measured value, such a mean cannot lie outside the truth's
     range.
     """
-    table = analysis.problem.table
-    values, variance = table.columns[name].values, analysis.error_variances().get(name, 0.0)
+    table = spec.problem.table
+    values, variance = table.columns[name].values, spec.error_variances().get(name, 0.0)
     if name not in table.variables(table.splines):
         return np.array([values.min(), values.max()])
     ends = np.quantile(values, [0.01, 0.99], method="nearest")
@@ -129,15 +129,15 @@ def _span(analysis: Analysis, name: str) -> Array:
     return np.asarray(ends + (1 + variance / kernel) * np.average(gaps, 1, weights))
 
 
-def histograms(analysis: Analysis, doses: Mapping[str, Array]) -> dict[str, tuple[Array, Array]]:
+def histograms(spec: ModelSpec, doses: Mapping[str, Array]) -> dict[str, tuple[Array, Array]]:
     """The counts and edges of each continuous exposure, over the range of its doses.
 
     The values are the measured ones, less any bias. A curve keeps these, and never the rows.
     """
-    cohort, found = analysis.problem.cohort, {}
+    cohort, found = spec.problem.cohort, {}
     step = cohort.copies * (cohort.n_rows // (cohort.copies * MOST_COUNTED) + 1)
-    for name in analysis.problem.exposures:
-        if name in analysis.levels or not (low := min(doses[name])) < (high := max(doses[name])):
+    for name in spec.problem.exposures:
+        if name in spec.levels or not (low := min(doses[name])) < (high := max(doses[name])):
             continue
         values = np.sort(cohort.table.columns[name].values[::step])
         # Whole numbers of the steps in which it was recorded, or some bins would hold more of them.
@@ -157,11 +157,11 @@ class Grid:
     """
 
     def __init__(
-        self, analysis: Analysis, doses: pd.DataFrame, time: Any = None, measure: Any = None
+        self, spec: ModelSpec, doses: pd.DataFrame, time: Any = None, measure: Any = None
     ) -> None:
         self.frame, self.labels = doses, columns_of(doses)
-        self.times, self.measure = _read_time(analysis, time, measure)
-        self._columns = dose_columns(analysis, doses)
+        self.times, self.measure = _read_time(spec, time, measure)
+        self._columns = dose_columns(spec, doses)
         self._curves: dict[Hashable, Curve] = {}
 
     def estimand(
@@ -183,8 +183,8 @@ class Grid:
         return found
 
 
-def _read_time(analysis: Analysis, time: Any, measure: Any) -> tuple[Array | None, str]:
-    if not isinstance(analysis.problem.outcome, Cox):
+def _read_time(spec: ModelSpec, time: Any, measure: Any) -> tuple[Array | None, str]:
+    if not isinstance(spec.problem.outcome, Cox):
         if time is not None or measure is not None:
             raise CSModelsError("time and measure apply only to a Surv() outcome. Leave them out.")
         return None, "mean"
@@ -204,8 +204,8 @@ def _read_time(analysis: Analysis, time: Any, measure: Any) -> tuple[Array | Non
     return np.array(listed, dtype=float), measure
 
 
-def dose_columns(analysis: Analysis, doses: pd.DataFrame) -> dict[str, Column]:
-    problem, columns = analysis.problem, {}
+def dose_columns(spec: ModelSpec, doses: pd.DataFrame) -> dict[str, Column]:
+    problem, columns = spec.problem, {}
     modelled = problem.table.variables(problem.design.basis.atoms)
     warn_of_derived(problem.recorded.table.columns, problem.exposures, modelled, problem.exposures)
     for name, series in doses.items():
@@ -213,17 +213,17 @@ def dose_columns(analysis: Analysis, doses: pd.DataFrame) -> dict[str, Column]:
         if column.missing.any() or (column.is_numeric and np.isinf(column.values).any()):
             raise CSModelsError(f"A dose of {name!r} is missing or infinite. Give finite values.")
         columns[name] = column = fitted.conform(column)
-        if name in analysis.levels:
+        if name in spec.levels:
             if fitted.is_numeric:
-                level_positions(name, column.factorised()[1], analysis.levels[name])
+                level_positions(name, column.factorised()[1], spec.levels[name])
             continue
-        warn_of_extrapolation(analysis, column, "The dose", EXTRAPOLATION)
+        warn_of_extrapolation(spec, column, "The dose", EXTRAPOLATION)
     return columns
 
 
-def warn_of_extrapolation(analysis: Analysis, column: Column, role: str, share: float) -> None:
+def warn_of_extrapolation(spec: ModelSpec, column: Column, role: str, share: float) -> None:
     """A spline has no data past its outer knots, so it gets no `share` of the range to spare."""
-    problem, name = analysis.problem, column.name
+    problem, name = spec.problem, column.name
     fitted, table = problem.table.columns[name].values, problem.table
     atoms = (table.atoms[n] for n in table.depending_on(problem.design.basis.atoms, [name]))
     is_spline = any(has_spline(atom.source) for atom in atoms)

@@ -14,7 +14,7 @@ from csmodels.errors import CSModelsError, warn
 from csmodels.estimands.curve import Curve
 from csmodels.estimands.intervention import Intervention
 from csmodels.fitting.problem import Problem
-from csmodels.fitting.spec import Analysis
+from csmodels.fitting.spec import ModelSpec
 from csmodels.frames.columns import Column
 from csmodels.results.curves import DoseResponse
 from csmodels.results.doses import Grid, histograms
@@ -45,9 +45,9 @@ class Effects(ABC):
     def model(self) -> Any: ...
 
     @property
-    def _analysis(self) -> Analysis:
-        analysis: Analysis = self.model._analysis
-        return analysis
+    def _spec(self) -> ModelSpec:
+        spec: ModelSpec = self.model._spec
+        return spec
 
     @abstractmethod
     def _doses(self, at: Any, argument: str = "at", is_whole: bool = True) -> pd.DataFrame: ...
@@ -106,7 +106,7 @@ class Effects(ABC):
         return self._against(doses, base, (by, among), scale, time, measure)
 
     def _grid(self, at: Any, time: Any = None, measure: Any = None) -> Grid:
-        return Grid(self._analysis, self._doses(at), time, measure)
+        return Grid(self._spec, self._doses(at), time, measure)
 
     def _curve(self, grid: Grid, by: Any = None, among: Any = None) -> DoseResponse:
         if grid.measure == "hazard":
@@ -139,23 +139,23 @@ class Effects(ABC):
         scale: Any = None,
         reference: Any = None,
     ) -> DoseResponse:
-        problem = self._analysis.problem
+        problem = self._spec.problem
         description = {
             "outcome": problem.outcome.name,
             "link": {"risk": "cloglog", "rmst": "log"}.get(
                 grid.measure, problem.outcome.family.link_name
             ),
             "exposures": problem.exposures,
-            "discrete": tuple(self._analysis.levels),
+            "discrete": tuple(self._spec.levels),
             "scale": scale,
             "reference": reference,
             "measure": grid.measure,
             "times": grid.times,
-            "kind": kind_of_mean(self._analysis),
-            "histograms": histograms(self._analysis, labels),
+            "kind": kind_of_mean(self._spec),
+            "histograms": histograms(self._spec, labels),
         }
         if isinstance(by, Mapping):
-            names, is_conditional = " and ".join(by), self._analysis.estimator == "IPW"
+            names, is_conditional = " and ".join(by), self._spec.estimator == "IPW"
             description["modifiers"] = (
                 f"among people with each {names}"
                 if is_conditional
@@ -222,7 +222,7 @@ class Effects(ABC):
             raise CSModelsError(
                 f"e_value is exact only for a ratio of risks or means, so pass {remedy}."
             )
-        if measure == "mean" and self._analysis.problem.recorded.outcome.min() < 0:
+        if measure == "mean" and self._spec.problem.recorded.outcome.min() < 0:
             warn(
                 "An E-value bounds the bias only for an outcome that cannot be negative, and this "
                 "one can be. Use it for a binary outcome, such as I(Y > 0)."
@@ -270,7 +270,7 @@ class Effects(ABC):
                 f"a1 has {len(first)} doses and a0 has {len(second)}. Give equally many, or one."
             )
         both = pd.DataFrame({n: [*first[n].tolist(), *second[n].tolist()] for n in first})
-        grid = Grid(self._analysis, both, time, measure)
+        grid = Grid(self._spec, both, time, measure)
         scale = read_scale(scale, grid.measure)
         groups, means = self._means(grid, *who)
         pairs = np.broadcast_arrays(np.arange(len(first)), len(first) + np.arange(len(second)))

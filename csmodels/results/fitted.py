@@ -73,7 +73,7 @@ class CSResults(SingleFit):
             Show a progress bar if this is slow. By default, as in ``fit``.
         """
         self._require_data("sensitivity()")
-        base, accuracy = self._analysis, specificity if sensitivity is None else sensitivity
+        base, accuracy = self._spec, specificity if sensitivity is None else sensitivity
         ways = [error_fraction, reliability, slope, accuracy, me_cov, misclassified]
         if sum(way is not None for way in ways) > 1 or (
             variables is not None and any(w is not None for w in ways[4:])
@@ -124,9 +124,7 @@ class CSResults(SingleFit):
         return task(label, shown)
 
     def _refit_grid(self, at: Any, time: Any, measure: Any) -> Grid:
-        is_bare = (
-            isinstance(self._analysis.problem.outcome, Cox) and time is None and measure is None
-        )
+        is_bare = isinstance(self._spec.problem.outcome, Cox) and time is None and measure is None
         return self._grid(at, time, "hazard" if is_bare else measure)
 
     def diagnostics(self, at: Any = None) -> Diagnostics:

@@ -97,18 +97,18 @@ class Inference(Policies, LikelihoodModelResults, ResultsWrapper):  # type: igno
     @property
     def nobs(self) -> int:
         """The number of analysed rows."""
-        return self._analysis.problem.recorded.n_rows
+        return self._spec.problem.recorded.n_rows
 
     @property
     def df_model(self) -> int:
         """The number of coefficients besides the intercept."""
-        design = self._analysis.problem.design
+        design = self._spec.problem.design
         return len(design.names) - design.has_intercept
 
     @property
     def df_resid(self) -> int:
         """Clusters minus strata under a survey design; otherwise rows minus coefficients."""
-        design_df = self._analysis.problem.recorded.units.design_df
+        design_df = self._spec.problem.recorded.units.design_df
         return int(design_df) if np.isfinite(design_df) else self.nobs - len(self.model.exog_names)
 
     def _no_likelihood(self) -> float:
@@ -252,7 +252,7 @@ class Inference(Policies, LikelihoodModelResults, ResultsWrapper):  # type: igno
 
         Each of `combine_terms` adds a test of all the terms whose names contain it.
         """
-        terms, each = self._analysis.problem.design.terms, np.eye(len(self.model.exog_names))
+        terms, each = self._spec.problem.design.terms, np.eye(len(self.model.exog_names))
         rows = {term.name: each[term.start : term.stop] for term in terms}
         constraints = [(name, r) for name, r in rows.items() if len(r) > 1 or not skip_single]
         for part in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
@@ -264,7 +264,7 @@ class Inference(Policies, LikelihoodModelResults, ResultsWrapper):  # type: igno
 
         A second row tests all the terms that hold it. Both include its interactions.
         """
-        design, table = self._analysis.problem.design, self._analysis.problem.table
+        design, table = self._spec.problem.design, self._spec.problem.table
         by_monomial, constraints = design.basis.expand(design.basis.to_working), []
         for name in table.variables(design.basis.atoms):
             own = [
@@ -293,7 +293,7 @@ class Inference(Policies, LikelihoodModelResults, ResultsWrapper):  # type: igno
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
 
     def _terms_with(self, part: str) -> list[str]:
-        problem = self._analysis.problem
+        problem = self._spec.problem
         names = [term.name for term in problem.design.terms]
         found = [name for name in names if part in name]
         if not found:
@@ -314,7 +314,7 @@ class Inference(Policies, LikelihoodModelResults, ResultsWrapper):  # type: igno
         factor_labels: Sequence[Any] | None = None,
     ) -> MultiCompResult:
         """Compare each pair of a factor's levels, with adjusted p-values, as statsmodels does."""
-        design, table = self._analysis.problem.design, self._analysis.problem.table
+        design, table = self._spec.problem.design, self._spec.problem.table
         factors = {
             term.name: term
             for term in design.terms
@@ -347,7 +347,7 @@ class Inference(Policies, LikelihoodModelResults, ResultsWrapper):  # type: igno
         `eform` gives their exponentials, under a log or logit link. ``columns.name`` then says
         which ratio that is. As in `contrast`, ``std_err`` is on the ratio's own scale.
         """
-        name = ratio_name(self._analysis) if arguments.flag("eform", eform) else None
+        name = ratio_name(self._spec) if arguments.flag("eform", eform) else None
         columns = contrast_columns(self._coefficients, "ratio" if eform else "difference", alpha)
         return pd.DataFrame(columns, self.params.index).rename_axis(columns=name)
 
@@ -368,7 +368,7 @@ class Inference(Policies, LikelihoodModelResults, ResultsWrapper):  # type: igno
         )
 
     def _further_tables(self, alpha: float) -> dict[str, pd.DataFrame]:
-        problem, tables = self._analysis.problem, {}
+        problem, tables = self._spec.problem, {}
         if isinstance(problem.outcome, Cox):
             table = self._ratio_table(self._coefficient_table(alpha), alpha)
             tables["Hazard ratios"] = table.iloc[:, [0, -2, -1]]
@@ -395,7 +395,7 @@ class Inference(Policies, LikelihoodModelResults, ResultsWrapper):  # type: igno
             tables.pop("Hazard ratios", None)
             heading = ratios.columns[0].replace("ratio", "ratios").capitalize()
             tables = {heading: ratios, **tables}
-            notes += levels_among_ratios(self._analysis)
+            notes += levels_among_ratios(self._spec)
         return Report(report.title if title is None else title, facts, tables, notes)
 
     def summary(

@@ -54,7 +54,7 @@ class Policies(Effects):
             self._require_continuous("shift", name)
             if not np.isfinite(Column.read(name, values).numbers("The shift of")).all():
                 raise CSModelsError(f"A shift of {name!r} is missing or infinite. Give a number.")
-            own = self._analysis.problem.table.columns[name].values
+            own = self._spec.problem.table.columns[name].values
             if values.abs().max() > EXTRAPOLATION * np.ptp(own):
                 warn(
                     f"A shift of {name} by {values.abs().max():g} is over half its observed range, "
@@ -75,7 +75,7 @@ class Policies(Effects):
 
         The other arguments and the columns are those of `contrast`. It rests on the outcome model.
         """
-        problem = self._analysis.problem
+        problem = self._spec.problem
         only = (
             problem.exposures[0] if exposure is None and len(problem.exposures) == 1 else exposure
         )
@@ -101,7 +101,7 @@ class Policies(Effects):
         alike. It is not a share of the events, to which longer follow-up adds more.
         """
         frame = self._read("attributable_fraction", at)
-        columns = dose_columns(self._analysis, frame)
+        columns = dose_columns(self._spec, frame)
         doses = [Scenario(dose, {}) for dose in one_by_one(columns)]
         groups, estimates = self._against_first(
             [Scenario({}, {}), *doses], by, among, "ratio", True
@@ -110,17 +110,17 @@ class Policies(Effects):
         table[["estimate", "ci_lower", "ci_upper"]] = (
             1 - table[["estimate", "ci_upper", "ci_lower"]].to_numpy()
         )
-        if self._analysis.problem.recorded.offset is not None:
+        if self._spec.problem.recorded.offset is not None:
             table.columns.name = f"share of the mean {self.model.endog_names} at an offset of 0"
         return labelled(table, groups, {"": frame})
 
     def _read(self, action: str, values: Any) -> pd.DataFrame:
-        if self._analysis.estimator == "IPW":
+        if self._spec.estimator == "IPW":
             raise CSModelsError(
                 f"CSIPW has no {action}(), which averages an outcome model over people's own "
                 "doses. Use CSGFormula or CSDR."
             )
-        if isinstance(self._analysis.problem.outcome, Cox):
+        if isinstance(self._spec.problem.outcome, Cox):
             raise CSModelsError(
                 f"{action}() is not available for a Surv() outcome, as a risk cannot be corrected "
                 "over people's own doses. Use contrast()."
@@ -128,7 +128,7 @@ class Policies(Effects):
         return self._doses({} if values is None else values, action, is_whole=False)
 
     def _require_continuous(self, action: str, name: str) -> None:
-        if name in self._analysis.levels:
+        if name in self._spec.levels:
             raise CSModelsError(
                 f"{action}() needs a continuous exposure, not {name!r}. Use contrast()."
             )

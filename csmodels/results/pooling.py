@@ -107,7 +107,7 @@ class PooledResults(Inference):
 
     def _report(self, alpha: float) -> Report:
         first = self.results[0]
-        about = first._analysis, first._options, first._fit
+        about = first._spec, first._options, first._fit
         facts = description.facts_of(*about)
         facts["Imputations"] = f"{len(self.results)}, by Rubin's rules with Barnard-Rubin df"
         table = self._coefficient_table(alpha).assign(FMI=self.frac_miss_info)
@@ -177,16 +177,16 @@ def pool(results: Iterable[CSResults]) -> PooledResults:
                     f"The results to pool differ in their {what}: {first[what]} and {value}. Fit "
                     "the same model, with the same factor levels, to each imputed data set."
                 )
-    for name in fits[0]._analysis.error_names:
-        known = [fit._analysis for fit in fits if fit._analysis.error_source.startswith("known")]
-        variances = [analysis.error_variances()[name] for analysis in known]
+    for name in fits[0]._spec.error_names:
+        known = [fit._spec for fit in fits if fit._spec.error_source.startswith("known")]
+        variances = [spec.error_variances()[name] for spec in known]
         # A variance that is computed from each imputed data set differs a little.
         if known and np.ptp(variances) > 0.2 * max(variances):
             warn(
                 f"The results to pool give {name!r} error variances from {min(variances):.3g} to "
                 f"{max(variances):.3g}. Unless that is meant, give each the same me_cov."
             )
-    if len({repr(_listed(fit._analysis.problem.table.state)) for fit in fits}) > 1:
+    if len({repr(_listed(fit._spec.problem.table.state)) for fit in fits}) > 1:
         warn(
             "A transform such as center(), scale(), poly() or bs() learnt different constants in "
             "each imputed data set, so its coefficients are not comparable. Pooled curves and "
@@ -203,21 +203,21 @@ def _listed(value: Any) -> Any:
 
 
 def _identity(fit: CSResults) -> dict[str, Any]:
-    problem = fit._analysis.problem
+    problem = fit._spec.problem
     return {
-        "estimator": fit._analysis.estimator,
+        "estimator": fit._spec.estimator,
         "outcome": problem.outcome.name,
         "coefficients": problem.design.names,
         "exposures": sorted(problem.exposures),
-        "exposure levels": fit._analysis.levels,
+        "exposure levels": fit._spec.levels,
         "link": problem.outcome.family.link_name,
         "family": problem.outcome.family.name,
         "ties": problem.outcome.family.score if isinstance(problem.outcome, Cox) else None,
         "strata": sorted(problem.outcome.strata_variables),
         "correction": fit._options.correction,
-        "variables in me_cov": sorted(fit._analysis.error_names),
-        "variables with a bias": sorted(fit._analysis.biases),
-        "misclassified variables": sorted(fit._analysis.misclassified),
+        "variables in me_cov": sorted(fit._spec.error_names),
+        "variables with a bias": sorted(fit._spec.biases),
+        "misclassified variables": sorted(fit._spec.misclassified),
         "propensity and numerator": sorted(
             (
                 m.role
@@ -226,12 +226,12 @@ def _identity(fit: CSResults) -> dict[str, Any]:
                 "~",
                 *sorted(":".join(sorted(t.name.split(":"))) for t in m.design.terms),
             )
-            for m in density_models(problem.weights)
+            for m in density_models(problem.weight_models)
         ),
         "use of an offset": problem.cohort.offset is not None,
-        "use of weights": None if fit._remembered else len(problem.recorded.weights) > 1,
+        "use of weights": None if fit._remembered else len(problem.recorded.sampling_weights) > 1,
         "use of groups or strata": (
-            fit._analysis.sample.survey is not None,
+            fit._spec.row_index.survey is not None,
             problem.recorded.units.is_stratified,
         ),
     }

@@ -12,7 +12,7 @@ from csmodels.core.arrays import Array, row_blocks
 from csmodels.core.estimates import Estimates
 from csmodels.core.links import Link
 from csmodels.errors import CSModelsError, warn
-from csmodels.fitting.spec import Analysis
+from csmodels.fitting.spec import ModelSpec
 from csmodels.formula.evaluate import single_column
 from csmodels.formula.gaps import undefined_rows
 from csmodels.formula.syntax import Factor
@@ -56,7 +56,7 @@ class Prediction(Framed):
 
 
 def linear_predictor(
-    analysis: Analysis, coefficients: Array, cov: Array | None, exog: Any, offset: Any
+    spec: ModelSpec, coefficients: Array, cov: Array | None, exog: Any, offset: Any
 ) -> pd.DataFrame:
     """Return ``eta`` for each row and, given the coefficients' covariance, its ``variance``.
 
@@ -65,59 +65,59 @@ def linear_predictor(
     if exog is None:
         if offset is not None:
             raise CSModelsError("offset applies to the rows of exog. Pass those too.")
-        size, blocks = analysis.problem.recorded.n_rows, _fitted_rows(analysis)
+        size, blocks = spec.problem.recorded.n_rows, _fitted_rows(spec)
     else:
         is_labelled = isinstance(exog, Mapping | pd.Series)
         if is_labelled and not any(pd.api.types.is_list_like(value) for _, value in exog.items()):
             exog = {name: [value] for name, value in exog.items()}
         frame = as_frame(exog, "exog")
-        size, blocks = len(frame), _new_rows(analysis, frame, _offset(analysis, frame, offset))
+        size, blocks = len(frame), _new_rows(spec, frame, _offset(spec, frame, offset))
     found = {name: np.full(size, np.nan) for name in ("eta", "variance")[: 1 + (cov is not None)]}
-    origin = analysis.problem.outcome.origin()
+    origin = spec.problem.outcome.origin()
     for rows, design, shift in blocks:
         design = design + origin if origin.any() else design
         found["eta"][rows] = coefficients @ design + shift
         if cov is not None:
             found["variance"][rows] = np.einsum("in,in->n", cov @ design, design) + 0 * shift
     return (
-        analysis.sample.labelled_frame(found) if exog is None else pd.DataFrame(found, frame.index)
+        spec.row_index.labelled_frame(found) if exog is None else pd.DataFrame(found, frame.index)
     )
 
 
-def _fitted_rows(analysis: Analysis) -> Iterator[tuple[Array | slice, Array, Array]]:
-    cohort = replace(analysis.by_row, noise=NO_NOISE)
-    design = cohort.expansion(analysis.problem.design)
+def _fitted_rows(spec: ModelSpec) -> Iterator[tuple[Array | slice, Array, Array]]:
+    cohort = replace(spec.by_row, noise=NO_NOISE)
+    design = cohort.expansion(spec.problem.design)
     for rows in cohort.blocks(design.width):
         offset = np.zeros(1) if cohort.offset is None else cohort.offset[rows]
         yield rows, design.at(cohort.measured(rows), rows), offset
 
 
 def _new_rows(
-    analysis: Analysis, frame: pd.DataFrame, offset: Array
+    spec: ModelSpec, frame: pd.DataFrame, offset: Array
 ) -> Iterator[tuple[Array | slice, Array, Array]]:
-    table, design = analysis.problem.table, analysis.problem.design
-    names = [*table.variables(design.basis.atoms), *variables_of(analysis.offsets)]
+    table, design = spec.problem.table, spec.problem.design
+    names = [*table.variables(design.basis.atoms), *variables_of(spec.offsets)]
     read = {name: Column.read(name, series_named(frame, name, "The formula")) for name in names}
     atoms = (table.atoms[number] for number in table.with_arguments(design.basis.atoms))
     factors = [Factor(atom.label, atom.source, atom.variables) for atom in atoms if atom.source]
-    undefined = undefined_rows([*factors, *analysis.offsets], read, table.scope)
+    undefined = undefined_rows([*factors, *spec.offsets], read, table.scope)
     complete = np.flatnonzero(~np.any(list(undefined.values()), axis=0))
     for name, column in read.items():
         read[name] = table.columns[name].conform(require_finite_column(column.take(complete)))
-        warn_of_extrapolation(analysis, read[name], "In exog,", np.inf)
+        warn_of_extrapolation(spec, read[name], "In exog,", np.inf)
     for block in row_blocks(len(complete), design.basis.size):
         rows, columns = complete[block], {name: c.take(block) for name, c in read.items()}
-        own = (single_column(factor, table.evaluator(columns)) for factor in analysis.offsets)
+        own = (single_column(factor, table.evaluator(columns)) for factor in spec.offsets)
         yield rows, design.matrix(table, columns, len(rows)), sum(own, offset[rows])
 
 
-def _offset(analysis: Analysis, frame: pd.DataFrame, offset: Any) -> Array:
-    if offset is None and analysis.offset_column is not None:
-        offset = analysis.offset_column
+def _offset(spec: ModelSpec, frame: pd.DataFrame, offset: Any) -> Array:
+    if offset is None and spec.offset_column is not None:
+        offset = spec.offset_column
         if offset not in frame.columns:
             offset = 0
             warn(
-                f"exog lacks the offset {analysis.offset_column!r}, so these predictions are at an "
+                f"exog lacks the offset {spec.offset_column!r}, so these predictions are at an "
                 "offset of 0. Add that column, or pass offset=, which may be 0."
             )
     if offset is None or arguments.is_number(offset):

@@ -19,7 +19,7 @@ from csmodels.estimands.average import Average, Estimand
 from csmodels.estimands.curve import Curve
 from csmodels.estimands.intervention import Intervention
 from csmodels.fitting.fit import COV_TYPES, Fit, Options, as_analysed, fit, nuisance_errors
-from csmodels.fitting.spec import Analysis
+from csmodels.fitting.spec import ModelSpec
 from csmodels.formula.terms import variables_of
 from csmodels.frames.columns import Column, one_by_one
 from csmodels.outcomes.cox import Cox
@@ -58,30 +58,30 @@ class SingleFit(Inference):
 
     @classmethod
     def _fitted(cls: type[Self], model: Any, options: Options) -> Self:
-        analysis = model._analysis
+        spec = model._spec
         with task("Fitting", options.progress):
-            fitted, solution = fit(analysis.problem, options)
+            fitted, solution = fit(spec.problem, options)
             results = cls(model, options, fitted)
-            doubts, remarks = refuted(analysis, options, solution, results._coefficients.se)
+            doubts, remarks = refuted(spec, options, solution, results._coefficients.se)
         results._fit = replace(fitted, doubts=tuple(doubts), remarks=tuple(remarks))
         # The analysis gave its own warnings when it was made.
-        for message in cautions(analysis, options, results._fit, results._coefficients):
+        for message in cautions(spec, options, results._fit, results._coefficients):
             warn(message)
         return results
 
-    def _refit(self: Self, analysis: Analysis | None = None, **changes: Any) -> Self:
+    def _refit(self: Self, spec: ModelSpec | None = None, **changes: Any) -> Self:
         """Fit again, leaving any warnings to the caller. The same data raise the same doubts."""
         self._require_data("Refitting")
-        model = self.model if analysis is None else self.model._with(analysis)
+        model = self.model if spec is None else self.model._with(spec)
         options, own = replace(self._options, **changes), self._fit
         with task("Refitting", options.progress):
-            fitted = fit(model._analysis.problem, options)[0]
+            fitted = fit(model._spec.problem, options)[0]
         return type(self)(model, options, replace(fitted, doubts=own.doubts, remarks=own.remarks))
 
     def _cautions(self) -> list[str]:
-        analysis = self._analysis
-        found = cautions(analysis, self._options, self._fit, self._coefficients)
-        return [*analysis.notes, *analysis.error_notes, *found, *self._fit.remarks]
+        spec = self._spec
+        found = cautions(spec, self._options, self._fit, self._coefficients)
+        return [*spec.notes, *spec.error_notes, *found, *self._fit.remarks]
 
     def _require_data(self, action: str) -> None:
         if self._remembered is not None:
@@ -92,26 +92,26 @@ class SingleFit(Inference):
 
     @cached_property
     def _estimates(self) -> Estimates:
-        return self._fit.estimates(self._analysis.problem.recorded.units, self.cov_type)
+        return self._fit.estimates(self._spec.problem.recorded.units, self.cov_type)
 
     @property
     def _working(self) -> tuple[Estimates, Array]:
-        return self._estimates, self._analysis.problem.design.basis.to_user
+        return self._estimates, self._spec.problem.design.basis.to_user
 
     def _average(self, estimand: Estimand, members: Sequence[Array | None] = (None,)) -> Average:
-        problem = as_analysed(self._analysis.problem, self._options)
+        problem = as_analysed(self._spec.problem, self._options)
         return Average(problem, self._fit, estimand, members, self._options.progress)
 
     def _estimand(
         self, question: Question, modifiers: Mapping[str, Column]
     ) -> Curve | Intervention:
-        problem = as_analysed(self._analysis.problem, self._options)
+        problem = as_analysed(self._spec.problem, self._options)
         return question.estimand(problem, self._fit.points, modifiers)
 
     def _means(
         self, question: Question, by: Any, among: Any = None
     ) -> tuple[pd.DataFrame | None, Estimates]:
-        groups = subgroups(self._analysis, by, among)
+        groups = subgroups(self._spec, by, among)
         self._check_subgroups(groups)
         if isinstance(question, Grid) and question.times is not None:
             return groups.labels, self._over_time(question, groups).estimates(self.cov_type)
@@ -129,8 +129,8 @@ class SingleFit(Inference):
     def _over_time(self, grid: Grid, groups: Subgroups) -> Average:
         """The baseline hazard joins the stack only now that its times are known."""
         assert grid.times is not None
-        problem = as_analysed(self._analysis.problem, self._options)
-        in_offset = [*variables_of(self._analysis.offsets), self._analysis.offset_column]
+        problem = as_analysed(self._spec.problem, self._options)
+        in_offset = [*variables_of(self._spec.offsets), self._spec.offset_column]
         for name in groups.modifiers.keys() & in_offset:
             raise CSModelsError(
                 f"by cannot set {name!r}, because the offset holds it too. Pick the people near "
@@ -156,7 +156,7 @@ class SingleFit(Inference):
         return Average(problem, extended, risks, groups.members, self._options.progress)
 
     def _check_subgroups(self, groups: Subgroups) -> None:
-        units, is_jackknife = self._analysis.problem.recorded.units, self.cov_type == "jackknife"
+        units, is_jackknife = self._spec.problem.recorded.units, self.cov_type == "jackknife"
         for code, count, sentence in (
             () if groups.codes is None else scarcity(units, groups.codes + 1)
         ):
@@ -173,7 +173,7 @@ class SingleFit(Inference):
 
     def _doses(self, at: Any, argument: str = "at", is_whole: bool = True) -> pd.DataFrame:
         self._require_data("A curve or a contrast")
-        return dose_frame(self._analysis, at, argument, is_whole)
+        return dose_frame(self._spec, at, argument, is_whole)
 
     @property
     def cov_type(self) -> str:
@@ -194,7 +194,7 @@ class SingleFit(Inference):
     def _nuisance_errors(self) -> Array:
         self._require_data("nuisance_bse")
         with task("Standard errors", self._options.progress):
-            return nuisance_errors(self._analysis.problem, self._options, self._fit)
+            return nuisance_errors(self._spec.problem, self._options, self._fit)
 
     @property
     def ip_weights(self) -> pd.Series | None:
@@ -202,24 +202,24 @@ class SingleFit(Inference):
 
         It leaves out the sampling weights, and is None for the g-formula.
         """
-        if not self._analysis.problem.weights:
+        if not self._spec.problem.weight_models:
             return None
         self._require_data("ip_weights")
         assert self._fit.ip_weights is not None
-        return self._analysis.sample.labelled(self._fit.ip_weights, "ip_weight")
+        return self._spec.row_index.labelled(self._fit.ip_weights, "ip_weight")
 
     @property
     def n_failed_replicates(self) -> int:
         """How many bootstrap replicates had no solution."""
-        return 0 if self._fit.replicates is None else self._fit.replicates.n_failed
+        return 0 if self._fit.bootstrap_draws is None else self._fit.bootstrap_draws.n_failed
 
     @property
     def resid(self) -> pd.Series:
         """The outcome less `fittedvalues`. These residuals include the effect of the error."""
-        if isinstance(self._analysis.problem.outcome, Cox):
+        if isinstance(self._spec.problem.outcome, Cox):
             raise NotOfferedError("A Cox fit has no resid. See diagnostics().schoenfeld.")
         fitted = self.predict()
-        return self._analysis.sample.labelled(self._analysis.problem.recorded.outcome) - fitted
+        return self._spec.row_index.labelled(self._spec.problem.recorded.outcome) - fitted
 
     resid_response = resid
 
@@ -263,11 +263,11 @@ class SingleFit(Inference):
             raise CSModelsError("transform=False is not supported. Pass the variables themselves.")
         if exog is None:
             self._require_data("Predicting without exog")
-        link = self._analysis.problem.outcome.family.link if which == "mean" else IDENTITY
-        analysis = self._analysis
+        link = self._spec.problem.outcome.family.link if which == "mean" else IDENTITY
+        spec = self._spec
         if self._options.correction == "naive":
-            analysis = replace(analysis, problem=as_analysed(analysis.problem, self._options))
-        return link, linear_predictor(analysis, self._fit.coefficients, cov, exog, offset)
+            spec = replace(spec, problem=as_analysed(spec.problem, self._options))
+        return link, linear_predictor(spec, self._fit.coefficients, cov, exog, offset)
 
     def get_robustcov_results(
         self: Self,
@@ -299,8 +299,8 @@ class SingleFit(Inference):
     def _row_facts(self) -> dict[str, Any]:
         if self._remembered is not None:
             return self._remembered
-        analysis, estimates = self._analysis, self._coefficients
-        notes, problem = self._cautions(), analysis.problem
+        spec, estimates = self._spec, self._coefficients
+        notes, problem = self._cautions(), spec.problem
         if self.cov_type == "sandwich" and isinstance(estimates, Influenced):
             moving = problem.design.terms_involving(problem.table, problem.exposures)
             df = estimates.effective_df(problem.recorded.units.size)
@@ -316,20 +316,20 @@ class SingleFit(Inference):
                 )
         return {
             "notes": notes,
-            "events": description.event_count(analysis),
-            "effective size": description.effective_sample_size(analysis, self._fit),
-            "error": description.error_table(analysis).to_dict(),
+            "events": description.event_count(spec),
+            "effective size": description.effective_sample_size(spec, self._fit),
+            "error": description.error_table(spec).to_dict(),
         }
 
     def _report(self, alpha: float) -> Report:
-        about, row_facts = (self._analysis, self._options, self._fit), self._row_facts()
+        about, row_facts = (self._spec, self._options, self._fit), self._row_facts()
         facts = description.facts_of(*about)
         if (events := row_facts.get("events")) is not None:
             facts["Events"] = f"{events:,} of {self.nobs:,} rows"
         facts["Effective sample size"] = f"{row_facts['effective size']:,.1f}"
         tables = {"Coefficients": self._coefficient_table(alpha)}
         tables |= self._further_tables(alpha)
-        if self._analysis.error_names:
+        if self._spec.error_names:
             tables["Measurement error"] = pd.DataFrame(row_facts["error"])
         return Report(description.title(*about[:2]), facts, tables, list(row_facts["notes"]))
 
@@ -340,9 +340,9 @@ class SingleFit(Inference):
         jackknife keeps each unit's influence on the coefficients, which its tests need.
         """
         if self._remembered is None:
-            self._remembered, units = self._row_facts(), self._analysis.problem.recorded.units
+            self._remembered, units = self._row_facts(), self._spec.problem.recorded.units
             self._fit = self._fit.without_rows(units, self.cov_type)
-            self._model = self.model._with(self._analysis.without_rows())
+            self._model = self.model._with(self._spec.without_rows())
             for cached in ("_estimates", "_coefficients", "_with_hazards"):
                 self.__dict__.pop(cached, None)
 

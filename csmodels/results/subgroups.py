@@ -11,7 +11,7 @@ import pandas as pd
 
 from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError, listing, warn
-from csmodels.fitting.spec import Analysis
+from csmodels.fitting.spec import ModelSpec
 from csmodels.formula.absent import absent_values, named_values
 from csmodels.formula.evaluate import Evaluator, blaming
 from csmodels.formula.syntax import read_factor, tokenise
@@ -47,16 +47,16 @@ class Subgroups:
         return f"The subgroup {settings(self.labels.to_dict('records')[code], False)}"
 
 
-def subgroups(analysis: Analysis, by: Any, among: Any) -> Subgroups:
-    kept = None if among is None else _selection(analysis, among)
+def subgroups(spec: ModelSpec, by: Any, among: Any) -> Subgroups:
+    kept = None if among is None else _selection(spec, among)
     if by is None or isinstance(by, Mapping):
-        labels = None if by is None else _modifier_values(analysis, by)
-        modifiers = {} if labels is None else dose_columns(analysis, labels)
+        labels = None if by is None else _modifier_values(spec, by)
+        modifiers = {} if labels is None else dose_columns(spec, labels)
         return Subgroups(labels, None if kept is None else kept - 1, modifiers)
     is_list = isinstance(by, list | tuple) and all(isinstance(name, str) for name in by)
     if is_list and not by:
         raise CSModelsError("by is empty. Name a column, or leave it out.")
-    columns = [_column(analysis, part, "by") for part in (by if is_list else [by])]
+    columns = [_column(spec, part, "by") for part in (by if is_list else [by])]
     rows = slice(None) if kept is None else kept
     codes, levels = zip(*(column.take(rows).factorised() for column in columns), strict=True)
     present, inverse = np.unique(np.array(codes), axis=1, return_inverse=True)
@@ -73,8 +73,8 @@ def subgroups(analysis: Analysis, by: Any, among: Any) -> Subgroups:
     return Subgroups(labels, group_of, {})
 
 
-def _modifier_values(analysis: Analysis, by: Mapping[Any, Any]) -> pd.DataFrame:
-    problem = analysis.problem
+def _modifier_values(spec: ModelSpec, by: Mapping[Any, Any]) -> pd.DataFrame:
+    problem = spec.problem
     allowed = [name for name in dict.fromkeys(problem.adjusted) if name not in problem.exposures]
     if not by or not set(by) <= set(allowed):
         raise CSModelsError(
@@ -87,24 +87,24 @@ def _modifier_values(analysis: Analysis, by: Mapping[Any, Any]) -> pd.DataFrame:
     return pd.DataFrame(itertools.product(*values), columns=list(by))
 
 
-def _selection(analysis: Analysis, among: Any) -> Array:
-    mask = np.ones(analysis.problem.recorded.n_rows, dtype=bool)
+def _selection(spec: ModelSpec, among: Any) -> Array:
+    mask = np.ones(spec.problem.recorded.n_rows, dtype=bool)
     absent: list[str] = []
     if isinstance(among, Mapping):
         for name, wanted in among.items():
-            column = _column(analysis, name, "among")
+            column = _column(spec, name, "among")
             chosen = list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]
             mask &= column.series().isin(chosen).to_numpy()
             absent += absent_values(column, chosen, only_if_alike=False)
     elif isinstance(among, str):
-        mask, absent = _evaluated(analysis, among)
-    elif analysis.estimator == "IPW":
+        mask, absent = _evaluated(spec, among)
+    elif spec.estimator == "IPW":
         raise CSModelsError(
             "CSIPW can select only by its formula's covariates. Name them, as in among={'V': 1}."
         )
     else:
-        mask = _truths(analysis.sample.column(among, "among"))
-        _require_baseline(analysis, mask, "among")
+        mask = _truths(spec.row_index.column(among, "among"))
+        _require_baseline(spec, mask, "among")
     if not mask.any():
         raise CSModelsError(f"among selects no analysed row. {[*absent, 'Check its values.'][0]}")
     for message in absent:
@@ -112,15 +112,13 @@ def _selection(analysis: Analysis, among: Any) -> Array:
     return mask
 
 
-def _require_baseline(analysis: Analysis, mask: Array, argument: str) -> None:
+def _require_baseline(spec: ModelSpec, mask: Array, argument: str) -> None:
     """Refuse a group that was cut out by the outcome, or by a value that has error."""
-    recorded, variances = analysis.problem.recorded, analysis.error_variances()
-    known = (*analysis.problem.adjusted, *analysis.problem.outcome.baseline_variables)
-    outcomes = [name for name in analysis.outcome_factor.variables if name not in known]
-    suspects = {
-        name: recorded.table.columns[name].values for name in (*analysis.inexact, *outcomes)
-    }
-    for name, values in (suspects | {analysis.problem.outcome.name: recorded.response}).items():
+    recorded, variances = spec.problem.recorded, spec.error_variances()
+    known = (*spec.problem.adjusted, *spec.problem.outcome.baseline_variables)
+    outcomes = [name for name in spec.outcome_factor.variables if name not in known]
+    suspects = {name: recorded.table.columns[name].values for name in (*spec.inexact, *outcomes)}
+    for name, values in (suspects | {spec.problem.outcome.name: recorded.response}).items():
         inside, outside = values[mask], values[~mask]
         if min(len(inside), len(outside)) <= 5:
             return
@@ -140,13 +138,13 @@ def _require_baseline(analysis: Analysis, mask: Array, argument: str) -> None:
                 return
 
 
-def _evaluated(analysis: Analysis, text: str) -> tuple[Array, list[str]]:
+def _evaluated(spec: ModelSpec, text: str) -> tuple[Array, list[str]]:
     """Text is read as a term of a formula is, so R's operators work. Warnings follow the mask."""
-    table = analysis.problem.recorded.table
+    table = spec.problem.recorded.table
     with blaming(text):
         tokens = tokenise(f"`{text}`" if text in table.scope.column_names else f"({text})")
         factor = read_factor(tokens, table.scope.column_names)
-    columns = {name: _column(analysis, name, "among") for name in factor.variables}
+    columns = {name: _column(spec, name, "among") for name in factor.variables}
     with blaming(text):
         evaluator = Evaluator(columns, table.scope, {}, learning=True)
         mask = _truths(Column.read("among", pd.Series(evaluator.evaluate(factor.source))))
@@ -169,31 +167,31 @@ def _not_exact(argument: str, name: str) -> CSModelsError:
     )
 
 
-def _column(analysis: Analysis, value: Any, argument: str) -> Column:
+def _column(spec: ModelSpec, value: Any, argument: str) -> Column:
     """An exact exposure may pick the people for `among`, as it does the treated."""
-    problem, columns = analysis.problem, analysis.problem.recorded.table.columns
+    problem, columns = spec.problem, spec.problem.recorded.table.columns
     is_kept = isinstance(value, str) and value in columns
-    column = columns[value] if is_kept else analysis.sample.column(value, argument)
+    column = columns[value] if is_kept else spec.row_index.column(value, argument)
     require_complete(column)
     if not is_kept:
         warn_of_variants(column.name, column.without_unused_levels().levels)
     name, modelled = column.name, problem.adjusted
     is_outcome = name not in (*modelled, *problem.outcome.baseline_variables)
-    is_outcome &= name in analysis.outcome_factor.variables
-    if is_outcome or name in analysis.inexact or (name in problem.exposures and argument == "by"):
+    is_outcome &= name in spec.outcome_factor.variables
+    if is_outcome or name in spec.inexact or (name in problem.exposures and argument == "by"):
         raise _not_exact(argument, name)
-    if name in problem.exposures and analysis.estimator == "IPW":
+    if name in problem.exposures and spec.estimator == "IPW":
         raise CSModelsError(
             f"CSIPW cannot estimate an effect among people picked by the exposure {name!r}, as its "
             "weights stand for everyone. Use CSGFormula or CSDR."
         )
     if name not in modelled:
-        if analysis.estimator == "IPW":
+        if spec.estimator == "IPW":
             raise CSModelsError(
                 f"{name!r} is not in the marginal structural model, so every subgroup would get "
                 "the same curve. Add it there with its interactions, and to any propensity formula."
             )
-        _require_unlike_the_inexact(analysis, column, argument)
+        _require_unlike_the_inexact(spec, column, argument)
         warn(
             f"{name!r} is not in the outcome model, so these curves differ only through the "
             "covariates that are. If it predicts the outcome or modifies the effect, add it."
@@ -201,7 +199,7 @@ def _column(analysis: Analysis, value: Any, argument: str) -> Column:
     return column
 
 
-def _require_unlike_the_inexact(analysis: Analysis, column: Column, argument: str) -> None:
+def _require_unlike_the_inexact(spec: ModelSpec, column: Column, argument: str) -> None:
     """A column outside the model may be a copy, or bands, of the outcome or of a reading."""
     codes, levels = column.factorised()
     if len(levels) <= MAX_SUBGROUPS:
@@ -209,4 +207,4 @@ def _require_unlike_the_inexact(analysis: Analysis, column: Column, argument: st
     else:
         groups = [codes > np.median(codes)]
     for group in groups:
-        _require_baseline(analysis, group, argument)
+        _require_baseline(spec, group, argument)

@@ -10,22 +10,22 @@ from typing import Any
 from csmodels.core.expansion import EntireAtom
 from csmodels.core.polynomial import Basis
 from csmodels.core.splines import Spline
-from csmodels.core.units import Units
-from csmodels.fitting.bootstrap import Replicates
+from csmodels.core.units import SamplingUnits
+from csmodels.fitting.bootstrap import BootstrapDraws
 from csmodels.fitting.fit import Fit, Options
 from csmodels.fitting.problem import Problem
-from csmodels.fitting.spec import Analysis
+from csmodels.fitting.spec import ModelSpec
 from csmodels.formula.atoms import Atom, AtomTable
 from csmodels.formula.design import Design, DesignTerm
 from csmodels.formula.scope import Scope
 from csmodels.formula.syntax import Factor
 from csmodels.frames.columns import Column
-from csmodels.frames.row_index import Sample, SurveyDesign
+from csmodels.frames.row_index import RowIndex, SurveyDesign
 from csmodels.frames.user_object import UserObject
 from csmodels.measurement.bias import LinearBias
 from csmodels.measurement.categories import Category, Misclassified
 from csmodels.measurement.classical import NormalError
-from csmodels.measurement.linear_system import Estimator
+from csmodels.measurement.linear_system import LinearSystem
 from csmodels.measurement.misclassification import Confusion, Misclassification, Validated
 from csmodels.measurement.readings.dependence import Departure
 from csmodels.measurement.readings.regression import Bias
@@ -79,9 +79,9 @@ _REFITS = "fits=_refits _doses _original _varied _notes"
 _DENSITY = "role responses design levels"
 
 RECORDS = {
-    "g-formula": Record(CSGFormula, "_analysis", True),
-    "ipw": Record(CSIPW, "_analysis", True),
-    "doubly robust": Record(CSDR, "_analysis", True),
+    "g-formula": Record(CSGFormula, "analysis=_spec", True),
+    "ipw": Record(CSIPW, "analysis=_spec", True),
+    "doubly robust": Record(CSDR, "analysis=_spec", True),
     "results": Record(CSResults, "_model _options _fit _remembered", True),
     "pooled results": Record(PooledResults, "results", True),
     "curve": Record(DoseResponse, "_labels _estimates _description", True),
@@ -100,10 +100,10 @@ RECORDS = {
     "confusion": Record(Confusion, "matrices levels by groups validated"),
     "validated": Record(Validated, "index true_column codes source propagate weights"),
     "misclassified": Record(Misclassified, "categories levels outcome"),
-    "category": Record(Category, "name matrices groups records labels estimators"),
-    "bias": Record(Bias, "coefficients slope names estimator design table"),
+    "category": Record(Category, "name matrices groups records labels estimators=systems"),
+    "bias": Record(Bias, "coefficients slope names estimator=system design table"),
     "linear bias": Record(
-        LinearBias, "name origin unit terms values base_slope true estimator names to_user"
+        LinearBias, "name origin unit terms values base_slope true estimator=system names to_user"
     ),
     "refit": Record(Refit, "name labels results curve failure"),
     "options": Record(
@@ -113,23 +113,23 @@ RECORDS = {
     ),
     "fit": Record(
         Fit,
-        "coefficients score points ip_weights nuisance influence replicates notes cov "
+        "coefficients score points ip_weights nuisance influence replicates=bootstrap_draws notes cov "
         "doubts remarks",
     ),
-    "replicates": Record(Replicates, "seed numbers coefficients n_failed first_failure"),
+    "replicates": Record(BootstrapDraws, "seed numbers coefficients n_failed first_failure"),
     "analysis": Record(
-        Analysis,
-        "estimator problem sample variables levels offsets outcome_coding error_names error_source "
+        ModelSpec,
+        "estimator problem sample=row_index variables levels offsets outcome_coding error_names error_source "
         "offset_column notes error_notes departures biases misclassified true_rows",
     ),
-    "problem": Record(Problem, "rows=recorded measurement weights outcome exposures"),
-    "rows": Record(Cohort, "atoms=workspace outcome offset weights units"),
-    "units": Record(Units, "n_rows starts n_outside strata is_stratified"),
-    "sample": Record(Sample, "index positions survey n_missing n_excluded"),
+    "problem": Record(Problem, "rows=recorded measurement weights=weight_models outcome exposures"),
+    "rows": Record(Cohort, "atoms=workspace outcome offset weights=sampling_weights units"),
+    "units": Record(SamplingUnits, "n_rows starts n_outside strata is_stratified"),
+    "sample": Record(RowIndex, "index positions survey n_missing n_excluded"),
     "survey": Record(SurveyDesign, "cluster_of stratum_of has_groups has_strata"),
-    "normal error": Record(NormalError, "noise entries estimators origin"),
+    "normal error": Record(NormalError, "noise entries estimators=systems origin"),
     "noise": Record(Noise, "variables cov pattern"),
-    "estimator": Record(Estimator, "slots targets products"),
+    "estimator": Record(LinearSystem, "slots targets products"),
     "departure": Record(Departure, "variable order amounts finding remedy"),
     "stated error": Record(
         StatedError,

@@ -76,7 +76,7 @@ class BalanceModel(DensityModel):
         if len(noisy) == 1:
             values, noise = cohort.table.standardised(noisy[0]), cohort.noise.among(noisy)
             variance = cohort.mean((values - cohort.mean(values)) ** 2)
-            share = reached / 100 * noise.average(cohort.weights).item() / variance
+            share = reached / 100 * noise.average(cohort.sampling_weights).item() / variance
             reliability = f", which is a reliability of {np.ceil(1000 * (1 - share)) / 1000:g}"
         return (
             f"The obstacle is the error, and not the overlap: weights exist up to {reached}% of "

@@ -49,7 +49,7 @@ class KnownWeights(WeightSource):
         return f"KnownWeights({getattr(self.function, '__name__', self.function)})"
 
     def _bind(self, setting: Setting) -> tuple[WeightFunction]:
-        analysed, columns = setting.sample.data.iloc[setting.sample.positions], {}
+        analysed, columns = setting.row_index.data.iloc[setting.row_index.positions], {}
         for name in _columns_read(self.function, analysed):
             try:
                 columns[name] = Column.read(name, analysed[name])

@@ -87,7 +87,7 @@ class NormalDensity(QuadraticWeight):
         cross = gram.with_variables[:, own] + np.outer(gram.design_means, origins)
         squares = gram.variable_products[own, own] - np.outer(means, means)
         squares += np.outer(means + origins, means + origins)
-        squares -= selector @ cohort.noise.average(cohort.weights) @ selector.T
+        squares -= selector @ cohort.noise.average(cohort.sampling_weights) @ selector.T
         for rows in cohort.blocks(self.width) if noisy else ():
             error, slopes = cohort.noise.in_rows(rows), self.design.slopes(rows)
             for variable, slope in slopes.items():

@@ -105,7 +105,7 @@ def _faults(
         yield Rejection(name, model, f"{name} also depends on {table.label(worst)}", remedy)
     if not model.levels:
         remedy = f"Use propensity=Balance({model.design.formula!r}), which assumes no distribution."
-        if len(density_models(problem.weights, "propensity")) > 1:
+        if len(density_models(problem.weight_models, "propensity")) > 1:
             remedy = (
                 "Use one Balance formula for all the exposures, which assumes no distribution. For "
                 f"exposures at several times, model {name} on a scale where it is normal."
@@ -124,7 +124,7 @@ def _omitted(problem: Problem, model: DensityModel) -> list[Monomial]:
     table = problem.table
     given = set(table.variables(model.design.basis.atoms))
     skipped = {*given, *model.responses}
-    for other in density_models(problem.weights, "propensity"):
+    for other in density_models(problem.weight_models, "propensity"):
         # Another exposure may come later in time, unless it is modelled on no more than this one.
         if not given >= {*table.variables(other.design.basis.atoms)}:
             skipped.update(other.responses)

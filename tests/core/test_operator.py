@@ -145,7 +145,7 @@ def test_the_tilt_against_weights_at_nodes(monkeypatch):
 
 
 def test_closed_form_propensities_solve_their_row_equations():
-    problem = two_errors(weights="w")._analysis.problem
+    problem = two_errors(weights="w")._spec.problem
     solution, rows = solve(problem, Controls()), slice(0, 200)
     totals = solution.scores(solution.evaluate(rows, "scores"), rows).sum(axis=1)
     assert np.abs(totals).max() < 1e-8

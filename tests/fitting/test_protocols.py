@@ -21,7 +21,7 @@ class Tilting(QuadraticWeight):
         super().__init__(cohort)
         self.blocks, self.width = {"rate": Block(1)}, 1
         self.v = cohort.table.columns["V"].values
-        self.rate = np.mean(self.v * cohort.weights) / np.mean(cohort.weights)
+        self.rate = np.mean(self.v * cohort.sampling_weights) / np.mean(cohort.sampling_weights)
 
     def evaluate(self, rows, detail):
         s = self.cohort.row_weights(rows)[None]
@@ -80,7 +80,7 @@ def test_they_get_right_standard_errors(cov_type):
     theta, influences = brute_force.solve(equations, [0.1, 0.5, 1, 0.5, 0.3, 1])
     model = csm.CSIPW("Y ~ A + V", data, propensity=Tilted(), me_cov=error)
     results = model.fit(cov_type=cov_type)
-    found = results._average(SquaredBaseline(model._analysis.problem.design)).estimates(cov_type)
+    found = results._average(SquaredBaseline(model._spec.problem.design)).estimates(cov_type)
     assert_allclose([*results.params, *found.values], theta[2:], rtol=1e-7)
     assert_allclose(
         [*results.bse, *found.se], np.linalg.norm(influences[cov_type][2:], axis=1), 1e-6

@@ -44,7 +44,7 @@ def test_the_correction_is_unbiased_for_columns_and_their_products(bandwidth):
     model = csm.CSGFormula(
         f"Y ~ smooth(A, knots={KNOTS}, bandwidth={bandwidth / 2})", data, me_cov=0.25
     )
-    problem, rows = model._analysis.problem, slice(0, len(errors))
+    problem, rows = model._spec.problem, slice(0, len(errors))
     (function,) = problem.outcome.functions(csm.weights.weighting.Weighting(problem.cohort), None)
     products = -function.moments(np.zeros(4), rows)[0][0].curvature()
     at_truth = (np.array([[true]]) - np.mean(data["A"])) / np.std(data["A"])

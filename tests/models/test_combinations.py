@@ -88,7 +88,7 @@ def independent(results):
     model, weights = results.model, results.ip_weights
     weights = np.ones(len(DATA)) if weights is None else weights.to_numpy()
     if "Surv" not in model.formula:
-        family = model._analysis.problem.outcome.family.name
+        family = model._spec.problem.outcome.family.name
         family = getattr(sm.families, family)()
         return sm.GLM(model.endog, model.exog, family, var_weights=weights).fit(tol=1e-12).params
     # PHReg takes no weights, so take one Newton step on the weighted partial likelihood.

@@ -166,7 +166,7 @@ def test_every_accepted_design_is_corrected_without_bias(expression, wrapper, co
         model = csm.CSGFormula(formula, DATA, me_cov=pd.DataFrame(cov, ["A", "B"], ["A", "B"]))
     except csm.CSModelsError:
         assume(False)
-    problem, rows = model._analysis.problem, slice(0, 3)
+    problem, rows = model._spec.problem, slice(0, 3)
     table, design, cohort = problem.table, problem.design, problem.cohort
     true = design.matrix(table, {n: c.take(rows) for n, c in table.columns.items()}, 3)
 

@@ -9,7 +9,7 @@ from scipy import special
 from csmodels.core.arrays import Array
 from csmodels.core.evidence import FALSE_ALARM, FEW_SLIPS, centred, is_clear
 from csmodels.errors import listing
-from csmodels.measurement.readings.refutation import Series
+from csmodels.measurement.readings.refutation import VariableReadings
 
 # Distances between a column and a reading, in error standard deviations. A rounded copy is
 # within the first, and one within the second has the reading's error to about 4%.
@@ -28,7 +28,7 @@ class Form:
     scale: float = 1.0
     origin: float = 0.0
 
-    def shares(self, series: Series, values: Array, analysed: Array) -> Array:
+    def shares(self, series: VariableReadings, values: Array, analysed: Array) -> Array:
         """Return the weight of each reading's error in each row."""
         shares = np.zeros_like(values)
         if series.is_validation:
@@ -53,7 +53,7 @@ def _nearer_true(values: Array, analysed: Array) -> Array:
     return np.asarray(from_true <= np.where(np.isnan(from_measured), np.inf, from_measured))
 
 
-def form_of(series: Series, values: Array, analysed: Array) -> Form | None:
+def form_of(series: VariableReadings, values: Array, analysed: Array) -> Form | None:
     """`values` are the analysed rows' readings. Centring or rescaling hides no form."""
     sd, candidates = np.sqrt(series.variance), dict(enumerate(values[: len(series.columns)]))
     if series.is_validation:
@@ -83,7 +83,9 @@ def form_of(series: Series, values: Array, analysed: Array) -> Form | None:
     return None
 
 
-def _is_rounded(series: Series, candidate: Array, analysed: Array, may_slip: bool) -> bool:
+def _is_rounded(
+    series: VariableReadings, candidate: Array, analysed: Array, may_slip: bool
+) -> bool:
     """Whether the column is the candidate to its nearest unit, and that adds little error."""
     both = ~np.isnan(candidate + analysed)
     gaps = np.abs(candidate - analysed)[both]
@@ -131,7 +133,9 @@ def _fitted(reading: int, candidate: Array, analysed: Array, may_move: bool) -> 
     return float(np.sqrt(np.mean(((y - origin) / scale - x) ** 2))), Form(reading, scale, origin)
 
 
-def disagreement(series: Series, values: Array, analysed: Array, count: Array | None) -> str | None:
+def disagreement(
+    series: VariableReadings, values: Array, analysed: Array, count: Array | None
+) -> str | None:
     """Judge a column that has no known form. "" means that it passes for a further reading.
 
     None means that these are not the same people's readings, so nothing can be said.
@@ -179,7 +183,7 @@ def disagreement(series: Series, values: Array, analysed: Array, count: Array | 
     )
 
 
-def singles_of(series: Series) -> tuple[str, ...]:
+def singles_of(series: VariableReadings) -> tuple[str, ...]:
     return series.columns[:1] if series.is_validation else series.columns
 
 
@@ -198,7 +202,7 @@ def _is_monotone(candidate: Array, analysed: Array) -> bool:
     return bool(is_monotone and np.mean(analysed[both] == candidate[both]) < 0.5)
 
 
-def other_spread(series: Series, analysed: Array, may_be_mean: bool) -> str | None:
+def other_spread(series: VariableReadings, analysed: Array, may_be_mean: bool) -> str | None:
     """Compare a column with other people's readings, by their variances alone."""
     name, columns = series.name, singles_of(series)
     values = series.values[: len(columns)]

@@ -8,7 +8,7 @@ import numpy as np
 from csmodels.core.arrays import Array
 from csmodels.core.evidence import MATERIAL, centred, is_clear
 from csmodels.frames.columns import Column
-from csmodels.measurement.readings.refutation import Series, cumulants
+from csmodels.measurement.readings.refutation import VariableReadings, cumulants
 
 _MOST_LEVELS = 20
 
@@ -27,7 +27,9 @@ class Departure:
     remedy: str
 
 
-def shape_departures(series: Series, scale: float, multipliers: Array) -> Iterator[Departure]:
+def shape_departures(
+    series: VariableReadings, scale: float, multipliers: Array
+) -> Iterator[Departure]:
     """`multipliers` turn one reading's error variance into each row's."""
     remedy = (
         "The correction assumes normal error, except in a linear CSGFormula. Use a scale on which "
@@ -47,7 +49,7 @@ def shape_departures(series: Series, scale: float, multipliers: Array) -> Iterat
 
 
 def covariate_departures(
-    series: Series,
+    series: VariableReadings,
     beside: Mapping[str, Column],
     analysed: Mapping[str, Column],
     outcomes: Collection[str],

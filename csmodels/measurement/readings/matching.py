@@ -8,7 +8,7 @@ import numpy as np
 from csmodels.core.arrays import Array
 from csmodels.core.evidence import mostly_agree
 from csmodels.frames.columns import Column
-from csmodels.frames.row_index import Sample
+from csmodels.frames.row_index import RowIndex
 from csmodels.measurement.readings.agreement import Form, disagreement, form_of, means, other_spread
 from csmodels.measurement.readings.tables import Readings, read_values
 
@@ -38,26 +38,26 @@ def match(
     readings: Readings,
     source: str,
     columns: Mapping[str, Column],
-    sample: Sample,
+    row_index: RowIndex,
     counts: Mapping[str, Array],
 ) -> Match:
     """`counts` are the numbers of readings that the user says each analysed value averages."""
     analysed = [columns[name].values for name in readings.columns]
 
     def forms(values: Array) -> list[Form | None]:
-        return list(map(form_of, readings.series(), values, analysed))
+        return list(map(form_of, readings.by_variable(), values, analysed))
 
-    people = sample.located(readings.index, source, readings.key)
-    own = aligned_values(readings.values, people, sample)
+    people = row_index.located(readings.index, source, readings.key)
+    own = aligned_values(readings.values, people, row_index)
     found = forms(own)
     if source == "auto" and not any(found):
-        by_value = _by_value(readings, analysed[0], sample)
+        by_value = _by_value(readings, analysed[0], row_index)
         if by_value is not None:
-            people, own = by_value, aligned_values(readings.values, by_value, sample)
+            people, own = by_value, aligned_values(readings.values, by_value, row_index)
             found = forms(own)
     is_member, local, local_forms = all(found), own, found
-    if all(name in sample.data.columns for names in readings.columns.values() for name in names):
-        theirs = read_values(sample.data, readings.columns)
+    if all(name in row_index.data.columns for names in readings.columns.values() for name in names):
+        theirs = read_values(row_index.data, readings.columns)
         inside = people >= 0
         is_member = all(
             # A reading that is also the model's variable may have been rescaled since.
@@ -66,11 +66,11 @@ def match(
             for j, (variable, names) in enumerate(readings.columns.items())
             for k, name in enumerate(names)
         )
-        local = theirs[:, :, sample.positions]
+        local = theirs[:, :, row_index.positions]
         local_forms = forms(local)
 
     (origins, scales), shares, notes = np.ones((2, len(analysed))), np.zeros_like(own), []
-    for j, series in enumerate(readings.series()):
+    for j, series in enumerate(readings.by_variable()):
         count = counts.get(series.name)
         form, values = (local_forms[j], local[j]) if local_forms[j] else (found[j], own[j])
         units = found[j] or form or Form(0)
@@ -119,18 +119,18 @@ def _wrong_count(name: str, shares: Array, count: Array, values: Array) -> str |
     )
 
 
-def aligned_values(readings: Array, people: Array, sample: Sample) -> Array:
-    values = np.full((*readings.shape[:2], len(sample.index) + 1), np.nan)
+def aligned_values(readings: Array, people: Array, row_index: RowIndex) -> Array:
+    values = np.full((*readings.shape[:2], len(row_index.index) + 1), np.nan)
     values[:, :, people] = readings
-    return values[:, :, sample.positions]
+    return values[:, :, row_index.positions]
 
 
-def _by_value(readings: Readings, analysed: Array, sample: Sample) -> Array | None:
+def _by_value(readings: Readings, analysed: Array, row_index: RowIndex) -> Array | None:
     """Find people by their value of the first variable, as a merge or a sort renumbers rows."""
-    series, column = readings.series()[0], np.full(len(sample.index), np.nan)
-    column[sample.positions] = analysed
-    if series.name in sample.data.columns:
-        column = Column.read(series.name, sample.data[series.name]).values
+    series, column = readings.by_variable()[0], np.full(len(row_index.index), np.nan)
+    column[row_index.positions] = analysed
+    if series.name in row_index.data.columns:
+        column = Column.read(series.name, row_index.data[series.name]).values
     rows = _in_order(column)
     candidates = [*series.values, *([] if series.is_validation else [means(series.values)])]
     best, most = None, _FEWEST_VALUES - 1

@@ -29,7 +29,7 @@ _LARGE_PILE, _SMALL_PILE = 0.25, 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class VariableReadings:
     """One variable's readings, by (column, person). Validation columns are measured, then true."""
 
     name: str
@@ -99,7 +99,7 @@ class Series:
         return people, np.take_along_axis(values[:, people], order, axis=0)
 
 
-def damage(recorded: Series, adjusted: Series) -> list[str]:
+def damage(recorded: VariableReadings, adjusted: VariableReadings) -> list[str]:
     """Look for codes and copies among the values as recorded. `adjusted` has any bias taken out."""
     recorded = replace(
         recorded, values=np.where(np.isnan(adjusted.values), np.nan, recorded.values)
@@ -107,7 +107,7 @@ def damage(recorded: Series, adjusted: Series) -> list[str]:
     return [*_codes(recorded, adjusted), *_copies(recorded)][:1]
 
 
-def refutations(series: Series, recorded: Series) -> list[str]:
+def refutations(series: VariableReadings, recorded: VariableReadings) -> list[str]:
     checks = (_bias, _flattening) if series.is_validation else (_shift, _unequal_spread)
     found = [note for check in checks for note in list(check(series))[:1]]
     if found and _has_chosen_people(recorded):
@@ -126,7 +126,7 @@ def refutations(series: Series, recorded: Series) -> list[str]:
     return [*found, *_uneven_error(series, can_be_logged)]
 
 
-def _has_chosen_people(series: Series) -> bool:
+def _has_chosen_people(series: VariableReadings) -> bool:
     """Whether those with a further value differ in their first reading from those without."""
     values = series.values[:, ~np.isnan(series.values[0])]
     has_more, first = np.max(~np.isnan(values[1:]) * 1.0, axis=0), centred(values[0])
@@ -146,7 +146,7 @@ def _pile(name: str, side: str, value: float, share: float) -> str:
     )
 
 
-def _codes(recorded: Series, adjusted: Series) -> Iterator[str]:
+def _codes(recorded: VariableReadings, adjusted: VariableReadings) -> Iterator[str]:
     bounds = recorded.bounds().values()
     is_episodic = 0 in bounds and recorded.share_at(0) > _LARGE_PILE
     for (column, reference, own, base), (*_, first, second) in zip(
@@ -189,7 +189,7 @@ def _is_code(value: float, rows: Array, values: Array, squares: Array) -> bool:
     return bool(is_apart or (is_discordant and inflation > MATERIAL * others.var() / 2))
 
 
-def _copies(series: Series) -> Iterator[str]:
+def _copies(series: VariableReadings) -> Iterator[str]:
     for column, reference, own, base in series.pairs():
         # A floor, such as no cigarettes or a limit of detection, gives honest ties.
         is_bound = np.isin(own, [min(own.min(), base.min()), *series.bounds().values()])
@@ -214,7 +214,7 @@ def _copies(series: Series) -> Iterator[str]:
             )
 
 
-def _bias(series: Series) -> Iterator[str]:
+def _bias(series: VariableReadings) -> Iterator[str]:
     for _, _, measured, true in series.pairs():
         errors = measured - true
         if is_clear(errors).any() and abs(errors.mean()) > 0.2 * errors.std(ddof=1):
@@ -225,7 +225,7 @@ def _bias(series: Series) -> Iterator[str]:
             )
 
 
-def _flattening(series: Series) -> Iterator[str]:
+def _flattening(series: VariableReadings) -> Iterator[str]:
     for _, _, measured, true in series.pairs():
         errors = centred(measured - true)
         products = errors * centred(true)
@@ -249,7 +249,7 @@ def _flattening(series: Series) -> Iterator[str]:
             )
 
 
-def _shift(series: Series) -> Iterator[str]:
+def _shift(series: VariableReadings) -> Iterator[str]:
     pairs = list(series.pairs())
     shifts = [
         f"{column!r} reads {abs(gap):.3g} {'higher' if gap > 0 else 'lower'} than {reference!r}"
@@ -265,7 +265,7 @@ def _shift(series: Series) -> Iterator[str]:
         )
 
 
-def _unequal_spread(series: Series) -> Iterator[str]:
+def _unequal_spread(series: VariableReadings) -> Iterator[str]:
     """Pitman and Morgan's test: a difference and a sum covary by the difference in variance."""
     pairs = list(series.pairs())
     for column, reference, own, base in pairs:
@@ -280,7 +280,7 @@ def _unequal_spread(series: Series) -> Iterator[str]:
             )
 
 
-def _uneven_error(series: Series, can_be_logged: bool) -> Iterator[str]:
+def _uneven_error(series: VariableReadings, can_be_logged: bool) -> Iterator[str]:
     _, errors, level = series.errors()
     if not series.is_validation and len(series.columns) > 2:
         # A third reading gives a level that shares no error with the difference.
@@ -309,7 +309,7 @@ def _ranks(values: Array) -> Array:
     return centred((np.cumsum(counts) - counts / 2)[codes])
 
 
-def cumulants(series: Series) -> dict[int, float]:
+def cumulants(series: VariableReadings) -> dict[int, float]:
     """Return one reading's third and fourth error cumulants, where they are clearly not 0."""
     people, errors, level = series.errors()
     variance = float(np.mean(errors**2))

@@ -16,7 +16,7 @@ from csmodels.formula.scope import Scope
 from csmodels.formula.terms import read_formula
 from csmodels.frames.columns import Column, series_named
 from csmodels.frames.selection import require_finite_column
-from csmodels.measurement.linear_system import Estimator
+from csmodels.measurement.linear_system import LinearSystem
 
 # A slope under this many standard errors from 0 cannot be divided by.
 LEAST_T = 3.0
@@ -27,14 +27,14 @@ class Bias:
     """A reading is `coefficients` · V + `slope` × the truth + classical error.
 
     V is `design` on the atoms of `table`. Without those it is 1 for a stated bias, and otherwise
-    marks the visits after the first. `estimator`, whose slots are people, gives the coefficients
+    marks the visits after the first. `system`, whose slots are people, gives the coefficients
     and then, with a `design`, the slope. `names` label them.
     """
 
     coefficients: Array
     slope: float = 1.0
     names: tuple[str, ...] = ()
-    estimator: Estimator | None = None
+    system: LinearSystem | None = None
     design: Design | None = None
     table: AtomTable | None = None
 
@@ -45,7 +45,7 @@ class Bias:
     def described(self) -> str:
         if self.design is not None:
             return f"slope {self.slope:.4g}, given {self.design.formula.strip()}"
-        if self.estimator is not None:
+        if self.system is not None:
             return f"later visits shifted by {', '.join(f'{v:.3g}' for v in self.coefficients)}"
         return f"intercept {self.coefficients[0]:.4g}, slope {self.slope:.4g}, known"
 
@@ -60,14 +60,14 @@ def visit_shifts(name: str, columns: Sequence[str], values: Array, weights: Arra
     taken = ~np.isnan(values[:, people])
     within = np.eye(len(values))[:, :, None] * taken - taken[:, None] * (taken / taken.sum(axis=0))
     targets = np.einsum("ijn,jn->in", within, np.nan_to_num(values[:, people]))
-    estimator = Estimator(people, targets[1:] * weights[people], within[1:, 1:] * weights[people])
-    if np.linalg.matrix_rank(estimator.products.sum(axis=2)) < len(values) - 1:
+    system = LinearSystem(people, targets[1:] * weights[people], within[1:, 1:] * weights[people])
+    if np.linalg.matrix_rank(system.products.sum(axis=2)) < len(values) - 1:
         raise CSModelsError(
             f"The shifts of {name!r} cannot be estimated, because some of the visits "
             f"{listing(columns)} share no person with the first. Leave those visits out."
         )
     names = tuple(f"shift: {name} ~ {column}" for column in columns[1:])
-    return Bias(estimator.solution(), 1.0, names, estimator)
+    return Bias(system.solution(), 1.0, names, system)
 
 
 def linear_bias(
@@ -118,11 +118,11 @@ def linear_bias(
         )
     regressors = np.vstack([terms, true])
     weighted = regressors * weights[people]
-    estimator = Estimator(people, weighted * measured, weighted[:, None] * regressors)
-    solution, residuals = estimator.solution(), np.full(len(frame), np.nan)
+    system = LinearSystem(people, weighted * measured, weighted[:, None] * regressors)
+    solution, residuals = system.solution(), np.full(len(frame), np.nan)
     residuals[people] = measured - solution @ regressors
     if np.abs(residuals[people]).max() < 1e-11 * np.abs(measured).max():
         residuals[people] = 0.0  # Rounding must not make an exact variable a mismeasured one.
     names = tuple(f"bias: {name} ~ {column}" for column in (*design.names, "true value"))
     table = builder.table.without_rows()
-    return Bias(solution[:-1], float(solution[-1]), names, estimator, design, table), residuals
+    return Bias(solution[:-1], float(solution[-1]), names, system, design, table), residuals

@@ -8,8 +8,8 @@ from csmodels.core.arrays import Array
 from csmodels.core.evidence import is_clear, mean_gaps
 from csmodels.errors import NoSolutionError
 from csmodels.frames.columns import Column
-from csmodels.measurement.linear_system import Estimator
-from csmodels.measurement.readings.refutation import Series
+from csmodels.measurement.linear_system import LinearSystem
+from csmodels.measurement.readings.refutation import VariableReadings
 
 # A gap in the readings' mean, in standard deviations, or in their variance, as a share. At a
 # reliability of 0.7, the second moves a bias slope by about 5%.
@@ -18,7 +18,7 @@ _FEWEST_PEOPLE, _MOST_ROWS, _MOST_LEVELS, _MOST_COLUMNS = 20, 20_000, 20, 100
 
 
 def chosen_by_reading(
-    series: Series,
+    series: VariableReadings,
     first: Array,
     is_mixed: bool,
     own_weights: Array | None,
@@ -66,20 +66,20 @@ def _standardised(values: Array) -> Array:
     return np.asarray((values - values.mean()) / (values.std() or 1.0))
 
 
-def change_under(estimator: Estimator, weights: Array) -> Array:
+def change_under(system: LinearSystem, weights: Array) -> Array:
     """How far sampling `weights`, by person, would move an estimate; 0 unless that is clear.
 
     People outside the analysed rows have a weight of 0.
     """
-    own = weights[estimator.slots]
-    is_member, nothing = own > 0, np.zeros(len(estimator.targets))
+    own = weights[system.slots]
+    is_member, nothing = own > 0, np.zeros(len(system.targets))
     if is_member.sum() < _FEWEST_PEOPLE:
         return nothing
     try:
-        plain, weighted = estimator.solution((weights > 0) * 1.0), estimator.solution(weights)
+        plain, weighted = system.solution((weights > 0) * 1.0), system.solution(weights)
     except NoSolutionError:
         return nothing
-    scores = estimator.targets - np.einsum("ijn,j->in", estimator.products, plain)
+    scores = system.targets - np.einsum("ijn,j->in", system.products, plain)
     terms = (scores * (own - own[is_member].mean()))[:, is_member]
     return weighted - plain if is_clear(terms).any() else nothing
 

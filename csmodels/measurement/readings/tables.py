@@ -13,7 +13,7 @@ from csmodels.core.nodes import uniforms
 from csmodels.errors import CSModelsError, listing
 from csmodels.frames.columns import Column, as_frame, row_vector, series_named
 from csmodels.frames.selection import read_weights
-from csmodels.measurement.readings.refutation import Series, damage, refutations
+from csmodels.measurement.readings.refutation import VariableReadings, damage, refutations
 from csmodels.measurement.readings.regression import Bias, linear_bias, slopes_of, visit_shifts
 
 MAX_VISITS = 200
@@ -58,18 +58,23 @@ class Readings:
         """Codes and copies come first, as they would set off the other checks too."""
         found = []
         for recorded, adjusted, checked in zip(
-            self.series(), self.series(True), self.representative().series(True), strict=True
+            self.by_variable(),
+            self.by_variable(True),
+            self.representative().by_variable(True),
+            strict=True,
         ):
             found += damage(recorded, adjusted) or refutations(checked, recorded)
         return found
 
-    def series(self, adjusted: bool = False) -> list[Series]:
+    def by_variable(self, adjusted: bool = False) -> list[VariableReadings]:
         variances = np.diag(self.products.sum(axis=2)) / np.diag(self.counts.sum(axis=2))
         values = self.values
         if adjusted and self.adjusted is not None:
             values, variances = self.adjusted, variances / slopes_of(self.biases, self.columns) ** 2
         return [
-            Series(name, columns, own[: len(columns)], self.kind == "validation", variance)
+            VariableReadings(
+                name, columns, own[: len(columns)], self.kind == "validation", variance
+            )
             for (name, columns), own, variance in zip(
                 self.columns.items(), values, variances, strict=True
             )

@@ -19,7 +19,7 @@ from csmodels.checks.association import (
 from csmodels.core.polynomial import polynomial_value
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.solve import Solution
-from csmodels.fitting.spec import Analysis
+from csmodels.fitting.spec import ModelSpec
 from csmodels.frames.columns import Column
 from csmodels.parts.weight import density_models
 from csmodels.parts.weighting import Weighting
@@ -29,7 +29,7 @@ from csmodels.weights.known import known_columns
 def _derived(problem: Problem, moving: set[str]) -> Iterator[Feature]:
     """The propensity models' error-free transforms and interactions, such as I(L ** 2)."""
     table, seen = problem.table, set[str]()
-    for design in (model.design for model in density_models(problem.weights, "propensity")):
+    for design in (model.design for model in density_models(problem.weight_models, "propensity")):
         skipped = design.terms_involving(table, moving)
         for term in design.terms:
             is_numeric = any(table.atoms[number].coding is None for number in term.atoms)
@@ -43,36 +43,34 @@ def _derived(problem: Problem, moving: set[str]) -> Iterator[Feature]:
                 yield from features_of(problem.cohort, Column(term.name, "number", values))
 
 
-def balance(
-    analysis: Analysis, solution: Solution
-) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+def balance(spec: ModelSpec, solution: Solution) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     """Return the table for the exposures, and that for the squares of the continuous ones.
 
     The third has the standard deviation of each exposure that is an indicator.
     """
     problem, cohort = solution.problem, solution.cohort
-    known = known_columns(problem.weights, cohort)
+    known = known_columns(problem.weight_models, cohort)
     usable = {n: c for n, c in known.items() if len(c.levels) <= 50 and not c.missing.any()}
     sources, names = (
         {**usable, **cohort.table.columns},
-        [*problem.exposures, *analysis.variables, *usable],
+        [*problem.exposures, *spec.variables, *usable],
     )
     # The weights leave the exposures related to the numerator's terms, so balance is given those.
-    numerators = density_models(problem.weights, "numerator")
+    numerators = density_models(problem.weight_models, "numerator")
     features = design_features(
         cohort, [(), *(m for n in numerators for m in n.design.basis.monomials)]
     )
     given = range(len(features))
     complete = (sources[name] for name in dict.fromkeys(names) if not sources[name].missing.any())
     features += [feature for column in complete for feature in features_of(cohort, column)]
-    features += _derived(problem, {*problem.exposures, *analysis.problem.noisy})
+    features += _derived(problem, {*problem.exposures, *spec.problem.noisy})
     exposures = [j for j, feature in enumerate(features) if feature.variable in problem.exposures]
     covariates = [j for j in range(len(given), len(features)) if j not in exposures]
-    continuous = [j for j in exposures if features[j].variable not in analysis.levels]
+    continuous = [j for j in exposures if features[j].variable not in spec.levels]
     squares = dict(enumerate(continuous, start=len(features)))
     features += [features[j].squared() for j in continuous]
     weightings = {"before": Weighting(cohort)} | (
-        {"after": solution.weighting} if problem.weights else {}
+        {"after": solution.weighting} if problem.weight_models else {}
     )
     matrices, sds = {}, {}
     indicators = [

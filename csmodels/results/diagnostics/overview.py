@@ -87,10 +87,8 @@ class Diagnostics(Summarised):
 
     @classmethod
     def _of(cls, results: SingleFit, at: Any) -> Diagnostics:
-        analysis, options = results._analysis, results._options
-        solution = correct(
-            analysis.problem, replace(options, start=results._fit.coefficients)
-        ).solution
+        spec, options = results._spec, results._options
+        solution = correct(spec.problem, replace(options, start=results._fit.coefficients)).solution
         notes, monte_carlo = results._cautions(), None
         if options.correction != "corrected-score":
             values = "calibrated" if options.correction == "regression-calibration" else "measured"
@@ -100,23 +98,21 @@ class Diagnostics(Summarised):
             if isinstance(solution.function.rule, MonteCarlo):
                 monte_carlo = _monte_carlo_error(results, at, solution, linearisation)
             hazards: tuple[Any, Any, Any] = None, None, ()
-            if isinstance(cox := analysis.problem.outcome, Cox):
-                own = cox.design.terms_involving(solution.cohort.table, analysis.problem.exposures)
+            if isinstance(cox := spec.problem.outcome, Cox):
+                own = cox.design.terms_involving(solution.cohort.table, spec.problem.exposures)
                 terms = (term for term in cox.design.terms if term.name in own)
                 shown = [
                     pair for t in terms for pair in results.params.iloc[t.start : t.stop].items()
                 ]
                 hazards = *tables.proportional_hazards(solution), tuple(shown[:_SHOWN_EFFECTS])
-            plain, squared, indicator_sds = balance(analysis, solution)
+            plain, squared, indicator_sds = balance(spec, solution)
             return cls(
-                tables.weight_summary(solution) if analysis.problem.weights else None,
+                tables.weight_summary(solution) if spec.problem.weight_models else None,
                 tables.positivity(solution),
                 plain,
-                tables.propensity_residuals(analysis, solution),
-                *tables.goodness_of_fit(analysis, solution),
-                tables.influence(
-                    analysis, solution, linearisation.influence("sandwich", [OUTCOME])
-                ),
+                tables.propensity_residuals(spec, solution),
+                *tables.goodness_of_fit(spec, solution),
+                tables.influence(spec, solution, linearisation.influence("sandwich", [OUTCOME])),
                 monte_carlo,
                 results.model.formula,
                 results.model.endog_names,

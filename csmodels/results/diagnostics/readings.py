@@ -15,8 +15,8 @@ from csmodels.core.arrays import Array
 from csmodels.core.estimates import from_influence
 from csmodels.core.evidence import centred
 from csmodels.core.links import IDENTITY, LOG, Link
-from csmodels.core.units import Units
-from csmodels.measurement.readings.refutation import Series
+from csmodels.core.units import SamplingUnits
+from csmodels.measurement.readings.refutation import VariableReadings
 from csmodels.measurement.readings.tables import Readings
 from csmodels.results.diagnostics import plots
 from csmodels.results.intervals import limits
@@ -54,8 +54,8 @@ class ErrorDiagnostics(Summarised):
     @classmethod
     def _of(cls, readings: Readings, notes: Sequence[str], alpha: float) -> ErrorDiagnostics:
         estimates, checks, pairs = dict[Any, Array](), dict[Any, Any](), {}
-        checked = readings.representative().series(adjusted=True)
-        for j, series in enumerate(readings.series(adjusted=True)):
+        checked = readings.representative().by_variable(adjusted=True)
+        for j, series in enumerate(readings.by_variable(adjusted=True)):
             name = series.name
             estimates |= {(name, what): row for what, row in _estimates(readings, j, series, alpha)}
             with np.errstate(all="ignore"):
@@ -111,12 +111,12 @@ def _table(rows: Mapping[tuple[str, str], Any], level: str, columns: list[str]) 
 
 
 def _estimates(
-    readings: Readings, j: int, series: Series, alpha: float
+    readings: Readings, j: int, series: VariableReadings, alpha: float
 ) -> Iterator[tuple[str, Array]]:
     """By each person's influence. A reliability's interval is on the log of the error's share."""
 
     def row(value: float, influence: Array, link: Link = LOG) -> Array:
-        units = Units(len(influence))
+        units = SamplingUnits(len(influence))
         found = from_influence(units, "jackknife", np.full(1, value), influence[None])
         return np.ravel([found.values, found.se, *limits(found, alpha, link)])
 
@@ -126,7 +126,7 @@ def _estimates(
 
     on_error = relative(readings.products[j, j], readings.counts[j, j])
     bias = readings.biases.get(series.name)
-    if bias is not None and bias.design is not None and (own := bias.estimator) is not None:
+    if bias is not None and bias.design is not None and (own := bias.system) is not None:
         scores = own.targets - np.einsum("ijn,j->in", own.products, own.solution())
         on_slope = np.zeros(len(on_error))
         on_slope[own.slots] = np.linalg.solve(own.products.sum(axis=2), scores)[-1]
@@ -148,7 +148,7 @@ def _estimates(
     yield "reliability", np.array([1 - value, se, max(1 - upper, 0), 1 - lower])
 
 
-def _checks(series: Series, is_unbiased: bool) -> Iterator[tuple[str, float, float]]:
+def _checks(series: VariableReadings, is_unbiased: bool) -> Iterator[tuple[str, float, float]]:
     def mean(name: str, terms: Array) -> tuple[str, float, float]:
         t = terms.mean() / terms.std(ddof=1) * np.sqrt(len(terms)) if terms.any() else 0.0
         return name, terms.mean(), 2 * special.stdtr(len(terms) - 1, -abs(t))

@@ -7,7 +7,7 @@ from csmodels.checks.cautions import effective_size
 from csmodels.checks.score_tests import score_test
 from csmodels.core.arrays import Array, dot, join
 from csmodels.fitting.solve import Solution
-from csmodels.fitting.spec import Analysis
+from csmodels.fitting.spec import ModelSpec
 from csmodels.outcomes.cox import Cox, CoxScore
 from csmodels.outcomes.cox_checks import trend_tests
 from csmodels.parts.gram import Gram
@@ -21,7 +21,7 @@ _QUANTILES = {"min": 0, "1%": 0.01, "25%": 0.25, "median": 0.5, "75%": 0.75, "99
 def weight_summary(solution: Solution) -> pd.Series:
     cohort = solution.cohort
     weights = cohort.collapsed(np.broadcast_to(solution.weighting.corrected, cohort.n_rows))
-    total = weights * solution.problem.recorded.weights
+    total = weights * solution.problem.recorded.sampling_weights
     summary = dict(zip(_QUANTILES, np.quantile(weights, list(_QUANTILES.values())), strict=True))
     summary["mean"] = total.sum() / cohort.total_weight
     summary["effective sample size"] = effective_size(total, len(total))
@@ -38,7 +38,9 @@ def positivity(solution: Solution) -> pd.DataFrame:
             for level, value in zip(density.model.levels, np.exp(logs.min(axis=1)), strict=True):
                 rows[f"{names[0]} = {level}"] = ("least probability", value)
             continue
-        errors = cohort.noise.selector(names) @ np.diag(cohort.noise.average(cohort.weights))
+        errors = cohort.noise.selector(names) @ np.diag(
+            cohort.noise.average(cohort.sampling_weights)
+        )
         for name, left, error in zip(names, np.diag(density.covariance), errors, strict=True):
             values = cohort.table.standardised(name)
             variance = cohort.mean((values - cohort.mean(values)) ** 2) - error
@@ -46,7 +48,7 @@ def positivity(solution: Solution) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index", columns=["measure", "value"])
 
 
-def propensity_residuals(analysis: Analysis, solution: Solution) -> dict[str, pd.DataFrame]:
+def propensity_residuals(spec: ModelSpec, solution: Solution) -> dict[str, pd.DataFrame]:
     cohort, tables = solution.cohort, {}
     for density in propensities(solution):
         if not isinstance(density, NormalDensity):
@@ -67,25 +69,25 @@ def propensity_residuals(analysis: Analysis, solution: Solution) -> dict[str, pd
                 "residual": cohort.collapsed(residuals[j]),
             }
             columns["leverage"] = leverages.reshape(-1, cohort.copies).sum(axis=1)
-            tables[name] = analysis.sample.labelled_frame(columns)
+            tables[name] = spec.row_index.labelled_frame(columns)
     return tables
 
 
-def goodness_of_fit(analysis: Analysis, solution: Solution) -> tuple[pd.DataFrame, pd.DataFrame]:
+def goodness_of_fit(spec: ModelSpec, solution: Solution) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the tests, and the means within the groups."""
     cohort, groups = solution.cohort, _risk_groups(solution)
     members = {f"group {group}": (groups == group) * 1.0 for group in range(groups.max() + 1)}
     table, added = cohort.table.with_values(members)
     grouped = score_test(solution, [(number,) for number in added], cohort.with_table(table))
     tests = {"groups of predicted mean": grouped}
-    for name in analysis.problem.exposures:
-        if name not in analysis.levels:
+    for name in spec.problem.exposures:
+        if name not in spec.levels:
             # A further power stands in for groups of the exposure's true value.
             atom = table.variable(name)
-            highest = max(m.count(atom) for m in analysis.problem.design.basis.monomials)
+            highest = max(m.count(atom) for m in spec.problem.design.basis.monomials)
             tests[f"next power of {name}"] = score_test(solution, [(atom,) * (highest + 1)])
     rows = {name: (test.chi2, test.rank, test.pvalue) for name, test in tests.items() if test}
-    weights = np.broadcast_to(cohort.weights * solution.weighting.corrected, len(groups))
+    weights = np.broadcast_to(cohort.sampling_weights * solution.weighting.corrected, len(groups))
     sums = dict(zip(("observed", "expected"), solution.function.outcomes(), strict=True))
     means = {k: np.bincount(groups, v) / np.bincount(groups, weights) for k, v in sums.items()}
     found = pd.DataFrame.from_dict(rows, orient="index", columns=["chi2", "terms", "pvalue"])
@@ -112,8 +114,8 @@ def _risk_groups(solution: Solution, most: int = 10) -> Array:
     return np.asarray(np.unique(np.searchsorted(edges, risk), return_inverse=True)[1])
 
 
-def influence(analysis: Analysis, solution: Solution, working: Array) -> pd.DataFrame:
-    design = analysis.problem.design
+def influence(spec: ModelSpec, solution: Solution, working: Array) -> pd.DataFrame:
+    design = spec.problem.design
     changes = design.basis.to_user @ working
     changes /= np.maximum(np.linalg.norm(changes, axis=1, keepdims=True), 1e-300)
     most = np.abs(changes).argmax(axis=0)
@@ -122,9 +124,9 @@ def influence(analysis: Analysis, solution: Solution, working: Array) -> pd.Data
         "coefficient": np.array(design.names, dtype=object)[most],
         "change in SEs": np.take_along_axis(changes, most[None], axis=0)[0],
     }
-    if analysis.problem.weights:
+    if spec.problem.weight_models:
         columns["ip_weight"] = solution.cohort.collapsed(solution.weighting.corrected)
-    return analysis.sample.labelled_frame(columns).sort_values("distance", ascending=False)
+    return spec.row_index.labelled_frame(columns).sort_values("distance", ascending=False)
 
 
 def proportional_hazards(solution: Solution) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -46,7 +46,7 @@ class Comparison(Refits):
         refits = (
             Refit.attempt(name, {"correction": correction}, partial(fit, correction), grid)
             for correction, name in _NAMES.items()
-            if not unsound(original._analysis.problem, correction)
+            if not unsound(original._spec.problem, correction)
         )
         return cls(refits, grid, original)
 

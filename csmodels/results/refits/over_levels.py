@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import optimize
 
 from csmodels.errors import CSModelsError, NoSolutionError
-from csmodels.fitting.spec import Analysis
+from csmodels.fitting.spec import ModelSpec
 from csmodels.measurement.stating import with_bandwidths, with_error_fraction, with_reliability
 from csmodels.models.levels import Levels
 from csmodels.progress import task, tracked
@@ -28,9 +28,7 @@ class OverLevels(Refits):
     @classmethod
     def _over(cls: type[Self], original: SingleFit, levels: Levels, grid: Grid) -> Self:
         refits = [
-            Refit.attempt(
-                level.name, level.labels, partial(_corrected, original, level.analysis), grid
-            )
+            Refit.attempt(level.name, level.labels, partial(_corrected, original, level.spec), grid)
             for level in tracked(levels.each, len(levels.each))
         ]
         return cls(refits, grid, original, levels.varied)
@@ -87,20 +85,20 @@ class OverLevels(Refits):
         """Where the original fit lies among the levels, as far as their columns can say."""
         if (position := self._fitted_position()) is not None:
             return self._refits[position].labels
-        analysis, labels = self._original._analysis, self._refits[0].labels
-        name = next(iter(self._varied or analysis.error_names), "")
+        spec, labels = self._original._spec, self._refits[0].labels
+        name = next(iter(self._varied or spec.error_names), "")
         if (
             "error_variance" not in labels
-            or name not in analysis.problem.noisy
+            or name not in spec.problem.noisy
             or self._original._options.correction == "naive"
             or self._original._remembered is not None
         ):
             return {}
-        cohort = analysis.by_row
-        variance = analysis.error_variances()[name]
+        cohort = spec.by_row
+        variance = spec.error_variances()[name]
         found = {
             "error_fraction": variance / cohort.table.columns[name].values.var(ddof=1),
-            "reliability": analysis.reliabilities()[name],
+            "reliability": spec.reliabilities()[name],
             "error_variance": variance,
         }
         return {key: float(value) for key, value in found.items() if key in labels}
@@ -112,11 +110,11 @@ class OverLevels(Refits):
     def _fitted_contrast(self, pair: tuple[Any, Any], scale: str, alpha: float) -> pd.Series:
         return self._original.contrast(*pair, scale, alpha=alpha, **self._timing()).iloc[-1]
 
-    def _basis(self) -> Analysis:
+    def _basis(self) -> ModelSpec:
         """The original analysis, with the splines that the levels share."""
-        table = next(r for r in self.results if r is not None)._analysis.problem.table
+        table = next(r for r in self.results if r is not None)._spec.problem.table
         return with_bandwidths(
-            self._original._analysis, {n: s.bandwidth for n, s in table.splines.items()}
+            self._original._spec, {n: s.bandwidth for n, s in table.splines.items()}
         )
 
     def _last_contrast(self, pair: tuple[Any, Any], scale: str, alpha: float) -> pd.DataFrame:
@@ -160,8 +158,8 @@ class OverLevels(Refits):
         def distance(fraction: float) -> float:
             if fraction not in known:
                 restate = with_reliability if self._is_over_reliability else with_error_fraction
-                analysis = partial(restate, self._basis(), self._varied, fraction)
-                refit = _corrected(self._original, analysis)
+                spec = partial(restate, self._basis(), self._varied, fraction)
+                refit = _corrected(self._original, spec)
                 known[fraction] = (
                     refit.contrast(*pair, scale, alpha=alpha, **self._timing())[limit].iloc[-1]
                     - null
@@ -189,9 +187,9 @@ class OverLevels(Refits):
         return {}
 
 
-def _corrected(original: SingleFit, analysis: Callable[[], Analysis]) -> SingleFit:
+def _corrected(original: SingleFit, spec: Callable[[], ModelSpec]) -> SingleFit:
     """A naive fit would be the same at every level, so it is replaced by the corrected score."""
     correction = original._options.correction
     return original._refit(
-        analysis(), correction="corrected-score" if correction == "naive" else correction
+        spec(), correction="corrected-score" if correction == "naive" else correction
     )

@@ -131,7 +131,7 @@ class Sensitivity(OverLevels):
             axes.set_xlabel(varying[0].replace("slope", "bias slope").capitalize())
         elif "error_variance" in table and not varying:
             places = table["error_variance"]
-            name = (self._varied or self._original._analysis.error_names)[0]
+            name = (self._varied or self._original._spec.error_names)[0]
             axes.set_xlabel(f"Error variance of {plotting.plain(name)}")
         elif self._varied:
             places = levels
