@@ -13,7 +13,7 @@ from csmodels.results.diagnostics.overview import Diagnostics
 from csmodels.results.doses import Grid
 from csmodels.results.refits.comparison import Comparison
 from csmodels.results.refits.sensitivity import Sensitivity
-from csmodels.results.single import SingleFit
+from csmodels.results.results import SingleFit
 
 
 class CSResults(SingleFit):

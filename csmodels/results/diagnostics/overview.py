@@ -21,7 +21,7 @@ from csmodels.results.diagnostics import plots, tables
 from csmodels.results.diagnostics.balance import balance
 from csmodels.results.reports import plotting
 from csmodels.results.reports.summary import Report, Summarised, Summary
-from csmodels.results.single import SingleFit
+from csmodels.results.results import SingleFit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -13,7 +13,7 @@ from csmodels.results.intervals import Columns, columns_of
 from csmodels.results.refits.stacked import Refit, Refits
 from csmodels.results.reports import plotting
 from csmodels.results.reports.summary import Report, Summary, number
-from csmodels.results.single import SingleFit
+from csmodels.results.results import SingleFit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

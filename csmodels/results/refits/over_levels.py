@@ -19,7 +19,7 @@ from csmodels.results.curves import axis_label, null_value
 from csmodels.results.doses import Grid
 from csmodels.results.intervals import read_scale
 from csmodels.results.refits.stacked import Refit, Refits
-from csmodels.results.single import SingleFit
+from csmodels.results.results import SingleFit
 
 Self = TypeVar("Self", bound="OverLevels")
 

@@ -14,7 +14,7 @@ from csmodels.results.curves import DoseResponse
 from csmodels.results.doses import Grid
 from csmodels.results.intervals import CONTRAST_COLUMNS, Columns, columns_of, side_by_side
 from csmodels.results.reports.summary import Summarised
-from csmodels.results.single import SingleFit
+from csmodels.results.results import SingleFit
 
 
 @dataclass(frozen=True, eq=False)
