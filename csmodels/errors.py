@@ -6,10 +6,34 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass, replace
 from types import FrameType
 from typing import Any
 
+
+@dataclass(frozen=True)
+class Finding:
+    """Something about the data or the fit that the user should know.
+
+    `code` is stable, and docs/checks.md lists them all. A `severity` of "warning" is given as a
+    `CSModelsWarning`; a "note" only appears in the summary and in ``results.findings``.
+    """
+
+    code: str
+    found: str
+    remedy: str = ""
+    severity: str = "warning"
+
+    def __str__(self) -> str:
+        return f"{self.found} {self.remedy}".strip()
+
+    def after(self, opening: str) -> "Finding":
+        """The same finding, with some words before it that say where it arose."""
+        return replace(self, found=opening + self.found)
+
+
 _is_silenced = ContextVar("is_silenced", default=False)
+_heard: ContextVar[list[Finding] | None] = ContextVar("heard", default=None)
 
 
 class CSModelsError(ValueError):
@@ -17,7 +41,15 @@ class CSModelsError(ValueError):
 
 
 class CSModelsWarning(UserWarning):
-    """The root of every warning that csmodels gives."""
+    """The root of every warning that csmodels gives.
+
+    Attributes
+    ----------
+    code : str
+        A stable name for what was found, as in ``results.findings``.
+    """
+
+    code = ""
 
 
 class NotOfferedError(CSModelsError, AttributeError):
@@ -36,10 +68,27 @@ def caller() -> tuple[FrameType, int]:
     return frame, depth
 
 
-def warn(message: str) -> None:
-    """Give a warning that points at the user's own line."""
-    if not _is_silenced.get():
-        warnings.warn(message, CSModelsWarning, stacklevel=caller()[1])
+def warn(finding: Finding) -> None:
+    """Give a warning that points at the user's own line, unless the finding is only a note."""
+    if _is_silenced.get():
+        return
+    if (findings := _heard.get()) is not None:
+        findings.append(finding)
+    if finding.severity == "warning":
+        warning = CSModelsWarning(str(finding))
+        warning.code = finding.code
+        warnings.warn(warning, stacklevel=caller()[1])
+
+
+@contextmanager
+def heard() -> Iterator[list[Finding]]:
+    """Keep a list of the findings that this thread warns of."""
+    findings: list[Finding] = []
+    token = _heard.set(findings)
+    try:
+        yield findings
+    finally:
+        _heard.reset(token)
 
 
 @contextmanager

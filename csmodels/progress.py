@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
 from typing import Any, TypeVar
 
 Item = TypeVar("Item")
@@ -11,93 +12,104 @@ Item = TypeVar("Item")
 DELAY_SECONDS = 2.0
 
 
-def progress_bar(total: int | None, is_shown: bool, **options: Any) -> Any:
+@cache
+def _bar_class() -> Any:
     from tqdm import tqdm
 
-    return tqdm(total=total, disable=not is_shown, **options)
+    # tqdm would otherwise start a thread that outlives the work.
+    return type("Bar", (tqdm,), {"monitor_interval": 0})
 
 
-class Task:
-    """Its outermost loop of the moment has the bar, and each pass over the rows is such a loop."""
+def progress_bar(total: int | None, is_shown: bool, **options: Any) -> Any:
+    return _bar_class()(total=total, disable=not is_shown, **options)
+
+
+class _Task:
+    """Its outermost counted loop has a bar. Outside any, it shows only how long it has run."""
 
     def __init__(self, label: str, is_shown: bool) -> None:
-        self._label, self._is_shown, self._started = label, is_shown, time.monotonic()
-        self._loops, self._is_in_loop = 0, False
+        self.label, self.is_shown, self._started = label, is_shown, time.monotonic()
         self._bar: Any = None
-        self._place = self._shown_place = (label, 0, 0)
+        self._is_counting = False
 
-    def over(self, items: Iterable[Item], total: int, label: str = "") -> Iterator[Item]:
-        is_outermost = not self._is_in_loop
-        if is_outermost:
-            self._is_in_loop, self._loops = True, self._loops + 1
-            label = label or self._label + f", pass {self._loops}" * (self._loops > 1)
-            self._place = label, total, 0
-        try:
-            for done, item in enumerate(items):
-                if is_outermost:
-                    self._place = label, total, done
-                if time.monotonic() - self._started >= DELAY_SECONDS:
-                    self._show()
-                yield item
-        finally:
-            self._is_in_loop = not is_outermost and self._is_in_loop
+    def _open(self, label: str, total: int | None, is_immediate: bool = False) -> None:
+        self.close()
+        waited = time.monotonic() - self._started
+        self._bar = progress_bar(
+            total,
+            True,
+            desc=label,
+            leave=False,
+            miniters=0,
+            delay=0 if is_immediate else max(DELAY_SECONDS - waited, 0),
+            bar_format="{desc}: {elapsed}" if total is None else None,
+        )
 
-    def begin(self, label: str, total: int) -> None:
-        if not self._is_in_loop:
-            self._place, self._started = (label, total, 0), time.monotonic() - DELAY_SECONDS
-            self._show()
+    def ticking(self, items: Iterable[Item]) -> Iterator[Item]:
+        for item in items:
+            if self._bar is None:
+                self._open(self.label, None)
+            self._bar.update(0)
+            yield item
 
-    def _show(self) -> None:
-        if not self._is_shown:
+    def counting(
+        self, items: Iterable[Item], total: int, label: str, is_immediate: bool
+    ) -> Iterator[Item]:
+        if self._is_counting:
+            yield from self.ticking(items)
             return
-        label, total, done = self._place
-        if self._bar is None:
-            self._bar = progress_bar(total, True, desc=label, leave=False)
-        elif (label, total) != self._shown_place[:2] or done < self._bar.n:
-            self._bar.set_description_str(label, refresh=False)
-            self._bar.reset(total)
-        self._shown_place = self._place
-        self._bar.update(done - self._bar.n)
+        self._is_counting = True
+        self._open(label, total, is_immediate)
+        try:
+            for item in items:
+                yield item
+                self._bar.update(1)
+        finally:
+            self._is_counting = False
+            self.close()
 
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
+            self._bar = None
 
 
-_current: ContextVar[Task | None] = ContextVar("task", default=None)
+_current: ContextVar[_Task | None] = ContextVar("task", default=None)
 
 
 @contextmanager
 def task(label: str, is_shown: bool) -> Iterator[None]:
-    """Inside another task, this does nothing."""
+    """Name some work that may be slow. Inside another task, this does nothing."""
     if _current.get() is not None:
         yield
         return
-    own = Task(label, is_shown)
-    token = _current.set(own)
+    started = _Task(label, is_shown)
+    token = _current.set(started)
     try:
         yield
     finally:
         _current.reset(token)
-        own.close()
+        started.close()
 
 
-def tracked(items: Iterable[Item], total: int, label: str = "") -> Iterator[Item]:
-    """Count these as steps of the current task, if there is one."""
+def tracked(
+    items: Iterable[Item], total: int, label: str = "", is_immediate: bool = False
+) -> Iterator[Item]:
+    """Show the current task's progress through these, if there is a task.
+
+    With a `label` they are counted towards `total`. Without one they only keep the clock running,
+    which suits a pass over the rows, as a search makes any number of those. `is_immediate` is for
+    work in other processes, which may be slow to send anything back.
+    """
     current = _current.get()
-    return iter(items) if current is None or total < 2 else current.over(items, total, label)
-
-
-def announce(label: str, total: int) -> None:
-    """Show a bar at once, for work in other processes that may be slow to send anything back."""
-    if (current := _current.get()) is not None:
-        current.begin(label, total)
+    if current is None or not current.is_shown or total < 2:
+        return iter(items)
+    return current.counting(items, total, label, is_immediate) if label else current.ticking(items)
 
 
 def tracked_later(items: Iterable[Item], total: int, label: str, is_shown: bool) -> Iterator[Item]:
     """For a lazy result, which may be worked out after its task has ended."""
-    own = Task(label, is_shown)
-    try:
-        yield from (_current.get() or own).over(items, total)
-    finally:
-        own.close()
+    current = _current.get() or _Task(label, is_shown)
+    if not current.is_shown or total < 2:
+        return iter(items)
+    return current.counting(items, total, label, is_immediate=False)

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -15,84 +14,21 @@ from csmodels.checks.association import (
     mean_products,
     residual_maps,
 )
-from csmodels.checks.rows import CheckedRows, projection
-from csmodels.checks.score_tests import new_terms, score_test
+from csmodels.checks.rows import CheckedRows
+from csmodels.checks.score_tests import new_terms
 from csmodels.core.arrays import Array
 from csmodels.core.evidence import MATERIAL
 from csmodels.core.polynomial import Monomial
-from csmodels.errors import CSModelsError, listing
+from csmodels.errors import Finding, listing
 from csmodels.fitting.problem import Problem
-from csmodels.fitting.solve import Controls, Solution, solve
-from csmodels.fitting.spec import ModelSpec
-from csmodels.parts.weight import density_models
-from csmodels.weights.entropy import BalanceModel
-from csmodels.weights.known import known_columns
-from csmodels.weights.rejections import MATERIAL_OMISSION, Rejection, second_order
+from csmodels.fitting.solve import Solution
+from csmodels.parts.weight import density_models, outside_columns
 
-# The outcome model is examined only once the propensity model has failed, so less will do.
-_OUTCOME_REJECTED = 0.01
+# A confounder that is left out altogether acts at first order, so this much correlation matters.
+MATERIAL_OMISSION = 0.05
 _MOST_LEVELS = 20
 # The usual threshold for a correlation after weighting.
 BALANCED = 0.1
-
-
-def of_rejections(
-    found: list[Rejection], solution: Solution, is_doubly_robust: bool, se: Array
-) -> tuple[list[str], list[str]]:
-    """Return warnings, and notes on a doubly robust fit whose outcome model still stands."""
-    problem, warnings, faults = solution.problem, [], []
-    for rejection in found:
-        formula = rejection.model.design.formula
-        if later := _later_covariates(problem, rejection):
-            warnings.append(
-                f"{listing(later)} is in the formula, but is related to the earlier exposure "
-                f"{rejection.exposure!r}, whose propensity model leaves it out. If that exposure "
-                "changes it, holding it fixed hides part of the effect: use CSIPW, with it only in "
-                f"the later propensity model. If it comes first, add it to {formula!r}."
-            )
-        else:
-            faults.append(
-                f"The data reject the propensity model {formula!r}: {rejection.finding}. {{}} "
-                f"{rejection.remedy}"
-            )
-    if not is_doubly_robust:
-        effect = "The weights then leave confounding, and the estimate is biased."
-    elif faults and _outcome_is_doubtful(solution, se):
-        effect = "The outcome model looks wrong too, so the estimate may be biased."
-    else:
-        effect = "The estimate rests on the outcome model alone."
-        return warnings, [fault.replace("{}", effect) for fault in faults]
-    return warnings + [fault.replace("{}", effect) for fault in faults], []
-
-
-def _later_covariates(problem: Problem, rejection: Rejection) -> list[str]:
-    others = (
-        m for m in density_models(problem.weight_models, "propensity") if m is not rejection.model
-    )
-    used = problem.table.variables(atom for model in others for atom in model.design.basis.atoms)
-    return [name for name in rejection.omitted if name in used and name not in problem.exposures]
-
-
-def _outcome_is_doubtful(solution: Solution, se: Array) -> bool:
-    """Test for further terms. If the model is right, dropping the weights also changes little."""
-    problem, coefficients = (
-        replace(solution.problem, weight_models=()),
-        solution.function.coefficients,
-    )
-    own, models = (
-        list(problem.design.basis.monomials),
-        density_models(solution.problem.weight_models),
-    )
-    theirs = [m for model in models for m in model.design.basis.monomials]
-    added = [m for m in dict.fromkeys([*theirs, *second_order(problem.table, own)]) if m not in own]
-    try:
-        plain = solve(problem, Controls(start=coefficients))
-        test = score_test(plain, added)
-    except CSModelsError:
-        return True
-    return (test is not None and test.pvalue < _OUTCOME_REJECTED) or moves(
-        problem, coefficients, plain.function.coefficients - coefficients, 2.5 * se
-    )
 
 
 def moves(problem: Problem, coefficients: Array, change: Array, least: Array) -> bool:
@@ -104,7 +40,7 @@ def moves(problem: Problem, coefficients: Array, change: Array, least: Array) ->
     return any(is_large[term.start : term.stop].any() for term in terms)
 
 
-def _related(
+def related_features(
     solution: Solution,
     rows: CheckedRows,
     exposures: list[Feature],
@@ -138,19 +74,16 @@ def _related(
     return found
 
 
-def unweighted_exposures(solution: Solution, rows: CheckedRows) -> Iterator[str]:
+def unweighted_exposures(solution: Solution, rows: CheckedRows) -> Iterator[Finding]:
     """An exposure with no fitted density must be unrelated to the confounders, once weighted."""
     problem, cohort, table = solution.problem, solution.cohort, solution.cohort.table
     known, models = (
-        known_columns(problem.weight_models, cohort),
+        outside_columns(problem.weight_models, cohort),
         density_models(problem.weight_models, "propensity"),
     )
     used = table.variables(atom for model in models for atom in model.design.basis.atoms)
     adjusted, columns = problem.adjusted, {**known, **table.columns}
-    # Balance does not survive conditioning on a covariate that it left out.
-    lacking = [name for name in adjusted if name not in (*used, *problem.exposures)]
-    safe = (m for m in models if not (isinstance(m, BalanceModel) and lacking))
-    modelled = [name for model in safe for name in model.responses]
+    modelled = [name for model in problem.weight_models for name in model.deconfounded(problem)]
     exposures = [
         f for n in problem.exposures if n not in modelled for f in features_of(cohort, columns[n])
     ]
@@ -164,51 +97,19 @@ def unweighted_exposures(solution: Solution, rows: CheckedRows) -> Iterator[str]
     if not exposures or not confounders:
         return
     others = [feature for name in confounders for feature in features_of(cohort, columns[name])]
-    found = _related(
+    found = related_features(
         solution, rows, exposures, others, exact_covariates(problem), MATERIAL_OMISSION
     )
     for exposure, features in found.items():
         related = list(dict.fromkeys(feature.variable for feature in features))
-        remedy = f"Give it a propensity model too, such as '{exposure} ~ {related[0]}'."
-        if known:
-            remedy = "Check that the KnownWeights function has its density, or fit a model."
-        elif isinstance(models[0], BalanceModel):
-            absent = lacking if exposure in models[0].responses else [exposure]
-            remedy = f"Add {listing(absent)} to the Balance formula."
+        remedy = problem.weight_models[0].remedy_for_confounding(problem, exposure, related[0])
         yield (
-            f"The weights leave the exposure {exposure!r} related to {listing(related)}, which "
-            f"the formula does not adjust for, so its effect is confounded. {remedy}"
-        )
-
-
-def unbalanced_squares(solution: Solution, rows: CheckedRows, spec: ModelSpec) -> Iterator[str]:
-    """At degree 1, balance removes confounding only from a straight line with a constant slope."""
-    problem, cohort, table = solution.problem, solution.cohort, solution.cohort.table
-    models = density_models(problem.weight_models)
-    if not models or not isinstance(model := models[0], BalanceModel) or model.degree == 2:
-        return
-    names = [name for name in model.responses if name not in spec.levels]
-    terms, remedy = [m for m in model.design.basis.monomials if m], "Use Balance(..., degree=2)."
-    if not names or not terms or spec.estimator != "IPW":
-        return
-    if cohort.noisy_in(model.design):
-        remedy = "degree=2 would mend that, but not with a mismeasured covariate: use CSDR."
-    moving = (table.depending_on(monomial, names) for monomial in problem.design.basis.monomials)
-    if any(len(own) > 1 or (own and not table.atoms[own[0]].is_variable) for own in moving):
-        yield (
-            f"{problem.design.formula!r} is curved in the exposure, but Balance at degree 1 "
-            f"removes confounding only from a straight line. {remedy}"
-        )
-        return
-    exposures = [f for name in names for f in features_of(cohort, table.columns[name])]
-    given, others = list(models[1].design.basis.monomials), design_features(cohort, terms)
-    for name, features in _related(
-        solution, rows, exposures, others, given, BALANCED, True
-    ).items():
-        yield (
-            f"The weights leave the square of {name!r} related to "
-            f"{listing(dict.fromkeys(f.label for f in features))}. If its effect varies with "
-            f"those, or bends, the estimate is biased. {remedy}"
+            Finding(
+                "unweighted-exposure",
+                f"The weights leave the exposure {exposure!r} related to {listing(related)}, which "
+                "the formula does not adjust for, so its effect is confounded.",
+                remedy,
+            )
         )
 
 
@@ -220,7 +121,7 @@ def exact_covariates(problem: Problem) -> list[Monomial]:
     )
 
 
-def numerator_terms(problem: Problem, is_doubly_robust: bool) -> Iterator[str]:
+def numerator_terms(problem: Problem, is_doubly_robust: bool) -> Iterator[Finding]:
     """The weights leave the exposure's dependence on the numerator's terms for the formula."""
     table, design = problem.table, problem.design
     for model in density_models(problem.weight_models, "numerator"):
@@ -240,38 +141,12 @@ def numerator_terms(problem: Problem, is_doubly_robust: bool) -> Iterator[str]:
         if new_terms(problem.outcome, problem.cohort, sorted(needed - set(design.basis.monomials))):
             loss = "The fit is then not doubly robust." if is_doubly_robust else ""
             yield (
-                f"The numerator {model.design.formula!r} leaves confounding that the terms of "
-                f"{design.formula!r} do not cover. {loss or 'The estimate may then be biased.'} "
-                "Leave the numerator out, or keep in it only factors that are in the formula."
+                Finding(
+                    "numerator-terms",
+                    f"The numerator {model.design.formula!r} leaves confounding that the terms of "
+                    f"{design.formula!r} do not cover. "
+                    f"{loss or 'The estimate may then be biased.'}",
+                    "Leave the numerator out, or keep in it only factors that are in the formula.",
+                )
             )
             return
-
-
-def offset_weighting(solution: Solution, rows: CheckedRows) -> Iterator[str]:
-    """A weighted model pools the time at risk, whereas the g-formula averages people's rates."""
-    problem, cohort, family = solution.problem, solution.cohort, solution.problem.outcome.family
-    if (
-        cohort.offset is None
-        or family.link_name == "identity"
-        or family.score == "gamma"
-        or family.name == "Cox"
-    ):
-        return
-    observed, expected = (
-        rows.of(v / np.where(cohort.sampling_weights, cohort.sampling_weights, 1))
-        for v in solution.function.outcomes()
-    )
-    residuals = observed - expected
-    weights, times, given = (
-        rows.weights * expected,
-        rows.of(cohort.offset),
-        rows.monomials(exact_covariates(problem)),
-    )
-    terms = residuals * (times - projection(times[None], given, weights) @ given)[0]
-    if abs(terms @ rows.weights) > MATERIAL * weights.sum() and rows.are_clear(terms).any():
-        yield (
-            "The outcome's rate is related to the offset, through something that the formula "
-            "leaves out. The curve is then total events over total time, which differs from "
-            "CSGFormula's average of each person's rate. For that average, divide the outcome by "
-            "the time and drop the offset, or use CSDR with the confounders in the formula."
-        )

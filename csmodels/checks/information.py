@@ -1,20 +1,44 @@
 """Levels, subgroups and domains that lie in too few sampling units for a standard error."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from csmodels.core.arrays import Array
+from csmodels.core.estimates import Estimates
 from csmodels.core.units import SamplingUnits
+from csmodels.errors import Finding
+from csmodels.fitting.problem import Problem
 from csmodels.formula.design import Design
 from csmodels.parts.cohort import Cohort
 
 # A sandwich interval from so few clusters, among many, covers under 90%.
 FEW_CLUSTERS, FEW_ROWS = 5, 2
+# Below this many effective degrees of freedom, normal intervals are noticeably too narrow.
+FEW_DEGREES_OF_FREEDOM = 30
 
 
-def scarcity(units: SamplingUnits, codes: Array) -> Iterator[tuple[int, int, str]]:
-    """Yield each code that occurs in too few units, in how many, and a sentence that says so."""
+@dataclass(frozen=True)
+class Scarcity:
+    """A `level`, by its code, that lies in only `count` of the `total` sampling units."""
+
+    level: int
+    count: int
+    total: int
+    kind: str
+
+    def finding(self, subject: str, more: str = "") -> Finding:
+        found = (
+            f"{subject} occurs in only {self.count} of {self.total:,} {self.kind}, so the standard "
+            f"errors that concern it are too small.{more}"
+        )
+        if self.count == 1:
+            return Finding("single-unit-level", found, "Merge it with another.")
+        return Finding("scarce-level", found, "Merge it with another, or use cov_type='jackknife'.")
+
+
+def scarcities(units: SamplingUnits, codes: Array) -> list[Scarcity]:
     size = int(codes.max()) + 1
     if units.starts is None:
         counts, few, kind = np.bincount(codes), FEW_ROWS, "rows"
@@ -22,17 +46,11 @@ def scarcity(units: SamplingUnits, codes: Array) -> Iterator[tuple[int, int, str
         clusters = units.spread(np.arange(units.n_inside))
         counts = np.bincount(np.unique(clusters * size + codes) % size)
         few, kind = FEW_CLUSTERS, "clusters"
-    for code in np.flatnonzero((counts > 0) & (counts <= few) & (2 * counts < units.n_inside)):
-        remedy = "Merge it with another" + (", or use cov_type='jackknife'" * int(counts[code] > 1))
-        yield (
-            int(code),
-            int(counts[code]),
-            f"occurs in only {counts[code]} of {units.n_inside:,} {kind}, so the standard errors "
-            f"that concern it are too small. {remedy}.",
-        )
+    scarce = np.flatnonzero((counts > 0) & (counts <= few) & (2 * counts < units.n_inside))
+    return [Scarcity(int(code), int(counts[code]), units.n_inside, kind) for code in scarce]
 
 
-def scarce_levels(design: Design, cohort: Cohort) -> Iterator[str]:
+def scarce_levels(design: Design, cohort: Cohort) -> Iterator[Finding]:
     table, seen, told = cohort.table, set[tuple[str, ...]](), set[str]()
     for term in design.terms:
         factors: dict[str, list[int]] = {}
@@ -49,19 +67,37 @@ def scarce_levels(design: Design, cohort: Cohort) -> Iterator[str]:
         for numbers in factors.values():
             own, size = table.level_codes(numbers)
             codes = codes * size + own
-        if found := list(scarcity(cohort.units, codes)):
+        if scarce := scarcities(cohort.units, codes):
             told.update(factors)
-            row = int(np.argmax(codes == found[0][0]))
+            row = int(np.argmax(codes == scarce[0].level))
             cell = ", ".join(table.level_name(numbers, row) for numbers in factors.values())
-            more = f" So do {len(found) - 1:,} more of its levels." * (len(found) > 1)
-            yield f"In the term {term.name}, {cell} {found[0][2]}{more}"
+            more = f" So do {len(scarce) - 1:,} more of its levels." if len(scarce) > 1 else ""
+            yield scarce[0].finding(f"In the term {term.name}, {cell}", more)
 
 
-def scarce_domain(units: SamplingUnits) -> Iterator[str]:
+def scarce_domain(units: SamplingUnits) -> Iterator[Finding]:
     if units.strata is not None and units.n_inside == len(
         np.unique(units.strata[: units.n_inside])
     ):
         yield (
-            f"The analysed rows lie in {units.n_inside} clusters, each in a stratum of its own, "
-            "which leaves no degrees of freedom. Standard errors are unreliable. Widen subset."
+            Finding(
+                "no-degrees-of-freedom",
+                f"The analysed rows lie in {units.n_inside} clusters, each in a stratum of its "
+                "own, which leaves no degrees of freedom. Standard errors are unreliable.",
+                "Widen subset.",
+            )
+        )
+
+
+def few_degrees_of_freedom(problem: Problem, coefficients: Estimates) -> Iterator[Finding]:
+    design, df = problem.design, coefficients.effective_df(problem.recorded.units.size)
+    moving = design.terms_involving(problem.table, problem.exposures)
+    least = min(df[term.start : term.stop].min() for term in design.terms if term.name in moving)
+    if least < FEW_DEGREES_OF_FREEDOM:
+        yield Finding(
+            "few-degrees-of-freedom",
+            f"An exposure coefficient has only about {least:.0f} effective degrees of freedom, so "
+            "sandwich intervals may be too narrow.",
+            "cov_type='jackknife' is recommended.",
+            "note",
         )

@@ -2,22 +2,24 @@
 
 import contextlib
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 from scipy import linalg
 
 from csmodels.core.arrays import independent
 from csmodels.core.estimates import Estimates, JointTest, from_influence
-from csmodels.core.nodes import Quadrature
 from csmodels.core.polynomial import Basis, Monomial
 from csmodels.errors import CSModelsError, NoSolutionError
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.solve import Solution
+from csmodels.formula.atoms import AtomTable
 from csmodels.formula.design import Design
-from csmodels.outcomes.cox import Cox
 from csmodels.parts.cohort import Cohort
 from csmodels.parts.gram import Gram
 from csmodels.parts.outcome import OUTCOME, EstimatingFunction, Outcome
+
+_MOST_SQUARES, _MOST_CROSSED = 30, 6
 
 
 def new_terms(outcome: Outcome, cohort: Cohort, added: list[Monomial]) -> list[Monomial]:
@@ -26,7 +28,7 @@ def new_terms(outcome: Outcome, cohort: Cohort, added: list[Monomial]) -> list[M
         return []
     gram, size = Gram(cohort, _extended(outcome.design, added)), outcome.design.basis.size
     # A baseline hazard stands in for an intercept.
-    means = gram.design_means * isinstance(outcome, Cox)
+    means = gram.design_means * outcome.has_baseline
     kept = independent(gram.design_products - np.outer(means, means), gram.design_products)
     return [added[j - size] for j in kept if j >= size]
 
@@ -42,8 +44,8 @@ def score_test(
     if not (added := new_terms(problem.outcome, cohort, added)):
         return None
     rule = function.rule
-    if isinstance(rule, Quadrature) and function.limit == np.inf:
-        rule = replace(rule, points=rule.points + 2)
+    if rule.quadrature is not None and function.limit == np.inf:
+        rule = replace(rule.quadrature, points=rule.quadrature.points + 2)
     outcome = replace(problem.outcome, design=_extended(problem.design, added))
     (wider,) = outcome.with_score(function.score).functions(solution.weighting.on(cohort), rule)
     wider.settle(np.append(function.coefficients, np.zeros(len(added))))
@@ -70,3 +72,15 @@ def _extended(design: Design, added: list[Monomial]) -> Design:
     reduction = None if basis.reduction is None else linalg.block_diag(basis.reduction, more)
     same = np.eye(basis.size + len(added))
     return replace(design, basis=Basis((*basis.monomials, *added), reduction, same, same))
+
+
+def second_order(table: AtomTable, monomials: list[Monomial]) -> list[Monomial]:
+    """The next powers and the products of some terms' variables, which those terms lack."""
+    atoms = sorted({atom for monomial in monomials for atom in monomial})
+    plain = [n for n in atoms if table.atoms[n].is_variable]
+    found = [(n,) * (max(m.count(n) for m in monomials) + 1) for n in plain[:_MOST_SQUARES]]
+    simple = [n for n in atoms if n in plain or table.atoms[n].coding is not None]
+    if len(simple) <= _MOST_CROSSED:
+        pairs = combinations(simple, 2)
+        found += [(a, b) for a, b in pairs if table.atoms[a].variables != table.atoms[b].variables]
+    return [monomial for monomial in found if monomial not in monomials]

@@ -21,15 +21,6 @@ BLOCK_ELEMENTS = 2**20
 MAX_BLOCK_ROWS = 2**14
 
 
-def keep_heap() -> None:
-    """Stop glibc from returning each block's memory to the system, only to fault it in again.
-
-    It keeps up to twice the largest array that has been freed, if that is under 32 MB. This one is
-    never touched, so it costs nothing.
-    """
-    np.empty(30 * 2**17)
-
-
 def block_length(width: int) -> int:
     """Return how many rows to take at once when each needs `width` numbers."""
     return max(1, min(MAX_BLOCK_ROWS, BLOCK_ELEMENTS // max(width, 1)))

@@ -81,6 +81,10 @@ class Estimates(ABC):
     def se(self) -> Array:
         return np.sqrt(self.variance)
 
+    def effective_df(self, n_units: int) -> Array:
+        """Satterthwaite's degrees of freedom of each variance, where its units are known."""
+        return np.full(len(self.values), np.inf)
+
     def cov_df(self) -> float:
         """The degrees of freedom of the whole covariance, the same in any linear restatement."""
         return float(self.df.min())

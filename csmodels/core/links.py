@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from csmodels.core.arrays import Array
+from csmodels.core.moments import Function
 
 
 @dataclass(frozen=True)
@@ -79,3 +80,18 @@ PROBIT = Link("probit", special.ndtri, _normal, 0.0, 1.0)
 # For intervals of a risk only, which need just the first derivative.
 CLOGLOG = Link("cloglog", lambda risk: np.log(-np.log1p(-risk)), _extreme_value, 0.0, 1.0)
 LINKS = {link.name: link for link in (IDENTITY, LOG, LOGIT, PROBIT, CLOGLOG)}
+
+
+# The expit function has poles at η = ±iπ. Scores that use it are trusted while the error gives
+# the linear predictor no more than this standard deviation.
+LOGIT_LIMIT = 0.7
+
+
+class Mean(Function):
+    """The mean itself, which standardisation corrects when a confounder is mismeasured."""
+
+    def __init__(self, link: Link) -> None:
+        self.link, self.closed_form = link, link is IDENTITY
+
+    def derivatives(self, y: Array, eta: Array, order: int) -> list[Array]:
+        return self.link.derivatives(eta, order)

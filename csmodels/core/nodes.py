@@ -1,9 +1,9 @@
 """Evaluation rules for the operator C[f](a) = E Re f(a + iε): nodes with real weights."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 from scipy import special
@@ -21,6 +21,16 @@ class Quadrature:
     """Gauss–Hermite, exact for polynomials of degree 2 × `points` − 1."""
 
     points: int
+    is_random: ClassVar[bool] = False
+    suits_splines: ClassVar[bool] = False
+
+    @property
+    def quadrature(self) -> "Quadrature":
+        """The fast routes need a rule with fixed nodes, which this is."""
+        return self
+
+    def for_copies(self, copies: int) -> "Quadrature":
+        return self
 
     def size(self, dimensions: int) -> int:
         return (math.prod(max(line, 1 - 2 * line) for line in self._lines(dimensions)) + 1) // 2
@@ -48,6 +58,7 @@ class Trapezoid(Quadrature):
 
     wide: tuple[int, ...] = ()
     reach: int = 0
+    suits_splines: ClassVar[bool] = True
 
     def _lines(self, dimensions: int) -> tuple[int, ...]:
         wide = min(len(self.wide), dimensions)
@@ -86,6 +97,13 @@ class MonteCarlo:
     draws: int
     seed: int
     copies: int = 1
+    is_random: ClassVar[bool] = True
+    suits_splines: ClassVar[bool] = False
+    quadrature: ClassVar[None] = None
+
+    def for_copies(self, copies: int) -> "MonteCarlo":
+        """The copies of one recorded row share their draws."""
+        return replace(self, copies=copies)
 
     def size(self, dimensions: int) -> int:
         return self.draws

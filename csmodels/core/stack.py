@@ -7,7 +7,7 @@ is A⁻¹ψ. Blocks are listed so that each depends only on itself and on earlie
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, Protocol, TypeAlias
 
 import numpy as np
@@ -126,3 +126,27 @@ class Stack:
             (own if term.equations == term.parameters else earlier)[term.equations].append(term)
         for key in self.blocks:
             yield key, own[key], earlier[key]
+
+
+class Relabelled:
+    """Equations whose own blocks get a `prefix`, so that two of one kind can share a stack."""
+
+    def __init__(self, equations: Equations, prefix: str) -> None:
+        self._equations, self.width = equations, equations.width
+        self._keys = {key: f"{prefix} {key}" for key in equations.blocks}
+        self.blocks = {self._keys[key]: block for key, block in equations.blocks.items()}
+
+    def key(self, key: str) -> str:
+        """Those of other equations' blocks stay as they are."""
+        return self._keys.get(key, key)
+
+    def evaluate(self, rows: slice, detail: Detail) -> Contribution:
+        contribution, key = self._equations.evaluate(rows, detail), self.key
+        return Contribution(
+            {key(block): scores for block, scores in contribution.scores.items()},
+            [
+                replace(term, equations=key(term.equations), parameters=key(term.parameters))
+                for term in contribution.terms
+            ],
+            [(key(block), key(other), total) for block, other, total in contribution.sums],
+        )

@@ -22,12 +22,11 @@ from csmodels.formula.design import Design, design_of
 from csmodels.parts.cohort import Cohort
 from csmodels.parts.gram import Gram
 from csmodels.parts.measurement import Chained, Perturbation
-from csmodels.parts.weight import Weight
-from csmodels.weights.known import known_columns
+from csmodels.parts.weight import Weight, outside_columns
 from csmodels.weights.normal import NormalDensity, NormalModel
 
 
-class Calibration(Solved):
+class Calibrated(Solved):
     def __init__(self, problem: Problem, controls: Controls) -> None:
         cohort, outside = problem.cohort, _outside_the_formulas(problem)
         table, added = cohort.table.with_values(outside)
@@ -94,7 +93,7 @@ def _calibrated(cohort: Cohort, model: NormalDensity) -> Cohort:
 
 def _outside_the_formulas(problem: Problem) -> dict[str, Array]:
     outside = {} if problem.cohort.offset is None else {"offset": problem.cohort.offset}
-    for name, column in known_columns(problem.weight_models, problem.cohort).items():
+    for name, column in outside_columns(problem.weight_models, problem.cohort).items():
         if name not in (*problem.noisy, problem.outcome.name) and not column.missing.any():
             outside.update(column.as_numbers())
     return outside

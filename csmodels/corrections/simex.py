@@ -12,7 +12,7 @@ from csmodels.core.covariance import Linearisation
 from csmodels.core.nodes import uniforms
 from csmodels.core.stack import Stack
 from csmodels.corrections.simex_batches import Draws, UnsafeError
-from csmodels.errors import CSModelsError, NoSolutionError
+from csmodels.errors import CSModelsError, Finding, NoSolutionError
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.solve import Controls, solve
 from csmodels.fitting.solved import Solved
@@ -25,7 +25,7 @@ LAMBDAS = (0.5, 1.0, 1.5, 2.0)
 EXTRAPOLATION = np.vander([-1.0], 3)[0] @ np.linalg.pinv(np.vander([0.0, *LAMBDAS], 3))
 
 
-class Simex(Solved):
+class Extrapolated(Solved):
     """`solution` is the uncorrected one that it starts from."""
 
     def __init__(self, problem: Problem, controls: Controls, draws: int, seed: int) -> None:
@@ -83,7 +83,7 @@ class Simex(Solved):
     def coefficients(self, cohort: Cohort | None = None) -> Array:
         return summed(self._shares(cohort or self.problem.cohort, None))[0]
 
-    def linearised(self, cov_type: str, notes: list[str]) -> tuple[Array, Array]:
+    def linearised(self, cov_type: str, findings: list[Finding]) -> tuple[Array, Array]:
         """The estimate is a linear combination of fits, so its influence is that of theirs."""
         cohort, perturbations = self.problem.cohort, self.problem.perturbations()
         coefficients, influence = summed(self._shares(cohort, cov_type))

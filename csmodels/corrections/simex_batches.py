@@ -14,8 +14,9 @@ from csmodels.core.expansion import Expansion
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.solve import Solution
 from csmodels.parts.gram import NO_VARIANCE
+from csmodels.parts.weight import DensityModel, density_models
 from csmodels.parts.weighting import MAX_LOG_WEIGHT
-from csmodels.weights.normal import NormalModel
+from csmodels.weights.normal import origins
 
 # Numbers in one batch's design, and the condition past which normal equations lose too many digits.
 BATCH_ELEMENTS, WORST_CONDITION = 2**17, 1e7
@@ -53,8 +54,7 @@ class Draws:
         self._cohort, self._points = problem.cohort, points
         cohort, logs = problem.cohort, np.zeros((1, 1))
         self._densities = []
-        for model in problem.weight_models:
-            assert isinstance(model, NormalModel)
+        for model in density_models(problem.weight_models):
             for fit in self._conditionals(model):
                 squares = fit.residuals**2
                 variance = (
@@ -79,8 +79,8 @@ class Draws:
     def batch_size(naive: Solution) -> int:
         """How many draws to take at once; 0 if this route does not apply."""
         problem = naive.problem
-        is_normal = all(isinstance(model, NormalModel) for model in problem.weight_models)
-        if not (is_normal and naive.function.is_linear):
+        is_normal = all(model.is_least_squares for model in problem.weight_models)
+        if not (is_normal and naive.function.is_least_squares) or problem.further_outcomes:
             return 0
         numbers = naive.cohort.n_rows * max(len(d.basis.monomials) for d in problem.designs)
         return max(BATCH_ELEMENTS // numbers, 1) if numbers < 8 * BATCH_ELEMENTS else 0
@@ -94,11 +94,11 @@ class Draws:
             columns *= static
         return expansion.basis.reduce(columns)
 
-    def _conditionals(self, model: NormalModel) -> Iterator[_LeastSquares]:
+    def _conditionals(self, model: DensityModel) -> Iterator[_LeastSquares]:
         """A joint normal density is the product of each response's, given those before it."""
         cohort, noisy = self._cohort, self._cohort.noise.variables
         design = self._design(cohort.expansion(model.design))
-        for name, origin in zip(model.responses, model.origins(cohort.table), strict=True):
+        for name, origin in zip(model.responses, origins(model, cohort.table), strict=True):
             values = (
                 self._points[noisy.index(name)]
                 if name in noisy

@@ -4,10 +4,10 @@ Its equations s (m(row; β) − η) come last in the stack, so any question can 
 from the influences on β and on the measurement alone.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
@@ -16,9 +16,10 @@ from csmodels.core.covariance import FULL_LEVERAGE, inflation
 from csmodels.core.estimates import Influenced, from_influence, from_replicates
 from csmodels.core.stack import Stack
 from csmodels.core.units import Batch
-from csmodels.errors import CSModelsError, NoSolutionError
+from csmodels.errors import CSModelsError, Finding, NoSolutionError
 from csmodels.fitting.fit import Fit
 from csmodels.fitting.problem import Problem
+from csmodels.frames.columns import Column
 from csmodels.parts.cohort import Cohort
 from csmodels.progress import task, tracked_later
 
@@ -47,6 +48,23 @@ class Estimand(Protocol):
     variables: tuple[str, ...]
 
     def in_rows(self, cohort: Cohort, coefficients: Array, rows: slice) -> RowValues: ...
+
+
+# Pairs of the values that some modifiers give to everyone, and the linear predictor under those.
+Settings: TypeAlias = Sequence[tuple[Mapping[str, Column], Estimand]]
+
+
+class TimedEstimand(Estimand, Protocol):
+    """An estimand that needs more parameters than β, such as a baseline hazard.
+
+    `problem` stacks those after β. `findings` are any warnings about the question itself.
+    """
+
+    problem: Problem
+    findings: list[Finding]
+
+    def require_usable(self, coefficients: Array) -> None:
+        """Refuse estimates of those parameters that give it no meaning."""
 
 
 class Average:

@@ -6,14 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from csmodels.core.arrays import Array, length
-from csmodels.core.links import LOGIT, Link
+from csmodels.core.links import LOGIT, Link, Mean
 from csmodels.core.moments import Predictor, corrected_moments
 from csmodels.core.nodes import MAX_NODES, Quadrature
 from csmodels.errors import CSModelsError
 from csmodels.estimands.average import RowValues
 from csmodels.fitting.problem import Problem
 from csmodels.frames.columns import Column
-from csmodels.outcomes.scores import Mean
 from csmodels.parts.cohort import Cohort
 from csmodels.parts.spline_nodes import spline_rule, splines_in
 

@@ -14,7 +14,7 @@ from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError, NoSolutionError
 from csmodels.fitting.problem import Problem
 from csmodels.parallel import each
-from csmodels.progress import announce, tracked
+from csmodels.progress import tracked
 
 _REPLICATES_PER_TASK = 20
 
@@ -64,8 +64,7 @@ def bootstrap(
     done = itertools.chain.from_iterable(
         each(partial(_run, problem, fit, seed, os.getpid()), tasks, n_jobs)
     )
-    announce("Bootstrap", n_boot)
-    outcomes = list(tracked(done, n_boot, "Bootstrap"))
+    outcomes = list(tracked(done, n_boot, "Bootstrap", is_immediate=n_jobs != 1))
     failures = [outcome for outcome in outcomes if isinstance(outcome, str)]
     if len(failures) > n_boot / 2 or n_boot - len(failures) < 2:
         raise NoSolutionError(

@@ -9,31 +9,27 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
-from csmodels.core.arrays import Array, keep_heap
+from csmodels.core.arrays import Array
 from csmodels.core.estimates import Estimates, Tabulated, from_influence, from_replicates
-from csmodels.core.nodes import MonteCarlo, Quadrature
 from csmodels.core.units import SamplingUnits
-from csmodels.corrections.calibration import Calibration
-from csmodels.corrections.simex import Simex
-from csmodels.errors import CSModelsError, NoSolutionError
+from csmodels.errors import CSModelsError, Finding, NoSolutionError
 from csmodels.fitting.bootstrap import BootstrapDraws, bootstrap
+from csmodels.fitting.correction import Correction
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.solve import Controls, Solution
 from csmodels.fitting.solved import Solved
-from csmodels.measurement.classical import NormalError
 from csmodels.parts.gram import TooMuchError
 
 COV_TYPES = ("sandwich", "bias-corrected", "jackknife", "bootstrap")
-CORRECTIONS = ("corrected-score", "naive", "regression-calibration", "simex")
 
 
 @dataclass(frozen=True, eq=False)
 class Options:
     """The arguments of ``fit``. `start` is in working units; `seed` names the draws of error."""
 
+    correction: Correction
     cov_type: str = "sandwich"
     method: str = "quadrature"
-    correction: str = "corrected-score"
     n_draws: int = 100
     n_boot: int = 1000
     seed: int = 0
@@ -46,9 +42,7 @@ class Options:
 
     @property
     def controls(self) -> Controls:
-        is_random = self.method == "monte-carlo" and self.correction == "corrected-score"
-        rule = MonteCarlo(self.n_draws, self.seed) if is_random else None
-        return Controls(rule, self.start, self.maxiter, self.tol)
+        return Controls(None, self.start, self.maxiter, self.tol)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +51,8 @@ class Fit:
 
     `influence` has a row for each coefficient, then for each estimated parameter of the
     measurement, and a column for each unit. A bootstrap has `bootstrap_draws` instead, and a fit
-    whose rows were removed has only `cov`. `doubts` are warnings that the data refute an
-    assumption, and `remarks` are such findings that do no harm.
+    whose rows were removed has only `cov`. `findings` arose in solving, and `checked` in
+    testing the model's assumptions.
     """
 
     coefficients: Array
@@ -68,10 +62,9 @@ class Fit:
     nuisance: dict[str, float]
     influence: Array | None
     bootstrap_draws: BootstrapDraws | None
-    notes: tuple[str, ...]
+    findings: tuple[Finding, ...]
     cov: Array | None = None
-    doubts: tuple[str, ...] = ()
-    remarks: tuple[str, ...] = ()
+    checked: tuple[Finding, ...] = ()
 
     def estimates(self, units: SamplingUnits, cov_type: str) -> Estimates:
         if self.cov is not None:
@@ -89,32 +82,18 @@ class Fit:
         return replace(self, ip_weights=None, influence=None, cov=cov)
 
 
-def as_analysed(problem: Problem, options: Options) -> Problem:
-    return problem.on(problem.recorded) if options.correction == "naive" else problem
-
-
-def unsound(problem: Problem, correction: str) -> str | None:
-    if problem.cohort.copies == 1 or correction not in ("simex", "regression-calibration"):
-        return None
-    return (
-        f"correction={correction!r} is not available with misclassified, because it works by "
-        "adding or predicting continuous error. Use the corrected score, or 'naive'."
-    )
-
-
 def correct(problem: Problem, options: Options) -> Solved:
-    problem = as_analysed(problem, options)
-    if reason := unsound(problem, options.correction):
-        raise CSModelsError(reason)
+    correction = options.correction
+    if unsuited := correction.unsuited(problem):
+        raise CSModelsError(
+            f"correction={correction.name!r} is not available with {unsuited[0]}, because it works "
+            "by adding or predicting continuous error. Use the corrected score, or 'naive'."
+        )
     try:
-        if problem.noisy and options.correction == "regression-calibration":
-            return Calibration(problem, options.controls)
-        if problem.noisy and options.correction == "simex":
-            return Simex(problem, options.controls, options.n_draws, options.seed)
-        return Solved(problem, options.controls)
+        return correction.solved(correction.as_analysed(problem), options)
     except TooMuchError as error:
-        origins = (step.origin for step in problem.measurement if isinstance(step, NormalError))
-        raise NoSolutionError(error.by_origin[next(origins, "stated")]) from None
+        explanations = (step.explanation(error) for step in problem.measurement)
+        raise NoSolutionError(next(filter(None, explanations), str(error))) from None
 
 
 def _coefficients(problem: Problem, options: Options) -> Array:
@@ -122,37 +101,37 @@ def _coefficients(problem: Problem, options: Options) -> Array:
 
 
 def fit(problem: Problem, options: Options) -> tuple[Fit, Solution]:
-    keep_heap()
     correction = correct(problem, options)
     solution, function = correction.solution, correction.solution.function
-    notes, influence, bootstrap_draws = list(solution.notes), None, None
+    findings, influence, bootstrap_draws = list(solution.findings), None, None
     if options.cov_type == "bootstrap":
-        # Every replicate must estimate with the score that the fit itself chose.
-        fixed = replace(correction.problem, outcome=problem.outcome.with_score(function.score))
+        fixed = solution.with_scores_fixed(correction.problem)
         refit = partial(_coefficients, options=replace(options, start=function.coefficients))
         bootstrap_draws = bootstrap(
             fixed, refit, options.n_boot, options.resample_seed, options.n_jobs
         )
         coefficients = correction.coefficients()
         if bootstrap_draws.n_failed:
-            notes.append(
-                f"{bootstrap_draws.n_failed} of {options.n_boot} bootstrap replicates failed and are "
-                "left out, so the standard errors may be too small. The first failure: "
-                f"{bootstrap_draws.first_failure}"
+            findings.append(
+                Finding(
+                    "bootstrap-failures",
+                    f"{bootstrap_draws.n_failed} of {options.n_boot} bootstrap replicates failed "
+                    "and are left out, so the standard errors may be too small.",
+                    f"The first failure: {bootstrap_draws.first_failure}",
+                )
             )
     else:
         with np.errstate(all="ignore"):
-            coefficients, influence = correction.linearised(options.cov_type, notes)
+            coefficients, influence = correction.linearised(options.cov_type, findings)
         if not np.isfinite(influence.sum()):
             raise NoSolutionError(
                 "The standard errors overflow. Rescale the outcome, and look for outlying values."
             )
+    quadrature = function.rule.quadrature
     fitted = Fit(
         coefficients,
         function.score,
-        function.rule.points
-        if isinstance(function.rule, Quadrature) and not function.is_exact
-        else 0,
+        0 if quadrature is None or function.is_exact else quadrature.points,
         solution.cohort.collapsed(solution.weighting.corrected) if problem.weight_models else None,
         {
             k: float(v)
@@ -161,7 +140,7 @@ def fit(problem: Problem, options: Options) -> tuple[Fit, Solution]:
         },
         influence,
         bootstrap_draws,
-        tuple(notes),
+        tuple(findings),
     )
     return fitted, solution
 

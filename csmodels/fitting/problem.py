@@ -14,18 +14,32 @@ from csmodels.formula.design import Design
 from csmodels.parts.cohort import Cohort
 from csmodels.parts.measurement import Chained, Measurement, Perturbation, RowEquations
 from csmodels.parts.outcome import Outcome
+from csmodels.parts.part import Part
 from csmodels.parts.weight import WeightModel, density_models
 
 
 @dataclass(frozen=True, eq=False)
+class FurtherOutcome:
+    """An outcome model with a `response` of its own, which has a value in each recorded row."""
+
+    model: Outcome
+    response: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Problem:
-    """`cohort` is what the steps of `measurement` make of the `recorded` rows."""
+    """The parts of the sum. The steps of `measurement` turn the `recorded` rows into `cohort`.
+
+    `outcome` is the model whose coefficients are reported. Any `further_outcomes` are solved under
+    the same measurement and weights, in one stack with it, and give nuisance parameters.
+    """
 
     recorded: Cohort
     measurement: tuple[Measurement, ...]
     weight_models: tuple[WeightModel, ...]
     outcome: Outcome
     exposures: tuple[str, ...]
+    further_outcomes: tuple[FurtherOutcome, ...] = ()
     cohort: Cohort = field(init=False)
 
     def __post_init__(self) -> None:
@@ -37,8 +51,19 @@ class Problem:
         return self.outcome.design
 
     @property
+    def parts(self) -> list[Part]:
+        """Those that describe and check the fit."""
+        return [*self.measurement, *self.weight_models, self.outcome]
+
+    @property
     def designs(self) -> list[Design]:
-        return [self.design, *(model.design for model in density_models(self.weight_models))]
+        further = [outcome.model.design for outcome in self.further_outcomes]
+        return [self.design, *further, *(m.design for m in density_models(self.weight_models))]
+
+    @property
+    def advice(self) -> str:
+        """What the measurement suggests when the equations have no root."""
+        return "".join(f" {step.advice}" for step in self.measurement if step.advice)
 
     @property
     def table(self) -> AtomTable:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,12 +12,12 @@ from scipy import special
 from csmodels.core.arrays import Array
 from csmodels.core.nodes import MAX_NODES, Quadrature, Rule
 from csmodels.core.solver import find_root, follow_path, solve_linear
-from csmodels.core.stack import Stack
-from csmodels.errors import CSModelsError, NoSolutionError
+from csmodels.core.stack import Named, Relabelled, Stack
+from csmodels.errors import CSModelsError, Finding, NoSolutionError
 from csmodels.fitting.problem import Problem
 from csmodels.parts.cohort import Cohort
 from csmodels.parts.gram import Gram
-from csmodels.parts.outcome import POINTS, EstimatingFunction
+from csmodels.parts.outcome import OUTCOME, POINTS, EstimatingFunction, Outcome
 from csmodels.parts.weighting import Weighting
 
 # Changes in the linear predictor, from adding nodes, that are ignored and that are refused.
@@ -36,44 +36,92 @@ class Controls:
 
 
 class Solution(Stack):
-    """The weights' equations and then the outcome's, at their root."""
+    """The equations of the weights, of any further outcomes and of the outcome, at their root."""
 
     def __init__(
-        self, problem: Problem, function: EstimatingFunction, notes: Sequence[str] = ()
+        self,
+        problem: Problem,
+        function: EstimatingFunction,
+        findings: Sequence[Finding] = (),
+        further: Sequence[EstimatingFunction] = (),
     ) -> None:
-        self.problem, self.function, self.notes = problem, function, notes
+        self.problem, self.function, self.findings = problem, function, findings
         self.weighting, self.cohort = function.weighting, function.cohort
-        super().__init__([*self.weighting.factors, function], self.cohort.n_rows)
+        self.further = further
+        self._relabelled = [Relabelled(f, f"further {j}") for j, f in enumerate(further)]
+        super().__init__([*self.weighting.factors, *self._relabelled, function], self.cohort.n_rows)
 
     def on(self, cohort: Cohort) -> Solution:
-        return Solution(self.problem.on(cohort), self.function.on(self.weighting.on(cohort)))
+        weighting = self.weighting.on(cohort)
+        further = [
+            function.on(weighting.for_response(outcome.response))
+            for function, outcome in zip(self.further, self.problem.further_outcomes, strict=False)
+        ]
+        return Solution(self.problem.on(cohort), self.function.on(weighting), (), further)
+
+    def further_parameters(self) -> Iterator[Named]:
+        for equations, function, outcome in zip(
+            self._relabelled, self.further, self.problem.further_outcomes, strict=False
+        ):
+            design, to_user = function.design, function.design.basis.to_user
+            names = [f"{outcome.model.name} ~ {name}" for name in design.names]
+            yield Named(equations.key(OUTCOME), names, to_user @ function.coefficients, to_user)
+
+    def with_scores_fixed(self, problem: Problem) -> Problem:
+        """Hold `problem` to the scores that were chosen here, as every replicate must use them."""
+        further = (
+            replace(outcome, model=outcome.model.with_score(function.score))
+            for function, outcome in zip(self.further, problem.further_outcomes, strict=True)
+        )
+        outcome = problem.outcome.with_score(self.function.score)
+        return replace(problem, outcome=outcome, further_outcomes=tuple(further))
 
 
 def solve(problem: Problem, controls: Controls) -> Solution:
     # Trial steps may overflow. Every accepted value is checked for being finite.
     with np.errstate(all="ignore"):
-        return _Solver(problem, controls).solve()
+        weighting = _weighting(problem, problem.cohort)
+        main = _Solver(problem, problem.outcome, weighting, controls).solve()
+        further = [
+            _Solver(
+                problem,
+                outcome.model,
+                weighting.for_response(outcome.response),
+                replace(controls, start=None),
+            ).solve()
+            for outcome in problem.further_outcomes
+        ]
+    if not further:
+        return main
+    findings = [finding for solution in (main, *further) for finding in solution.findings]
+    return Solution(problem, main.function, findings, [solution.function for solution in further])
+
+
+def _weighting(problem: Problem, cohort: Cohort) -> Weighting:
+    return Weighting(cohort, [model.fit(cohort) for model in problem.weight_models])
 
 
 class _Solver:
-    def __init__(self, problem: Problem, controls: Controls) -> None:
-        self.problem, self.controls, cohort = problem, controls, problem.cohort
-        self.weighting = self._weighting(cohort)
-        self.gram = Gram.of(cohort, problem.design, cohort.noisy_in(problem.design))
+    """Solves one outcome model under weights that are already fitted."""
+
+    def __init__(
+        self, problem: Problem, outcome: Outcome, weighting: Weighting, controls: Controls
+    ) -> None:
+        self.problem, self.outcome = problem, outcome
+        self.weighting, self.controls = weighting, controls
+        cohort = weighting.cohort
+        self.gram = Gram.of(cohort, outcome.design, cohort.noisy_in(outcome.design))
         self.whitener = self.gram.whitener
         self.gram.require_room_for_error(cohort)
 
-    def _weighting(self, cohort: Cohort) -> Weighting:
-        return Weighting(cohort, [model.fit(cohort) for model in self.problem.weight_models])
-
     def solve(self) -> Solution:
-        valid, *others = self.problem.outcome.functions(self.weighting, self.controls.rule)
+        valid, *others = self.outcome.functions(self.weighting, self.controls.rule)
         solution = self._settled(self._root(valid))
         for precise in others:
             if solution.function.predictor_sd() <= precise.limit:
                 found = self._attempt(precise, solution.function.coefficients)
                 with contextlib.suppress(NoSolutionError):
-                    if found is not None and not (refined := self._settled(found)).notes:
+                    if found is not None and not (refined := self._settled(found)).findings:
                         solution = refined
         return solution
 
@@ -118,15 +166,14 @@ class _Solver:
         """Follow the root along tΣ, refitting the weights at each step."""
 
         def at(fraction: float) -> EstimatingFunction:
-            cohort = self.problem.cohort
-            return function.on(self._weighting(replace(cohort, noise=cohort.noise.times(fraction))))
+            cohort = replace(self.weighting.cohort, noise=self.problem.cohort.noise.times(fraction))
+            return function.on(_weighting(self.problem, cohort))
 
         first = self._from_uncorrected(at(0.0))
-        if first is None and function.cohort.copies > 1:
+        if first is None and self.problem.advice:
             raise NoSolutionError(
-                "The equations have no root with positive definite information under this "
-                "misclassification, which may imply a risk or a count below 0. Check its "
-                "probabilities, merge rare levels, or simplify the model." + function.advice
+                "The equations have no root with positive definite information."
+                f"{self.problem.advice}{function.advice}"
             )
         if first is None:
             raise NoSolutionError(
@@ -173,8 +220,11 @@ class _Solver:
                 "much error. Use lower powers of them or the identity link, or check me_cov."
                 + function.advice
             )
-        note = (
+        unsettled = Finding(
+            "quadrature-unsettled",
             "Quadrature has not fully settled: the last nodes added moved the linear predictor by "
-            f"{moved:.1g}. {remedy}"
+            f"{moved:.1g}.",
+            remedy,
         )
-        return Solution(self.problem, function, [note] * (moved > tolerated) + function.notes())
+        findings = [unsettled] if moved > tolerated else []
+        return Solution(self.problem, function, findings + function.findings())

@@ -1,9 +1,10 @@
-"""Solving the equations as they stand, which the comparators vary."""
+"""Solving the equations as they stand, which is where every correction starts."""
 
 import numpy as np
 
 from csmodels.core.arrays import Array
 from csmodels.core.stack import Named
+from csmodels.errors import Finding
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.solve import Controls, solve
 from csmodels.parts.measurement import Measurement, RowEquations
@@ -27,9 +28,10 @@ class Solved:
 
     def nuisance(self) -> list[Named]:
         parts: list[Measurement | Weight] = [*self.problem.measurement, *self.weights()]
-        return [named for part in parts for named in part.parameters()]
+        named = [named for part in parts for named in part.parameters()]
+        return [*named, *self.solution.further_parameters()]
 
-    def linearised(self, cov_type: str, notes: list[str]) -> tuple[Array, Array]:
+    def linearised(self, cov_type: str, findings: list[Finding]) -> tuple[Array, Array]:
         """Return the coefficients, and the influences on them and on the measurement."""
         linearisation = self.problem.linearisation(self.equations, self.base)
         keys = [key for part in self.problem.equations() for key in part.blocks]
@@ -40,10 +42,14 @@ class Solved:
             inflated = _variances(to_user, influence[: len(to_user)])
             sandwich = _variances(to_user, linearisation.influence("sandwich", [OUTCOME]))
             if np.any(inflated > 25 * sandwich):
-                notes.append(
-                    "Some bias-corrected standard errors are over five times the sandwich ones. "
-                    "This correction depends on the origin of each design column, and overshoots "
-                    "when columns are far from 0. Centre them, or use cov_type='jackknife'."
+                findings.append(
+                    Finding(
+                        "bias-corrected-inflated",
+                        "Some bias-corrected standard errors are over five times the sandwich "
+                        "ones. This correction depends on the origin of each design column, and "
+                        "overshoots when columns are far from 0.",
+                        "Centre them, or use cov_type='jackknife'.",
+                    )
                 )
         return self.coefficients(), influence
 

@@ -2,67 +2,103 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from csmodels.core.arrays import Array
+from csmodels.errors import Finding
+from csmodels.fitting.fit import Fit
 from csmodels.fitting.problem import Problem
 from csmodels.formula.syntax import Factor
 from csmodels.formula.terms import left_side
 from csmodels.frames.row_index import RowIndex
-from csmodels.measurement.binding import observed_variance
-from csmodels.measurement.classical import NormalError
-from csmodels.measurement.readings.dependence import Departure
-from csmodels.outcomes.cox import Cox
-from csmodels.parts.cohort import Cohort, Workspace
+from csmodels.parts.cohort import Cohort, Workspace, observed_variance
+from csmodels.parts.measurement import Measurement
 from csmodels.parts.noise import Noise
-from csmodels.weights.known import WeightFunction
+from csmodels.parts.part import joined_descriptions, joined_identities
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """What one of the three estimators offers.
+
+    Without an outcome model, the formula is a marginal structural model, which says nothing of any
+    one person.
+    """
+
+    name: str
+    has_outcome_model: bool
+    is_weighted: bool
+
+    @property
+    def is_doubly_robust(self) -> bool:
+        return self.has_outcome_model and self.is_weighted
+
+
+G_FORMULA = Estimator("g-formula", has_outcome_model=True, is_weighted=False)
+IPW = Estimator("IPW", has_outcome_model=False, is_weighted=True)
+DOUBLY_ROBUST = Estimator("doubly robust", has_outcome_model=True, is_weighted=True)
 
 
 @dataclass(frozen=True, eq=False)
 class ModelSpec:
-    """`error_names` are the keys of ``me_cov``, also those whose error is 0.
+    """A model as the user specified it: its `problem`, and how that relates to the data.
 
-    `levels` holds the values of each discrete exposure. `offsets` are the formula's own, and
-    `offset_column` is the column that ``offset=`` names. `notes` and `error_notes` are warnings
-    about the sampling design and about the error. `biases` and `misclassified` describe each
-    variable that has those. `true_rows` marks where a mismeasured column holds true values.
+    `variables` are those on the right side of any formula, and `levels` holds the values of each
+    discrete exposure. `offsets` are the formula's own, and `offset_column` is the column that
+    ``offset=`` names. `outcome_coding` says which value of a binary outcome is the event.
+    `data_findings` arose as the data were read.
     """
 
-    estimator: str
+    estimator: Estimator
     problem: Problem
     row_index: RowIndex
     variables: tuple[str, ...]
     levels: dict[str, tuple[Any, ...]]
     offsets: tuple[Factor, ...]
     outcome_coding: str
-    error_names: tuple[str, ...] = ()
-    error_source: str = ""
     offset_column: str | None = None
-    notes: tuple[str, ...] = ()
-    error_notes: tuple[str, ...] = ()
-    departures: tuple[Departure, ...] = ()
-    biases: dict[str, str] = field(default_factory=dict)
-    misclassified: dict[str, str] = field(default_factory=dict)
-    true_rows: dict[str, Array] = field(default_factory=dict)
+    data_findings: tuple[Finding, ...] = ()
 
     @property
     def outcome_factor(self) -> Factor:
         return left_side(self.problem.design.formula, self.problem.table.columns)[0]
 
     @property
+    def error_names(self) -> tuple[str, ...]:
+        """The keys of ``me_cov``, also those whose error is 0."""
+        return tuple(name for step in self.problem.measurement for name in step.error_names())
+
+    @property
     def inexact(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys((*self.problem.noisy, *self.biases, *self.misclassified)))
+        """Every variable whose true values differ from the recorded ones."""
+        changed = (name for step in self.problem.measurement for name in step.changed_variables())
+        return tuple(dict.fromkeys((*self.problem.noisy, *changed)))
+
+    @property
+    def source_findings(self) -> list[Finding]:
+        """What was found as the measurement met the data."""
+        return [finding for step in self.problem.measurement for finding in step.source_findings()]
 
     @property
     def by_row(self) -> Cohort:
         """One row for each recorded one, with any bias taken out."""
-        if self.problem.cohort.copies == 1:
+        steps = tuple(step for step in self.problem.measurement if not step.expands_rows)
+        if len(steps) == len(self.problem.measurement):
             return self.problem.cohort
-        return replace(self.problem, measurement=self.problem.measurement[:-1]).cohort
+        return replace(self.problem, measurement=steps).cohort
+
+    def with_bandwidths(self, bandwidths: Mapping[int, float]) -> ModelSpec:
+        """Set those of some splines, by their atoms' numbers."""
+        recorded = self.problem.recorded
+        if all(recorded.table.splines[n].bandwidth == value for n, value in bandwidths.items()):
+            return self
+        recorded = recorded.with_table(recorded.table.with_bandwidths(bandwidths))
+        return replace(self, problem=replace(self.problem, recorded=recorded))
 
     def error_covariance(self) -> pd.DataFrame:
         """In the user's units, averaged over rows if it differs between them."""
@@ -84,29 +120,64 @@ class ModelSpec:
             for name, error in zip(cohort.noise.variables, errors, strict=True)
         }
 
-    def without_rows(self) -> ModelSpec:
+    def without_rows(self, fit: Fit) -> ModelSpec:
         """Return a copy, so that curves and models that share the original keep working."""
-        problem, cohort, nothing = self.problem, self.problem.cohort, np.zeros(0, dtype=int)
-        average = cohort.noise.average(cohort.sampling_weights)
-        noise = Noise(problem.noisy, average, np.ones((*average.shape, 1)))
-        offset = None if cohort.offset is None else nothing
-        workspace, units = Workspace(problem.recorded.table.without_rows()), problem.recorded.units
-        weights = tuple(
-            replace(model, columns={}, probe=None) if isinstance(model, WeightFunction) else model
-            for model in problem.weight_models
+        problem, nothing = self.problem, np.zeros(0, dtype=int)
+        offset = None if problem.recorded.offset is None else nothing
+        workspace = Workspace(problem.recorded.table.without_rows())
+        problem = Problem(
+            Cohort(workspace, nothing, offset, np.ones(1), problem.recorded.units),
+            (Recalled.of(self, fit),),
+            tuple(model.without_rows() for model in problem.weight_models),
+            problem.outcome.without_rows(),
+            problem.exposures,
         )
-        recorded = Cohort(workspace, nothing, offset, np.ones(1), units)
-        problem = replace(
-            problem, recorded=recorded, measurement=(NormalError(noise),), weight_models=weights
-        )
-        if isinstance(cox := problem.outcome, Cox):
-            problem = replace(
-                problem,
-                outcome=replace(cox, times=nothing, strata=nothing, anchors=None, unobserved=None),
-            )
         survey = self.row_index.survey
         survey = survey and replace(survey, cluster_of=nothing, stratum_of=nothing)
         row_index = replace(
             self.row_index, index=pd.RangeIndex(0), positions=nothing, survey=survey, frame=None
         )
-        return replace(self, problem=problem, row_index=row_index, departures=(), true_rows={})
+        return replace(self, problem=problem, row_index=row_index)
+
+
+@dataclass(frozen=True, eq=False)
+class Recalled(Measurement):
+    """What the steps of a measurement said of themselves, kept once their rows are removed."""
+
+    noise: Noise | None
+    description: dict[str, str]
+    aspects: dict[str, list[Any]]
+    changed: tuple[str, ...]
+    names: tuple[str, ...] = ()
+    stated: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, spec: ModelSpec, fit: Fit) -> Recalled:
+        steps, cohort = spec.problem.measurement, spec.problem.cohort
+        average = cohort.noise.average(cohort.sampling_weights)
+        return cls(
+            Noise(cohort.noise.variables, average, np.ones((*average.shape, 1))),
+            joined_descriptions(steps, spec, fit),
+            joined_identities(steps),
+            tuple(name for step in steps for name in step.changed_variables()),
+            spec.error_names,
+            tuple(name for step in steps for name in step.stated_names()),
+        )
+
+    def applied(self, cohort: Cohort) -> Cohort:
+        return cohort if self.noise is None else replace(cohort, noise=self.noise)
+
+    def describe(self, spec: ModelSpec, fit: Fit) -> dict[str, str]:
+        return self.description
+
+    def identity(self) -> dict[str, list[Any]]:
+        return self.aspects
+
+    def changed_variables(self) -> tuple[str, ...]:
+        return self.changed
+
+    def error_names(self) -> tuple[str, ...]:
+        return self.names
+
+    def stated_names(self) -> tuple[str, ...]:
+        return self.stated

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from csmodels.errors import listing
+from csmodels.errors import Finding, listing
 from csmodels.formula.evaluate import Evaluator
 from csmodels.formula.syntax import Factor, column_of, columns_in, parse
 from csmodels.frames.columns import Column
@@ -30,7 +30,7 @@ def named_values(factor: Factor, evaluator: Evaluator) -> Iterator[tuple[Column,
                 yield evaluator.columns[name], np.ravel(evaluator.value(other)).tolist()
 
 
-def absent_values(column: Column, values: Iterable[Any], only_if_alike: bool) -> Iterator[str]:
+def absent_values(column: Column, values: Iterable[Any], only_if_alike: bool) -> Iterator[Finding]:
     """A list of codes may well name some that never occur, so a formula asks `only_if_alike`."""
     if only_if_alike and not column.is_coded:
         return
@@ -47,4 +47,8 @@ def absent_values(column: Column, values: Iterable[Any], only_if_alike: bool) ->
             remedy = f"It holds {listing(levels, 12)}."
             if alike:
                 remedy = f"Did you mean {by_spelling[alike[0]]!r}?"
-            yield f"{column.name!r} is never {value!r}, so that value matches no row. {remedy}"
+            yield Finding(
+                "absent-level",
+                f"{column.name!r} is never {value!r}, so that value matches no row.",
+                remedy,
+            )

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from csmodels.core.arrays import Array
-from csmodels.errors import CSModelsError, listing, suggestion, warn
+from csmodels.errors import CSModelsError, Finding, listing, suggestion, warn
 
 _COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 _LOOKS_NUMERIC = re.compile(r"\s*[<>≤≥=~]*\s*[-+−]?[\d.,\s]*\d[\d.,]*([eE][-+]?\d+)?\s*%?\s*")
@@ -64,8 +64,12 @@ def warn_of_blanks(name: str, labels: Collection[Any]) -> None:
     for blank in ("", " ", "."):
         if blank in labels:
             warn(
-                f"{name!r} holds {blank!r}, as Stata and SAS write a missing value, and it is "
-                "taken as a label like any other. Set it to NaN, or rename it if it is meant."
+                Finding(
+                    "blank-label",
+                    f"{name!r} holds {blank!r}, as Stata and SAS write a missing value, and it is "
+                    "taken as a label like any other.",
+                    "Set it to NaN, or rename it if it is meant.",
+                )
             )
 
 
@@ -79,9 +83,12 @@ def warn_of_variants(name: str, labels: Collection[Any]) -> None:
         key = key if re.fullmatch(r"(?i)(?:([a-z])/?\1)+", key) else key.casefold()
         if first.setdefault(key, label) != label:
             warn(
-                f"{name!r} holds both {first[key]!r} and {label!r}, which differ only in case or "
-                "spaces, and are taken as different. If they are one, clean the column with "
-                ".str.strip().str.lower()."
+                Finding(
+                    "similar-labels",
+                    f"{name!r} holds both {first[key]!r} and {label!r}, which differ only in case "
+                    "or spaces, and are taken as different.",
+                    "If they are one, clean the column with .str.strip().str.lower().",
+                )
             )
             return
 

@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterator, Mapping
 import numpy as np
 
 from csmodels.core.arrays import Array
-from csmodels.errors import warn
+from csmodels.errors import Finding, warn
 from csmodels.frames.columns import Column
 
 # With fewer rows a relation could hold by chance; more than the most add nothing.
@@ -36,11 +36,15 @@ def warn_of_derived(
             others = [columns[other] for other in predictors if other not in (name, source)]
             if _is_derived(columns[name], columns[source], others[:_MOST_PARTNERS]):
                 warn(
-                    f"The column {name!r} seems to be computed from {source!r}, but is taken as a "
-                    f"separate covariate: it neither follows a dose of {source!r} nor is corrected "
-                    f"for its error. Write it in the formula instead, as in I({source}^2) or "
-                    f"{source}:L. If the formula refuses it, drop it, or make it the exposure in "
-                    f"place of {source!r}, with an error of its own."
+                    Finding(
+                        "derived-column",
+                        f"The column {name!r} seems to be computed from {source!r}, but is taken "
+                        f"as a separate covariate: it neither follows a dose of {source!r} nor is "
+                        "corrected for its error.",
+                        f"Write it in the formula instead, as in I({source}^2) or {source}:L. If "
+                        "the formula refuses it, drop it, or make it the exposure in place of "
+                        f"{source!r}, with an error of its own.",
+                    )
                 )
 
 

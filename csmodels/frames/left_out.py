@@ -7,7 +7,7 @@ import numpy as np
 
 from csmodels.core.arrays import Array
 from csmodels.core.evidence import MATERIAL, is_clear
-from csmodels.errors import listing
+from csmodels.errors import Finding, listing
 from csmodels.frames.columns import Column
 from csmodels.frames.selection import Selection
 
@@ -33,7 +33,7 @@ def left_out(
     columns: Mapping[str, Column],
     outcomes: Collection[str],
     compared: Collection[str],
-) -> Iterator[str]:
+) -> Iterator[Finding]:
     """`columns` hold every row of the frame. `compared` are outcomes that are tested with ==."""
     row_index, weights = selection.row_index, selection.weights
     is_dropped = weights > 0
@@ -67,9 +67,13 @@ def left_out(
             f"Otherwise, {remedy[0].lower()}{remedy[1:]}"
         )
     yield (
-        f"{is_dropped.sum():,} of {np.count_nonzero(weights):,} rows are dropped for missing "
-        f"values of {listing(causes, 3)}, and {finding}. The results describe the complete rows, "
-        f"and may be biased for the whole study. {remedy}"
+        Finding(
+            "dropped-rows",
+            f"{is_dropped.sum():,} of {np.count_nonzero(weights):,} rows are dropped for missing "
+            f"values of {listing(causes, 3)}, and {finding}. The results describe the complete "
+            "rows, and may be biased for the whole study.",
+            remedy,
+        )
     )
 
 

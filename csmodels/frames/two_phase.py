@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from csmodels.core.arrays import Array
-from csmodels.errors import CSModelsError, listing
+from csmodels.errors import CSModelsError, Finding, listing
 from csmodels.frames.columns import Column, as_frame, row_vector
 from csmodels.frames.row_index import RowIndex
 
@@ -61,7 +61,7 @@ def two_phase_weights(data: Any, *, sampled: Any, strata: Any = None) -> pd.Seri
 
 def two_phase_strata(
     row_index: RowIndex, weights: Any, strata: Any, name: str, outcome: Array
-) -> tuple[str, ...]:
+) -> tuple[Finding, ...]:
     """A survey's strata have known sizes. Those of phase two were counted in a random cohort."""
     if strata is None or (survey := row_index.survey) is None:
         return ()
@@ -77,9 +77,13 @@ def two_phase_strata(
         return ()
     label = f"strata={strata!r}" if isinstance(strata, str) else "strata"
     return (
-        f"The groups in {label} look like those of a two-phase sample: {sign}. Survey strata have "
-        "known sizes, so the standard errors leave out the sampling of phase one, and are too "
-        "small. Keep weights, and leave strata out.",
+        Finding(
+            "two-phase-strata",
+            f"The groups in {label} look like those of a two-phase sample: {sign}. Survey strata "
+            "have known sizes, so the standard errors leave out the sampling of phase one, and are "
+            "too small.",
+            "Keep weights, and leave strata out.",
+        ),
     )
 
 

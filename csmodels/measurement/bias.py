@@ -13,6 +13,8 @@ from scipy import linalg
 from csmodels.core.arrays import Array
 from csmodels.core.stack import Equations, Named
 from csmodels.errors import CSModelsError, NoSolutionError
+from csmodels.fitting.fit import Fit
+from csmodels.fitting.spec import ModelSpec
 from csmodels.frames.columns import Column
 from csmodels.frames.row_index import RowIndex
 from csmodels.measurement.classical import entry_perturbation
@@ -21,15 +23,16 @@ from csmodels.measurement.readings.matching import Match
 from csmodels.measurement.readings.regression import Bias
 from csmodels.measurement.stated import StatedError
 from csmodels.parts.cohort import Cohort
-from csmodels.parts.measurement import Perturbation
+from csmodels.parts.measurement import Measurement, Perturbation, Variation
 
 
 @dataclass(frozen=True, eq=False)
-class LinearBias:
+class LinearBias(Measurement):
     """The variable becomes ((value − `origin`) / `unit` − γ · `terms`) / θ, or `true` if known.
 
     `values` are γ and then θ. An earlier step gave the error its size at θ = `base_slope`.
     `system` may leave θ out; `to_user` takes what it estimates to the parameters in `names`.
+    A step that only puts in true values has no `description`.
     """
 
     name: str
@@ -42,6 +45,28 @@ class LinearBias:
     system: LinearSystem | None = None
     names: tuple[str, ...] = ()
     to_user: Array | None = None
+    description: str = ""
+
+    def describe(self, spec: ModelSpec, fit: Fit) -> dict[str, str]:
+        return describe_bias(self.name, self.description) if self.description else {}
+
+    def identity(self) -> dict[str, list[Any]]:
+        return {"variables with a bias": list(self.changed_variables())}
+
+    def changed_variables(self) -> tuple[str, ...]:
+        return (self.name,) if self.description else ()
+
+    def varied(self, variation: Variation, spec: ModelSpec) -> LinearBias:
+        """Whatever is varied, the bias is taken as known from then on."""
+        if variation.quantity == "error fraction":
+            # The new error is on the true scale already.
+            return replace(self, system=None, base_slope=self.values[-1])
+        if self.name not in variation.variables:
+            return replace(self, system=None)
+        recorded = spec.problem.recorded
+        return self._with_slope(
+            variation.value, recorded.table.columns[self.name], recorded.sampling_weights
+        )
 
     def corrected(self, column: Column) -> Column:
         values = (column.values - self.origin) / self.unit - self.values[:-1] @ self.terms
@@ -107,16 +132,27 @@ class LinearBias:
         """Leave the column as it is in these rows, where it holds true values."""
         return replace(self, true=np.where(rows, column.values, np.nan))
 
-    def with_slope(self, slope: float, column: Column, weights: Array) -> LinearBias:
+    def _with_slope(self, slope: float, column: Column, weights: Array) -> LinearBias:
         """Take another θ as known, and keep the variable's mean where it was."""
         values = replace(self, true=None).corrected(column).values
         mean = np.average(values, weights=np.broadcast_to(weights, len(values)))
         origin = self.origin + self.unit * mean * (self.values[-1] - slope)
-        return replace(self, origin=origin, values=np.append(self.values[:-1], slope), system=None)
+        return replace(
+            self,
+            origin=origin,
+            values=np.append(self.values[:-1], slope),
+            system=None,
+            description=f"slope {slope:.4g}, known",
+        )
 
     @property
     def _key(self) -> str:
         return f"bias {self.name}"
+
+
+def describe_bias(name: str, description: str) -> dict[str, str]:
+    scale = "that of the true values, for coefficients, doses and plots"
+    return {f"Bias of {name}": description, "Scale": scale}
 
 
 def _shifted(name: str, cohort: Cohort, step: Any) -> Cohort:

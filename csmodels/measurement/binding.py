@@ -1,7 +1,7 @@
 """Applying a stated error covariance to the analysed rows."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -9,33 +9,19 @@ import numpy as np
 from csmodels.core.arrays import Array
 from csmodels.core.units import SamplingUnits
 from csmodels.errors import CSModelsError, suggestion
-from csmodels.formula.atoms import AtomTable
+from csmodels.fitting.spec import ModelSpec
 from csmodels.frames.columns import Column
 from csmodels.frames.row_index import RowIndex
-from csmodels.measurement import source_checks
 from csmodels.measurement.bias import bias_steps
 from csmodels.measurement.classical import NormalError
 from csmodels.measurement.linear_system import LinearSystem
-from csmodels.measurement.readings.dependence import (
-    Departure,
-)
 from csmodels.measurement.readings.matching import Match, match
+from csmodels.measurement.readings.tables import Readings
+from csmodels.measurement.source_checks import check_source
 from csmodels.measurement.stated import StatedError
-from csmodels.parts.cohort import Cohort
+from csmodels.parts.cohort import Cohort, squared_deviations
 from csmodels.parts.measurement import Measurement
 from csmodels.parts.noise import Noise
-
-
-@dataclass(frozen=True, eq=False)
-class BoundError:
-    """`source` says where the error came from, and `notes` why it may not describe the data."""
-
-    steps: tuple[Measurement, ...]
-    units: SamplingUnits
-    source: str
-    notes: tuple[str, ...] = ()
-    departures: tuple[Departure, ...] = ()
-    true_rows: dict[str, Array] = field(default_factory=dict)
 
 
 def require_in_formulas(names: Collection[str], variables: Collection[str]) -> None:
@@ -68,100 +54,61 @@ def on_the_true_scale(
 
 
 def bind_error(
-    stated: StatedError,
-    recorded: Cohort,
-    row_index: RowIndex,
-    outcomes: Collection[str],
-    n_outside: int,
-    true_rows: dict[str, Array],
-) -> BoundError:
-    """`n_outside` units are already taken by people outside the analysed rows.
+    stated: StatedError, spec: ModelSpec, n_outside: int, true_rows: dict[str, Array]
+) -> tuple[list[Measurement], SamplingUnits]:
+    """Return the error and any biases, and the sampling units that people with readings join.
 
-    `true_rows` marks the rows in which an earlier error found a column to hold true values.
+    `n_outside` units are already taken by people outside the analysed rows. `true_rows` marks the
+    rows in which an earlier error found a column to hold true values.
     """
-    names, readings, table = stated.names, stated.readings, recorded.table
-    (variances, counts), matched = (
-        _by_row(stated, row_index),
-        _matched(stated, table.columns, row_index),
-    )
+    recorded, row_index = spec.problem.recorded, spec.row_index
+    names, table = stated.names, recorded.table
+    variances, counts = _by_row(stated, row_index)
+    matched = _matched(stated, table.columns, row_index)
     biases = {step.name: step for step in bias_steps(stated, matched, table.columns, row_index)}
+    for name, bias in stated.biases.items():
+        biases[name] = replace(biases[name], description=bias.described())
+        if name in true_rows and matched is None:
+            biases[name] = biases[name].sparing(true_rows[name], table.columns[name])
+
+    # `factors` take each error from the units in which it was given to those of the true values.
     pattern, factors = _pattern(names, variances, counts), np.ones(len(names))
     if matched is not None:
-        pattern, factors = (
-            _pattern_of_readings(names, matched.shares, counts),
-            matched.scales.copy(),
-        )
+        pattern = _pattern_of_readings(names, matched.shares, counts)
+        factors = matched.scales.copy()
     for name in true_rows.keys() & names:
-        is_noisy = ~true_rows[name] | (np.array(names) != name)[:, None]
-        pattern = pattern * is_noisy * is_noisy[:, None]
-        if name in biases and matched is None:
-            biases[name] = biases[name].sparing(true_rows[name], table.columns[name])
+        pattern = _without_error(pattern, names.index(name), true_rows[name])
     for name, step in biases.items():
         factors[names.index(name)] /= step.unit * step.base_slope
         if step.true is not None:
-            is_noisy = np.isnan(step.true) | (np.array(names) != name)[:, None]
-            pattern = pattern * is_noisy * is_noisy[:, None]
+            pattern = _without_error(pattern, names.index(name), ~np.isnan(step.true))
     if pattern.shape[2] > 1 and np.all(pattern == pattern[:, :, :1]):
         pattern = pattern[:, :, :1].copy()
     noise = Noise.positive(names, stated.matrix * np.outer(factors, factors), pattern)
     for name in noise.variables:
         _require_continuous(table.columns[name])
+
     units = row_index.units(None, n_outside)[0]
+    error = NormalError(noise, names=names, findings=stated.findings, true_rows=true_rows)
     if stated.is_relative:
-        return _from_reliability(noise, table, units, recorded.sampling_weights)
-
+        return [_from_reliability(error, recorded)], units
     scales = table.scales(noise.variables)
-    error = NormalError(replace(noise, cov=noise.cov / np.outer(scales, scales)))
-    detail = ""
-    if not variances:
-        detail += ", for a mean of readings" * bool(np.any((pattern > 0) & (pattern < 1)))
-        detail += ", none where the true value is used" * bool(np.any(pattern.diagonal() == 0))
-    detail += ", differing by row" * (pattern.shape[2] > 1)
-    if readings is None or matched is None:
-        return BoundError((error, *biases.values()), units, f"known{detail}")
+    error = replace(error, noise=replace(noise, cov=noise.cov / np.outer(scales, scales)))
+    detail = _described_pattern(pattern, is_stated_by_row=bool(variances))
+    if stated.readings is None or matched is None:
+        return [replace(error, source=f"known{detail}"), *biases.values()], units
 
-    where = "in the study" if matched.people.max() >= 0 else "outside the study"
-    detail += "".join(
-        f", in units of {name} ({scale:.4g} times the readings)"
-        for name, scale in zip(names, matched.scales, strict=True)
-        if abs(scale - 1) > 1e-9
-    )
-    source = f"from {readings.kind} of {readings.n_people:,} people {where}{detail}"
-    found = list(source_checks.departures(readings, matched, noise, recorded, row_index, outcomes))
-    # Choosing people by their reading would set off the other checks too, with the wrong remedy.
-    notes = tuple(source_checks.selection(readings, matched, stated.use_true, recorded, row_index))
-    departures = () if notes else tuple(d for d in found if isinstance(d, Departure))
-    notes = notes or tuple(note for note in found if isinstance(note, str))
-    notes = (
-        *matched.notes,
-        *notes,
-        *source_checks.unweighted(readings, matched, recorded, row_index),
-    )
-    if row_index.frame is None and (
-        readings.key or not np.isin(row_index.positions, matched.people).all()
-    ):
-        listed = [column for columns in readings.columns.values() for column in columns]
-        notes += tuple(
-            source_checks.unsaved([readings.key] if readings.key else listed, recorded, row_index)
-        )
-    error = replace(error, origin="readings")
-    if readings.kind == "validation":
-        own = zip(names, matched.shares[:, 0] == 0, strict=True)
-        true_rows = {name: rows for name, rows in own if rows.any()}
+    readings = stated.readings
+    error = _with_readings(error, stated, readings, matched, spec, detail)
     if not stated.propagate or not (noise.variables or biases):
-        known = (replace(step, system=None) for step in biases.values())
-        return BoundError(
-            (error, *known), units, f"{source}; taken as known", notes, departures, true_rows
-        )
-    people, slots = (
-        np.flatnonzero(readings.counts.any(axis=(0, 1))),
-        np.zeros(len(readings.index), int),
-    )
+        return [error, *(replace(step, system=None) for step in biases.values())], units
+    people = np.flatnonzero(readings.counts.any(axis=(0, 1)))
+    slots = np.zeros(len(readings.index), int)
     units, slots[people] = row_index.units(matched.people[people], n_outside)
     kept = [names.index(name) for name in noise.variables]
     factors = factors[kept] / scales
-    entries = list(combinations_with_replacement(range(len(kept)), 2))
-    entries = [(i, j) for i, j in entries if i == j or not readings.is_diagonal]
+    pairs = combinations_with_replacement(range(len(kept)), 2)
+    entries = tuple((i, j) for i, j in pairs if i == j or not readings.is_diagonal)
     systems = tuple(
         LinearSystem(
             people,
@@ -170,40 +117,73 @@ def bind_error(
         ).placed(slots)
         for i, j in entries
     )
-    steps = [replace(b, system=b.system and b.system.placed(slots)) for b in biases.values()]
-    error, source = (
-        replace(error, entries=tuple(entries), systems=systems),
-        f"{source}; uncertainty included",
+    placed = [replace(b, system=b.system and b.system.placed(slots)) for b in biases.values()]
+    return [replace(error, entries=entries, systems=systems, is_propagated=True), *placed], units
+
+
+def _without_error(pattern: Array, variable: int, rows: Array) -> Array:
+    """Take one variable's error, and its covariances, out of some rows."""
+    is_noisy = ~rows | (np.arange(len(pattern)) != variable)[:, None]
+    return np.asarray(pattern * is_noisy * is_noisy[:, None])
+
+
+def _described_pattern(pattern: Array, is_stated_by_row: bool) -> str:
+    detail = ""
+    if not is_stated_by_row and np.any((pattern > 0) & (pattern < 1)):
+        detail += ", for a mean of readings"
+    if not is_stated_by_row and np.any(pattern.diagonal() == 0):
+        detail += ", none where the true value is used"
+    if pattern.shape[2] > 1:
+        detail += ", differing by row"
+    return detail
+
+
+def _with_readings(
+    error: NormalError,
+    stated: StatedError,
+    readings: Readings,
+    matched: Match,
+    spec: ModelSpec,
+    detail: str,
+) -> NormalError:
+    """Say where an estimated error came from, and what the study's rows say against it."""
+    where = "in the study" if matched.people.max() >= 0 else "outside the study"
+    for name, scale in zip(error.names, matched.scales, strict=True):
+        if abs(scale - 1) > 1e-9:
+            detail += f", in units of {name} ({scale:.4g} times the readings)"
+    true_rows = dict(error.true_rows)
+    if readings.kind == "validation":
+        is_true = zip(error.names, matched.shares[:, 0] == 0, strict=True)
+        true_rows |= {name: rows for name, rows in is_true if rows.any()}
+    findings, departures = check_source(readings, matched, error.noise, stated.use_true, spec)
+    return replace(
+        error,
+        origin="readings",
+        source=f"from {readings.kind} of {readings.n_people:,} people {where}{detail}",
+        findings=(*error.findings, *findings),
+        departures=departures,
+        true_rows=true_rows,
     )
-    return BoundError((error, *steps), units, source, notes, departures, true_rows)
 
 
-def _from_reliability(
-    noise: Noise, table: AtomTable, units: SamplingUnits, weights: Array
-) -> BoundError:
+def _from_reliability(error: NormalError, recorded: Cohort) -> NormalError:
     """The error is a share of the sample's variance, so it varies between samples as that does."""
-    every, slots = np.broadcast_to(weights, (1, units.n_rows)), np.arange(units.n_rows)
+    table, noise, slots = recorded.table, error.noise, np.arange(recorded.n_rows)
+    weights = np.broadcast_to(recorded.sampling_weights, (1, recorded.n_rows))
     systems = tuple(
-        LinearSystem(slots, share * _squared_deviations(table, name, every[0]) * every, every[None])
+        LinearSystem(
+            slots, share * squared_deviations(table, name, weights[0]) * weights, weights[None]
+        )
         for name, share in zip(noise.variables, np.diag(noise.cov), strict=True)
     )
-    noise = replace(noise, cov=np.diag([system.solution()[0] for system in systems]))
-    entries = tuple((j, j) for j in range(len(systems)))
-    return BoundError(
-        (NormalError(noise, entries, systems, "reliability"),), units, "from reliability"
+    return replace(
+        error,
+        noise=replace(noise, cov=np.diag([system.solution()[0] for system in systems])),
+        entries=tuple((j, j) for j in range(len(systems))),
+        systems=systems,
+        origin="reliability",
+        source="from reliability",
     )
-
-
-def _squared_deviations(table: AtomTable, name: str, weights: Array) -> Array:
-    values = table.standardised(name)
-    deviations = values - np.average(values, weights=weights)
-    return np.asarray(deviations**2 * len(values) / (len(values) - 1))
-
-
-def observed_variance(table: AtomTable, name: str, weights: Array) -> float:
-    """In standardised units, with the divisor n − 1."""
-    every = np.broadcast_to(weights, len(table.standardised(name)))
-    return float(np.average(_squared_deviations(table, name, every), weights=every))
 
 
 def _require_continuous(column: Column) -> None:

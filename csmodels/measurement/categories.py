@@ -5,19 +5,23 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
+from csmodels.checks.context import QuickContext
 from csmodels.core.arrays import Array
 from csmodels.core.stack import Equations, Named
-from csmodels.errors import NoSolutionError
+from csmodels.errors import Finding, NoSolutionError
+from csmodels.fitting.fit import Fit
+from csmodels.fitting.spec import ModelSpec
 from csmodels.formula.evaluate import single_column
 from csmodels.formula.syntax import Factor
+from csmodels.measurement.counts import negative_counts
 from csmodels.measurement.linear_system import LinearSystem
 from csmodels.measurement.misclassification import Confusion
 from csmodels.parts.cohort import Cohort, Workspace
-from csmodels.parts.measurement import Perturbation
+from csmodels.parts.measurement import Measurement, Perturbation
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +39,8 @@ class Category:
     records: Array
     labels: tuple[str, ...]
     systems: tuple[LinearSystem, ...] = ()
+    description: str = ""
+    findings: tuple[Finding, ...] = ()
 
     @property
     def size(self) -> int:
@@ -58,12 +64,41 @@ class Category:
 
 
 @dataclass(frozen=True, eq=False)
-class Misclassified:
+class Misclassified(Measurement):
     """The last step of a measurement. `outcome` is the formula's left side, if it is affected."""
 
     categories: tuple[Category, ...]
     levels: tuple[tuple[Any, ...], ...]
     outcome: Factor | None
+
+    argument: ClassVar[str] = "misclassified"
+    expands_rows: ClassVar[bool] = True
+    advice: ClassVar[str] = (
+        "This misclassification may imply a risk or a count below 0. Check its probabilities, "
+        "merge rare levels, or simplify the model."
+    )
+
+    def describe(self, spec: ModelSpec, fit: Fit) -> dict[str, str]:
+        return {f"Misclassified {c.name}": c.description for c in self.categories}
+
+    def identity(self) -> dict[str, list[Any]]:
+        return {"misclassified variables": list(self.changed_variables())}
+
+    def changed_variables(self) -> tuple[str, ...]:
+        return tuple(category.name for category in self.categories)
+
+    def source_findings(self) -> tuple[Finding, ...]:
+        return tuple(finding for category in self.categories for finding in category.findings)
+
+    def last_unit(self) -> int:
+        return max((int(s.slots[-1]) for c in self.categories for s in c.systems), default=-1)
+
+    def quick_checks(self, context: QuickContext) -> Iterator[Finding]:
+        if context.correction.ignores_error:
+            return
+        for category, levels in zip(self.categories, self.levels, strict=True):
+            shares = np.linalg.inv(category.matrices)[category.groups, category.records].T
+            yield from negative_counts(context.spec, category.name, levels, shares)
 
     @property
     def _true(self) -> Array:

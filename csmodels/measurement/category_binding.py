@@ -9,7 +9,7 @@ import numpy as np
 from csmodels.core.arrays import Array
 from csmodels.core.evidence import MATERIAL, is_clear, mean_gaps, mostly_agree
 from csmodels.core.units import SamplingUnits
-from csmodels.errors import CSModelsError, listing
+from csmodels.errors import CSModelsError, Finding, listing
 from csmodels.frames.columns import level_positions
 from csmodels.frames.row_index import RowIndex
 from csmodels.measurement.categories import Category
@@ -22,8 +22,8 @@ from csmodels.parts.cohort import Cohort
 
 def bind_category(
     name: str, confusion: Confusion, recorded: Cohort, row_index: RowIndex, earlier: Category | None
-) -> tuple[Category, SamplingUnits, str, list[str]]:
-    """Return it with the units that its validated people join, its source, and any warnings.
+) -> tuple[Category, SamplingUnits]:
+    """Return it, and the sampling units that its validated people join.
 
     Rows that an `earlier` misclassification found to hold true levels keep them.
     """
@@ -46,7 +46,7 @@ def bind_category(
         groups[earlier.groups == len(earlier.matrices) - 1] = len(matrices) - 1
     if validated is None:
         detail = ", but for the rows with true levels" if groups.max() == len(labels) else ""
-        return category, units, f"known{detail}", []
+        return replace(category, description=f"{confusion.described()}; known{detail}"), units
 
     codes = np.vstack([validated.codes[0], np.argsort(order)[validated.codes[1:]]])
     people = _located(validated, codes, category, levels, row_index)
@@ -64,24 +64,25 @@ def bind_category(
         own = np.flatnonzero((codes[0] == group) & (codes[1] == true))
         targets, products = identity[:-1, codes[2, own]], identity[1:, 1:, None]
         systems.append(LinearSystem(own, targets * weights[own], products * weights[own]))
-    notes: list[str] = []
+    findings: list[Finding] = []
     if len(rows):
         inside_weights = None if validated.weights is None else weights[is_analysed]
-        notes += _selection(category, rows, inside, inside_weights, holds_true, recorded)
-        notes += _recall_bias(category, rows, inside, weights[is_analysed], recorded)
+        findings += _selection(category, rows, inside, inside_weights, holds_true, recorded)
+        findings += _recall_bias(category, rows, inside, weights[is_analysed], recorded)
     if validated.weights is None and len(recorded.sampling_weights) > 1:
         sampling = weights_of(people, recorded, row_index)
         if max(np.abs(change_under(e, sampling)).max() for e in systems) > MATERIAL / 2:
-            notes.append(lacks_weights(f"The misclassification of {name!r}", "from_validation"))
+            findings.append(lacks_weights(f"The misclassification of {name!r}", "from_validation"))
     if people.max() < 0 and validated.source == "auto":
-        notes += unsaved([validated.true_column], recorded, row_index)
+        findings += unsaved([validated.true_column], recorded, row_index)
     if holds_true:
         groups[rows], source = len(matrices) - 1, f"{source}, whose true levels are used"
-    if not validated.propagate:
-        return category, units, f"{source}; taken as known", notes
-    units, slots = row_index.units(people, units.n_outside)
-    category = replace(category, systems=tuple(e.placed(slots) for e in systems))
-    return category, units, f"{source}; uncertainty included", notes
+    if validated.propagate:
+        units, slots = row_index.units(people, units.n_outside)
+        category = replace(category, systems=tuple(system.placed(slots) for system in systems))
+    source += "; uncertainty included" if validated.propagate else "; taken as known"
+    description = f"{confusion.described()}; {source}"
+    return replace(category, description=description, findings=tuple(findings)), units
 
 
 def _order(name: str, found: tuple[Any, ...], stated: tuple[Any, ...]) -> Array:
@@ -136,7 +137,7 @@ def _selection(
     weights: Array | None,
     holds_true: bool,
     recorded: Cohort,
-) -> Iterator[str]:
+) -> Iterator[Finding]:
     """`codes` and `weights` are those of the validated people in the analysed `rows`."""
     name, records = category.name, category.records.copy()
     records[rows] = codes[2]
@@ -150,14 +151,19 @@ def _selection(
             remedy = f"analyse everyone's recorded level, and {remedy}"
         if len(rows) < len(records):
             yield (
-                f"The people who were validated differ from the rest in their recorded {name!r}. "
-                f"If they were chosen by it, its sensitivity and specificity are biased: {remedy}"
+                Finding(
+                    "chosen-by-reading",
+                    "The people who were validated differ from the rest in their recorded "
+                    f"{name!r}.",
+                    "If they were chosen by it, its sensitivity and specificity are biased: "
+                    f"{remedy}",
+                )
             )
 
 
 def _recall_bias(
     category: Category, rows: Array, codes: Array, weights: Array, recorded: Cohort
-) -> Iterator[str]:
+) -> Iterator[Finding]:
     cells = codes[0] * category.size + codes[1]
     outcome = _within(recorded.response[None, rows], cells, weights)
     terms = _within(np.eye(category.size)[1:, codes[2]], cells, weights) * outcome * weights
@@ -168,9 +174,12 @@ def _recall_bias(
         and is_clear(terms).any()
     ):
         yield (
-            f"The misclassification of {category.name!r} depends on the outcome, as under recall "
-            "bias, so the correction is biased. Pass from_validation the outcome, or what it "
-            "follows, as by=."
+            Finding(
+                "recall-bias",
+                f"The misclassification of {category.name!r} depends on the outcome, as under "
+                "recall bias, so the correction is biased.",
+                "Pass from_validation the outcome, or what it follows, as by=.",
+            )
         )
 
 

@@ -3,31 +3,88 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from csmodels.checks.context import SolvedContext
 from csmodels.core.arrays import Array
-from csmodels.core.stack import ONE, Equations, Named
-from csmodels.errors import NoSolutionError
+from csmodels.core.stack import ONE, Equations
+from csmodels.errors import Finding, NoSolutionError
+from csmodels.fitting.fit import Fit
+from csmodels.fitting.spec import ModelSpec
+from csmodels.measurement.error_shape import harmful
 from csmodels.measurement.linear_system import LinearSystem
-from csmodels.parts.cohort import Cohort
-from csmodels.parts.measurement import STEP, Perturbation
+from csmodels.measurement.readings.dependence import Departure
+from csmodels.parts.cohort import Cohort, observed_variance
+from csmodels.parts.gram import TooMuchError
+from csmodels.parts.measurement import STEP, Measurement, Perturbation, Variation
 from csmodels.parts.noise import Noise
 
 
 @dataclass(frozen=True, eq=False)
-class NormalError:
-    """`systems` has one for each of the `entries` of the covariance that is estimated.
+class NormalError(Measurement):
+    """Additive normal error. `systems` estimate the `entries` of its covariance, if any are.
 
-    Its `origin` is "stated", "readings" or "reliability".
+    `names` are the keys of ``me_cov``. The `origin` is "stated", "readings", "reliability" or
+    "fraction", and `source` words that for a summary. `departures` are ways in which the readings'
+    error is not normal or even, whose harm depends on the model. `true_rows` marks, for some
+    variables, the rows in which the column holds true values.
     """
 
     noise: Noise
     entries: tuple[tuple[int, int], ...] = ()
     systems: tuple[LinearSystem, ...] = ()
     origin: str = "stated"
+    names: tuple[str, ...] = ()
+    source: str = ""
+    is_propagated: bool = False
+    findings: tuple[Finding, ...] = ()
+    departures: tuple[Departure, ...] = ()
+    true_rows: dict[str, Array] = field(default_factory=dict)
+
+    def describe(self, spec: ModelSpec, fit: Fit) -> dict[str, str]:
+        text = self.source
+        if self.origin == "readings":
+            text += "; uncertainty included" if self.is_propagated else "; taken as known"
+        return {"Error covariance": text} if self.names else {}
+
+    def identity(self) -> dict[str, list[Any]]:
+        return {"variables in me_cov": list(self.names)}
+
+    def error_names(self) -> tuple[str, ...]:
+        return self.names
+
+    def stated_names(self) -> tuple[str, ...]:
+        return self.names if self.origin == "stated" else ()
+
+    def source_findings(self) -> tuple[Finding, ...]:
+        return self.findings
+
+    def explanation(self, error: TooMuchError) -> str:
+        return error.by_origin.get(self.origin, error.by_origin["stated"])
+
+    def checks(self, context: SolvedContext) -> Iterator[Finding]:
+        if context.correction.ignores_error:
+            return
+        try:
+            yield from list(harmful(self.departures, context.solution, context.se))
+        except NoSolutionError:
+            yield from (Finding("error-shape", f"{d.finding}.", d.remedy) for d in self.departures)
+
+    def varied(self, variation: Variation, spec: ModelSpec) -> NormalError:
+        """Whatever is varied, the error is taken as known from then on."""
+        known = replace(self, entries=(), systems=(), is_propagated=False)
+        if variation.quantity != "error fraction":
+            return known
+        return replace(
+            known,
+            noise=_at_fraction(spec.by_row, variation),
+            origin="fraction",
+            names=tuple(dict.fromkeys((*self.names, *variation.variables))),
+            source=variation.source,
+        )
 
     def applied(self, cohort: Cohort) -> Cohort:
         return replace(cohort, noise=self.noise)
@@ -46,13 +103,27 @@ class NormalError:
             cov[entry] = cov[entry[::-1]] = system.solution(counts)[0]
         if self.entries and np.linalg.eigvalsh(cov)[0] < -1e-12:
             raise NoSolutionError("The resampled replicates give no valid error covariance.")
-        return NormalError(replace(self.noise, cov=cov), origin=self.origin)
-
-    def parameters(self) -> list[Named]:
-        return []
+        return replace(self, noise=replace(self.noise, cov=cov), entries=(), systems=())
 
     def _pairs(self) -> Iterator[tuple[tuple[int, int], LinearSystem]]:
         return zip(self.entries, self.systems, strict=True)
+
+
+def _at_fraction(cohort: Cohort, variation: Variation) -> Noise:
+    """Rescale some errors to a share of the measured variance, keeping their correlations."""
+    names = tuple(dict.fromkeys((*cohort.noise.variables, *variation.variables)))
+    earlier = slice(0, len(cohort.noise.variables))
+    cov = np.eye(len(names))
+    cov[earlier, earlier] = cohort.noise.cov
+    pattern = np.ones((len(names), len(names), cohort.noise.pattern.shape[2]))
+    pattern[earlier, earlier] = cohort.noise.pattern
+    noise = Noise(names, cov, pattern)
+    weights = cohort.sampling_weights if variation.is_weighted else np.ones(1)
+    current = np.diag(noise.average(weights))
+    for name in variation.variables:
+        target = variation.value * observed_variance(cohort.table, name, weights)
+        noise = noise.rescaled(name, np.sqrt(target / current[names.index(name)]))
+    return Noise.positive(names, noise.cov, pattern)
 
 
 def entry_perturbation(

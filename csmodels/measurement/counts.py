@@ -1,50 +1,51 @@
 """Whether a misclassification implies fewer than no people in some part of the study."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from csmodels.core.arrays import Array
 from csmodels.core.evidence import MATERIAL, is_clear
+from csmodels.errors import Finding
 from csmodels.fitting.spec import ModelSpec
 from csmodels.frames.columns import Column
-from csmodels.measurement.categories import Misclassified
 
 _MOST_LEVELS, _BANDS = 10, 4
 
 
-def negative_counts(spec: ModelSpec) -> Iterator[str]:
-    """Between a binary outcome and an exposure, any such count puts a risk outside 0 to 1.
+def negative_counts(
+    spec: ModelSpec, name: str, levels: tuple[Any, ...], shares: Array
+) -> Iterator[Finding]:
+    """`shares` says how much each recorded row counts towards each of the true `levels`.
 
-    Elsewhere a level may truly be absent, and be estimated a little below 0, so it must be clear.
+    Between a binary outcome and an exposure, any such count puts a risk outside 0 to 1. Elsewhere
+    a level may truly be absent, and be estimated a little below 0, so it must be clear.
     """
     problem, recorded = spec.problem, spec.problem.recorded
     weights = np.broadcast_to(recorded.sampling_weights, recorded.n_rows)
     outcomes, columns = spec.outcome_factor.variables, recorded.table.columns
     exact = [c for n, c in columns.items() if n not in spec.inexact and not c.missing.any()]
-    steps = (step for step in problem.measurement if isinstance(step, Misclassified))
-    for category, levels in (
-        pair for s in steps for pair in zip(s.categories, s.levels, strict=True)
-    ):
-        shares = np.linalg.inv(category.matrices)[category.groups, category.records].T * weights
-        for column in exact:
-            pair = {category.name, column.name}
-            is_effect = not pair.isdisjoint(outcomes) and not pair.isdisjoint(problem.exposures)
-            is_key = is_effect and column.has_two_values_at_most()
-            for where, rows in _cells(column):
-                prevalences = shares[:, rows].sum(axis=1) / weights[rows].sum()
-                level = int(prevalences.argmin())
-                is_large = prevalences[level] < (-1e-9 if is_key else -MATERIAL / 2)
-                if is_large and (is_key or is_clear(shares[level, rows], tests=len(exact)).any()):
-                    yield (
-                        f"The misclassification of {category.name!r} implies a negative count: a "
-                        f"prevalence of {prevalences[level]:.2g} for the level {levels[level]!r} "
-                        f"where {where}. It is recorded there less often than mistakes alone would "
-                        "record it, so the estimates cannot be right. Check the probabilities, or "
-                        "let them differ with by=."
-                    )
-                    return
+    counts = shares * weights
+    for column in exact:
+        pair = {name, column.name}
+        is_effect = not pair.isdisjoint(outcomes) and not pair.isdisjoint(problem.exposures)
+        is_key = is_effect and column.has_two_values_at_most()
+        for where, rows in _cells(column):
+            prevalences = counts[:, rows].sum(axis=1) / weights[rows].sum()
+            level = int(prevalences.argmin())
+            is_large = prevalences[level] < (-1e-9 if is_key else -MATERIAL / 2)
+            if is_large and (is_key or is_clear(counts[level, rows], tests=len(exact)).any()):
+                yield Finding(
+                    "negative-count",
+                    f"The misclassification of {name!r} implies a negative count: a prevalence of "
+                    f"{prevalences[level]:.2g} for the level {levels[level]!r} where {where}. It "
+                    "is recorded there less often than mistakes alone would record it, so the "
+                    "estimates cannot be right.",
+                    "Check the probabilities, or let them differ with by=.",
+                )
+                return
 
 
 def _cells(column: Column) -> Iterator[tuple[str, Array]]:

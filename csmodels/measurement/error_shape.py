@@ -12,6 +12,7 @@ import numpy as np
 from csmodels.checks.confounding import moves
 from csmodels.core.arrays import Array, take
 from csmodels.core.covariance import Linearisation
+from csmodels.errors import Finding
 from csmodels.fitting.solve import Solution
 from csmodels.measurement.readings.dependence import Departure
 from csmodels.parts.outcome import OUTCOME
@@ -22,7 +23,7 @@ _STEP = 0.1
 _STENCILS = {2: (0, 1, -2, 1, 0), 3: (-0.5, 1, 0, -1, 0.5), 4: (1, -4, 6, -4, 1)}
 
 
-def harmful(departures: Sequence[Departure], solution: Solution, se: Array) -> Iterator[str]:
+def harmful(departures: Sequence[Departure], solution: Solution, se: Array) -> Iterator[Finding]:
     if not departures:
         return
     problem, cohort, told = solution.problem, solution.cohort, set[str]()
@@ -40,4 +41,8 @@ def harmful(departures: Sequence[Departure], solution: Solution, se: Array) -> I
         change = inverse @ total / factorial(order)
         if name not in told and moves(problem, solution.function.coefficients, change, se / 2):
             told.add(name)
-            yield f"{departure.finding}, enough to bias this estimate. {departure.remedy}"
+            yield Finding(
+                "error-shape",
+                f"{departure.finding}, enough to bias this estimate.",
+                departure.remedy,
+            )

@@ -8,7 +8,8 @@ import numpy as np
 
 from csmodels.core.arrays import Array
 from csmodels.core.evidence import MATERIAL
-from csmodels.errors import CSModelsError, listing
+from csmodels.errors import CSModelsError, Finding, listing
+from csmodels.fitting.spec import ModelSpec
 from csmodels.frames.columns import Column
 from csmodels.frames.row_index import RowIndex
 from csmodels.measurement.linear_system import LinearSystem
@@ -24,20 +25,42 @@ from csmodels.parts.cohort import Cohort
 from csmodels.parts.noise import Noise
 
 
+def check_source(
+    readings: Readings, matched: Match, noise: Noise, use_true: bool, spec: ModelSpec
+) -> tuple[list[Finding], tuple[Departure, ...]]:
+    """Return findings, and departures from normal and even error that may or may not matter."""
+    recorded, row_index, departures = spec.problem.recorded, spec.row_index, list[Departure]()
+    findings = list(_selection(readings, matched, use_true, recorded, row_index))
+    # Choosing people by their reading would set off the other checks too, with the wrong remedy.
+    if not findings:
+        outcomes = spec.outcome_factor.variables
+        for result in _departures(readings, matched, noise, recorded, row_index, outcomes):
+            if isinstance(result, Departure):
+                departures.append(result)
+            else:
+                findings.append(result)
+    findings += _unweighted(readings, matched, recorded, row_index)
+    if row_index.frame is None and readings.key:
+        findings += unsaved([readings.key], recorded, row_index)
+    elif row_index.frame is None and not np.isin(row_index.positions, matched.people).all():
+        listed = [column for columns in readings.columns.values() for column in columns]
+        findings += unsaved(listed, recorded, row_index)
+    return [*matched.findings, *findings], tuple(departures)
+
+
 def _exact(readings: Readings, recorded: Cohort) -> dict[str, Column]:
     columns = recorded.table.columns.items()
     return {n: c for n, c in columns if n not in readings.columns and not c.missing.any()}
 
 
-def departures(
+def _departures(
     readings: Readings,
     matched: Match,
     noise: Noise,
     recorded: Cohort,
     row_index: RowIndex,
     outcomes: Collection[str],
-) -> Iterator[str | Departure]:
-    """Yield warnings, and departures from normal and even error that may or may not matter."""
+) -> Iterator[Finding | Departure]:
     exact, readings = _exact(readings, recorded), readings.representative()
     adjusted = aligned_values(
         readings.values if readings.adjusted is None else readings.adjusted,
@@ -71,9 +94,9 @@ def _readable(readings: Readings, names: Collection[str]) -> dict[str, Column]:
     return found
 
 
-def selection(
+def _selection(
     readings: Readings, matched: Match, use_true: bool, recorded: Cohort, row_index: RowIndex
-) -> Iterator[str]:
+) -> Iterator[Finding]:
     """Warn if members of the study were given further readings because of their first."""
     if matched.people.max() < 0:
         return
@@ -100,9 +123,9 @@ def selection(
         )
 
 
-def unweighted(
+def _unweighted(
     readings: Readings, matched: Match, recorded: Cohort, row_index: RowIndex
-) -> Iterator[str]:
+) -> Iterator[Finding]:
     """Warn if the model's sampling weights would have changed the estimate of the error."""
     if readings.weights is not None or len(recorded.sampling_weights) == 1:
         return
@@ -127,11 +150,14 @@ def weights_of(people: Array, recorded: Cohort, row_index: RowIndex) -> Array:
     return np.asarray(weights[people])
 
 
-def unsaved(names: Collection[str], recorded: Cohort, row_index: RowIndex) -> Iterator[str]:
+def unsaved(names: Collection[str], recorded: Cohort, row_index: RowIndex) -> Iterator[Finding]:
     """Warn if a reopened result lacks these columns, which its data had."""
     if row_index.frame is None and set(names) <= set(recorded.table.scope.column_names):
         yield (
-            f"A saved result no longer has the data's columns {listing(names)}, by which these "
-            "people are matched to its rows, so this refit may differ from the original's. Fit "
-            "the model again from the data, and refit that."
+            Finding(
+                "unsaved-columns",
+                f"A saved result no longer has the data's columns {listing(names)}, by which these "
+                "people are matched to its rows, so this refit may differ from the original's.",
+                "Fit the model again from the data, and refit that.",
+            )
         )

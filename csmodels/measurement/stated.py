@@ -11,7 +11,7 @@ import pandas as pd
 
 from csmodels import arguments
 from csmodels.core.arrays import Array
-from csmodels.errors import CSModelsError, listing
+from csmodels.errors import CSModelsError, Finding, listing
 from csmodels.measurement.readings.regression import Bias
 from csmodels.measurement.readings.tables import Readings
 
@@ -24,7 +24,7 @@ class StatedError:
 
     With `is_relative`, the diagonal is a share of each observed variance. A variable in
     `row_variances` has 1 there. `n_averaged` says how many readings each analysed value averages.
-    `notes` say how the readings refute classical error.
+    `findings` say how the readings refute classical error.
     """
 
     names: tuple[str, ...]
@@ -35,7 +35,7 @@ class StatedError:
     readings: Readings | None = None
     source: str = "auto"
     propagate: bool = True
-    notes: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     biases: dict[str, Bias] = field(default_factory=dict)
     use_true: bool = False
 

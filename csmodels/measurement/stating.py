@@ -1,56 +1,56 @@
-"""Giving an analysis its measurement, or another one for a sensitivity analysis."""
+"""Giving a model its measurement, or another one for a sensitivity analysis."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
+from csmodels.core.arrays import Array
 from csmodels.core.splines import DEFAULT_BANDWIDTH
+from csmodels.core.units import SamplingUnits
 from csmodels.errors import CSModelsError, suggestion
+from csmodels.fitting.problem import Problem
 from csmodels.fitting.spec import ModelSpec
 from csmodels.formula.terms import variables_of
 from csmodels.measurement.bias import LinearBias, no_bias
-from csmodels.measurement.binding import bind_error, observed_variance, require_in_formulas
+from csmodels.measurement.binding import bind_error, require_in_formulas
 from csmodels.measurement.categories import Category, Misclassified
 from csmodels.measurement.category_binding import bind_category
 from csmodels.measurement.classical import NormalError
 from csmodels.measurement.misclassification import MAX_COPIES, Confusion
 from csmodels.measurement.stated import StatedError
-from csmodels.parts.measurement import Measurement
-from csmodels.parts.noise import Noise
-from csmodels.weights.known import WeightFunction
+from csmodels.parts.measurement import Measurement, Variation
+
+Step = TypeVar("Step", bound=Measurement)
+
+
+def with_steps(
+    spec: ModelSpec, argument: str, steps: Sequence[Measurement], units: SamplingUnits
+) -> ModelSpec:
+    """Replace the steps that one of the model's arguments gave."""
+    problem = spec.problem
+    kept = [step for step in problem.measurement if step.argument != argument]
+    ordered = tuple(sorted([*kept, *steps], key=lambda step: step.expands_rows))
+    recorded = replace(problem.recorded, units=units)
+    return _correctable(spec, replace(problem, recorded=recorded, measurement=ordered))
 
 
 def with_error(spec: ModelSpec, stated: StatedError) -> ModelSpec:
-    problem, last = spec.problem, _categorical(spec)
     require_in_formulas(stated.names, spec.variables)
+    others = [step for step in spec.problem.measurement if step.argument != "me_cov"]
+    changed = [name for step in others for name in step.changed_variables()]
     for name in stated.covariates:
-        _require_exact(name, "bias", (*stated.names, *spec.misclassified))
-    slots = [e.slots[-1] for step in last for c in step.categories for e in c.systems]
-    taken = max(max(slots, default=0) + 1 - problem.recorded.n_rows, 0)
-    outcomes, row_index = spec.outcome_factor.variables, spec.row_index
-    bound = bind_error(stated, problem.recorded, row_index, outcomes, int(taken), spec.true_rows)
-    recorded = replace(problem.recorded, units=bound.units)
-    return _checked(
-        replace(
-            spec,
-            problem=replace(problem, recorded=recorded, measurement=(*bound.steps, *last)),
-            error_names=stated.names,
-            error_source=bound.source,
-            error_notes=(*stated.notes, *bound.notes),
-            true_rows=spec.true_rows | bound.true_rows,
-            departures=bound.departures,
-            biases={name: bias.described() for name, bias in stated.biases.items()},
-        )
-    )
+        _require_exact(name, "bias", (*stated.names, *changed))
+    last_taken = max((step.last_unit() for step in others), default=-1)
+    n_outside = max(last_taken + 1 - spec.problem.recorded.n_rows, 0)
+    return with_steps(spec, "me_cov", *bind_error(stated, spec, n_outside, _true_rows(spec)))
 
 
 def with_misclassification(spec: ModelSpec, stated: Mapping[str, Confusion]) -> ModelSpec:
     """Set that of the named variables, and keep any other's."""
-    problem, recorded, notes = spec.problem, spec.problem.recorded, list(spec.notes)
-    categories = categories_of(spec)
-    described, left = dict(spec.misclassified), spec.outcome_factor
+    recorded, categories, left = spec.problem.recorded, categories_of(spec), spec.outcome_factor
     for name, confusion in stated.items():
         if name not in (*spec.variables, *left.variables):
             raise CSModelsError(
@@ -59,72 +59,40 @@ def with_misclassification(spec: ModelSpec, stated: Mapping[str, Confusion]) -> 
             )
         if name in variables_of(spec.offsets) or name == spec.offset_column:
             raise CSModelsError(f"An offset cannot involve the misclassified {name!r}. Remove it.")
-        _require_exact(confusion.by, "by", (*stated, *described, *spec.inexact))
-        categories[name], units, source, found = bind_category(
-            name, confusion, recorded, spec.row_index, categories.get(name)
-        )
-        recorded, described[name] = (
-            replace(recorded, units=units),
-            f"{confusion.described()}; {source}",
-        )
-        notes += found
+        _require_exact(confusion.by, "by", (*stated, *spec.inexact))
+        earlier = categories.get(name)
+        categories[name], units = bind_category(name, confusion, recorded, spec.row_index, earlier)
+        recorded = replace(recorded, units=units)
     if (copies := math.prod(category.size for category in categories.values())) > MAX_COPIES:
         raise CSModelsError(
             f"The misclassified variables have {copies:,} combinations of levels, and the limit is "
             f"{MAX_COPIES}. Merge levels."
         )
     levels = tuple(recorded.table.columns[name].factorised()[1] for name in categories)
-    step = Misclassified(
-        tuple(categories.values()),
-        levels,
-        None if set(left.variables).isdisjoint(categories) else left,
-    )
-    problem = replace(problem, recorded=recorded, measurement=(*_continuous(spec), step))
-    return _checked(replace(spec, problem=problem, misclassified=described, notes=tuple(notes)))
+    outcome = None if set(left.variables).isdisjoint(categories) else left
+    step = Misclassified(tuple(categories.values()), levels, outcome)
+    return with_steps(spec, step.argument, [step], recorded.units)
 
 
-def with_error_fraction(
-    spec: ModelSpec, variables: tuple[str, ...], fraction: float, is_weighted: bool = False
-) -> ModelSpec:
-    """Rescale some errors to a share of the observed variance, keeping their correlations."""
-    cohort = spec.by_row
-    names = tuple(dict.fromkeys((*cohort.noise.variables, *variables)))
-    own, size = slice(0, len(cohort.noise.variables)), cohort.noise.pattern.shape[2]
-    cov, pattern = np.eye(len(names)), np.ones((len(names), len(names), size))
-    cov[own, own], pattern[own, own] = cohort.noise.cov, cohort.noise.pattern
-    noise = Noise(names, cov, pattern)
-    weights = cohort.sampling_weights if is_weighted else np.ones(1)
-    current = np.diag(noise.average(weights))
-    for name in variables:
-        target = fraction * observed_variance(cohort.table, name, weights)
-        noise = noise.rescaled(name, np.sqrt(target / current[names.index(name)]))
-    biases = [
-        replace(b, system=None, base_slope=b.values[-1]) for b in bias_steps_of(spec).values()
-    ]
-    steps: tuple[Measurement, ...] = (
-        NormalError(Noise.positive(names, noise.cov, pattern)),
-        *biases,
-        *_categorical(spec),
-    )
-    return _checked(
-        replace(
-            spec,
-            problem=replace(spec.problem, measurement=steps),
-            error_names=tuple(dict.fromkeys((*spec.error_names, *variables))),
-            error_source=f"{fraction:.3g} of the observed variance",
-        )
-    )
+def _varied(spec: ModelSpec, variation: Variation, added: Sequence[Measurement] = ()) -> ModelSpec:
+    """Let each step vary itself. `added` are steps that change nothing until they are varied."""
+    steps = sorted([*spec.problem.measurement, *added], key=lambda step: step.expands_rows)
+    varied = tuple(step.varied(variation, spec) for step in steps)
+    return _correctable(spec, replace(spec.problem, measurement=varied))
+
+
+def with_error_fraction(spec: ModelSpec, variables: tuple[str, ...], fraction: float) -> ModelSpec:
+    source = f"{fraction:.3g} of the observed variance"
+    return _varied(spec, Variation("error fraction", variables, fraction, source=source))
 
 
 def with_reliability(spec: ModelSpec, variables: tuple[str, ...], reliability: float) -> ModelSpec:
     """As ``from_reliability`` does, if no other error must be kept; else with the errors known."""
     noise = spec.by_row.noise
     is_plain = noise.pattern.shape[2] == 1 and not np.triu(noise.cov, 1).any()
-    if not is_plain or spec.biases or not set(noise.variables) <= set(variables):
-        found = with_error_fraction(spec, variables, 1 - reliability, is_weighted=True)
-        return replace(
-            found, error_source=f"from a reliability of {reliability:.3g}; taken as known"
-        )
+    if not is_plain or _biased(spec) or not set(noise.variables) <= set(variables):
+        source = f"from a reliability of {reliability:.3g}; taken as known"
+        return _varied(spec, Variation("error fraction", variables, 1 - reliability, True, source))
     names = tuple(dict.fromkeys((*spec.error_names, *variables)))
     shares = np.diag([(1 - reliability) * (name in variables) for name in names])
     return with_error(spec, StatedError(names, shares, is_relative=True))
@@ -132,23 +100,14 @@ def with_reliability(spec: ModelSpec, variables: tuple[str, ...], reliability: f
 
 def with_slope(spec: ModelSpec, variables: tuple[str, ...], slope: float) -> ModelSpec:
     """Set the bias slope, keeping the variable's mean and the readings' own error variance."""
-    error, columns = spec.problem.measurement[0], spec.problem.recorded.table.columns
-    assert isinstance(error, NormalError)
-    biases = {name: replace(step, system=None) for name, step in bias_steps_of(spec).items()}
+    columns, true_rows, added = spec.problem.recorded.table.columns, _true_rows(spec), []
     for name in variables:
-        bias = biases.get(name, no_bias(name))
-        if name in spec.true_rows and bias.true is None:
-            bias = bias.sparing(spec.true_rows[name], columns[name])
-        biases[name] = bias.with_slope(slope, columns[name], spec.problem.recorded.sampling_weights)
-    steps: tuple[Measurement, ...] = (
-        NormalError(error.noise),
-        *biases.values(),
-        *_categorical(spec),
-    )
-    described = spec.biases | dict.fromkeys(variables, f"slope {slope:.4g}, known")
-    source = spec.error_source.replace("uncertainty included", "taken as known")
-    problem = replace(spec.problem, measurement=steps)
-    return replace(spec, problem=problem, biases=described, error_source=source)
+        if name not in (step.name for step in _steps(spec, LinearBias)):
+            step = no_bias(name)
+            added.append(
+                step.sparing(true_rows[name], columns[name]) if name in true_rows else step
+            )
+    return _varied(spec, Variation("bias slope", variables, slope), added)
 
 
 def default_bandwidths(spec: ModelSpec) -> dict[int, float]:
@@ -164,28 +123,21 @@ def default_bandwidths(spec: ModelSpec) -> dict[int, float]:
     return found
 
 
-def with_bandwidths(spec: ModelSpec, bandwidths: Mapping[int, float]) -> ModelSpec:
-    recorded = spec.problem.recorded
-    if all(recorded.table.splines[n].bandwidth == value for n, value in bandwidths.items()):
-        return spec
-    recorded = recorded.with_table(recorded.table.with_bandwidths(bandwidths))
-    return replace(spec, problem=replace(spec.problem, recorded=recorded))
+def _steps(spec: ModelSpec, kind: type[Step]) -> list[Step]:
+    """A step that replaces an earlier one of its kind may keep some of what that knew."""
+    return [step for step in spec.problem.measurement if isinstance(step, kind)]
 
 
-def bias_steps_of(spec: ModelSpec) -> dict[str, LinearBias]:
-    return {s.name: s for s in spec.problem.measurement if isinstance(s, LinearBias)}
+def _biased(spec: ModelSpec) -> list[str]:
+    return [name for step in _steps(spec, LinearBias) for name in step.changed_variables()]
+
+
+def _true_rows(spec: ModelSpec) -> dict[str, Array]:
+    return {n: rows for step in _steps(spec, NormalError) for n, rows in step.true_rows.items()}
 
 
 def categories_of(spec: ModelSpec) -> dict[str, Category]:
-    return {c.name: c for step in _categorical(spec) for c in step.categories}
-
-
-def _continuous(spec: ModelSpec) -> list[Measurement]:
-    return [step for step in spec.problem.measurement if not isinstance(step, Misclassified)]
-
-
-def _categorical(spec: ModelSpec) -> list[Misclassified]:
-    return [step for step in spec.problem.measurement if isinstance(step, Misclassified)]
+    return {c.name: c for step in _steps(spec, Misclassified) for c in step.categories}
 
 
 def _require_exact(name: str | None, argument: str, inexact: Collection[str]) -> None:
@@ -196,16 +148,13 @@ def _require_exact(name: str | None, argument: str, inexact: Collection[str]) ->
         )
 
 
-def _checked(spec: ModelSpec) -> ModelSpec:
-    """Refuse any term that cannot be corrected."""
-    problem, noise = spec.problem, spec.problem.cohort.noise
-    for name in set(spec.misclassified).intersection([*problem.noisy, *spec.biases]):
+def _correctable(spec: ModelSpec, problem: Problem) -> ModelSpec:
+    """Give the model this problem, unless one of its terms or weights cannot be corrected."""
+    spec = replace(spec, problem=problem)
+    for name in categories_of(spec).keys() & {*problem.noisy, *_biased(spec)}:
         raise CSModelsError(f"{name!r} is in both me_cov and misclassified. Keep it in one.")
     for design in problem.designs:
         problem.cohort.expansion(design)
-    radii = 2 * np.sqrt(np.diag(noise.cov)) * problem.table.scales(noise.variables)
     for model in problem.weight_models:
-        for name, radius in zip(noise.variables, radii, strict=True):
-            if isinstance(model, WeightFunction):
-                model.require_entire(name, radius)
+        model.require_correctable(problem.cohort)
     return spec

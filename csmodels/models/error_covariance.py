@@ -11,6 +11,7 @@ import pandas as pd
 
 from csmodels import arguments
 from csmodels.errors import CSModelsError, listing, warn
+from csmodels.measurement.readings.diagnosis import diagnose
 from csmodels.measurement.readings.tables import Readings, replicate_readings, validation_readings
 from csmodels.measurement.stated import (
     ErrorSource,
@@ -185,12 +186,12 @@ class ErrorCovariance(ErrorSource):
             readings=readings,
             source=arguments.choice("source", source, ("auto", "study", "pilot")),
             propagate=arguments.flag("propagate", propagate),
-            notes=tuple(readings.refutations()),
+            findings=tuple(readings.refutations()),
             biases=readings.biases,
             use_true=use_true,
         )
-        for note in stated.notes:
-            warn(note)
+        for finding in stated.findings:
+            warn(finding)
         return cls._of(stated)
 
     def for_mean(self, n_readings: Any) -> ErrorCovariance:
@@ -243,7 +244,7 @@ class ErrorCovariance(ErrorSource):
                 "A stated error has no readings to check. Make it with from_replicates or "
                 "from_validation."
             )
-        return ErrorDiagnostics._of(self._stated.readings, self._stated.notes, alpha)
+        return diagnose(self._stated.readings, self._stated.findings, alpha)
 
     def __repr__(self) -> str:
         stated = self._stated

@@ -11,18 +11,22 @@ import pandas as pd
 
 from csmodels import arguments
 from csmodels.core.arrays import Array
-from csmodels.errors import CSModelsError
-from csmodels.fitting.fit import CORRECTIONS, COV_TYPES, Options
-from csmodels.fitting.spec import ModelSpec
+from csmodels.corrections.choices import CORRECTIONS
+from csmodels.errors import CSModelsError, heard, warn
+from csmodels.fitting.correction import Correction
+from csmodels.fitting.fit import COV_TYPES, Options
+from csmodels.fitting.spec import DOUBLY_ROBUST, G_FORMULA, IPW, Estimator, ModelSpec
 from csmodels.frames.columns import as_frame
 from csmodels.frames.selection import Sampling
 from csmodels.measurement.misclassification import Misclassification, stated_confusions
+from csmodels.measurement.stating import with_error_fraction, with_reliability
+from csmodels.models import levels
 from csmodels.models.options import read_draws, read_replicates, read_start
 from csmodels.models.roles import read_roles
 from csmodels.models.specification import specify
-from csmodels.results.fitted import CSResults
+from csmodels.results.refits.levels import Levels
+from csmodels.results.results import CSResults
 from csmodels.weights.balance import Balance
-from csmodels.weights.entropy import is_balanced
 from csmodels.weights.known import KnownWeights
 
 Model = TypeVar("Model", bound="CSModel")
@@ -84,8 +88,8 @@ _PROPENSITY = """
 class CSModel:
     """What the three estimators share."""
 
-    _estimator: ClassVar[str]
-    _is_weighted: ClassVar[bool] = True
+    _estimator: ClassVar[Estimator]
+    _corrections: ClassVar[Mapping[str, Correction]] = CORRECTIONS
     _spec: ModelSpec
 
     def __init__(
@@ -116,9 +120,9 @@ class CSModel:
             raise arguments.KeywordError(
                 f"{name} needs me_cov, such as me_cov={{'A': 0.02}}. For no error, give 0."
             )
-        if self._is_weighted and propensity is None:
+        if self._estimator.is_weighted and propensity is None:
             raise arguments.KeywordError(f"{name} needs propensity, such as propensity='A ~ L'.")
-        if not self._is_weighted and not (propensity is None and numerator is None):
+        if not self._estimator.is_weighted and not (propensity is None and numerator is None):
             raise arguments.KeywordError(
                 f"{name} takes no propensity or numerator. Use CSDR to add inverse probability "
                 "weights to an outcome model."
@@ -128,7 +132,13 @@ class CSModel:
         roles = read_roles(frame, sampling, formula, propensity, numerator, exposures, *errors)
         if roles.cluster is not None:
             sampling = replace(sampling, groups=roles.cluster)
-        self._spec = specify(self._estimator, frame, sampling, roles, family, score, ties)
+        with heard() as findings:
+            spec = specify(self._estimator, frame, sampling, roles, family, score, ties)
+        self._spec = replace(spec, data_findings=tuple(dict.fromkeys(findings)))
+        for finding in spec.source_findings:
+            # An estimated error gave its own warnings when it was made.
+            if finding not in roles.error.findings:
+                warn(finding)
 
     @classmethod
     def from_formula(
@@ -197,12 +207,14 @@ class CSModel:
         self._require_rows()
         seed, design = arguments.seed(rng), self._spec.problem.design
         if cov_type is None:
-            cov_type = "jackknife" if is_balanced(self._spec.problem.weight_models) else "sandwich"
+            needed = (model.cov_type for model in self._spec.problem.weight_models)
+            cov_type = next((kind for kind in needed if kind != "sandwich"), "sandwich")
+        chosen = CORRECTIONS[arguments.choice("correction", correction, CORRECTIONS)]
         options = Options(
             cov_type=arguments.choice("cov_type", cov_type, COV_TYPES),
             method=arguments.choice("method", method, ("quadrature", "monte-carlo")),
-            correction=arguments.choice("correction", correction, CORRECTIONS),
-            n_draws=read_draws(n_draws, method, correction),
+            correction=chosen,
+            n_draws=read_draws(n_draws, method, chosen),
             n_boot=read_replicates(n_boot, cov_type),
             seed=seed,
             resample_seed=seed,
@@ -218,6 +230,18 @@ class CSModel:
         model = type(self).__new__(type(self))
         model._spec = spec
         return model
+
+    def _levels(self, **ways: Any) -> Levels:
+        """Restate the error at each level that ``sensitivity`` lists. `ways` are its arguments."""
+        return levels.read_levels(self._spec, **ways)
+
+    @staticmethod
+    def _at_level(
+        spec: ModelSpec, column: str, variables: tuple[str, ...], value: float
+    ) -> ModelSpec:
+        """Restate it at any value of the `column` by which such levels are listed."""
+        restate = with_reliability if column == "reliability" else with_error_fraction
+        return restate(spec, variables, value)
 
     @property
     def formula(self) -> str:
@@ -287,7 +311,7 @@ class CSModel:
 
 
 class CSGFormula(CSModel):
-    _estimator, _is_weighted = "g-formula", False
+    _estimator = G_FORMULA
     __doc__ = """The corrected-score g-formula.
 
     It fits an outcome model given the exposures and confounders, and averages its mean over the
@@ -299,7 +323,7 @@ class CSGFormula(CSModel):
 
 
 class CSIPW(CSModel):
-    _estimator = "IPW"
+    _estimator = IPW
     __doc__ = """Corrected-score inverse probability weighting.
 
     It fits a marginal structural model under stabilised weights. It is consistent if that model
@@ -311,7 +335,7 @@ class CSIPW(CSModel):
 
 
 class CSDR(CSModel):
-    _estimator = "doubly robust"
+    _estimator = DOUBLY_ROBUST
     __doc__ = """The corrected-score doubly robust estimator.
 
     It fits an outcome model under stabilised weights, and averages its mean over the confounders.

@@ -1,7 +1,5 @@
 """The levels of a sensitivity analysis, from the ways in which a user can list them."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -17,32 +15,48 @@ from csmodels.measurement.stated import stated_bias, stated_error
 from csmodels.measurement.stating import (
     categories_of,
     default_bandwidths,
-    with_bandwidths,
     with_error,
     with_error_fraction,
     with_misclassification,
     with_reliability,
     with_slope,
 )
+from csmodels.results.refits.levels import Level, Levels
 
 FRACTIONS = (0.0, 1 / 8, 3 / 16, 1 / 4)
 
 
-@dataclass(frozen=True)
-class Level:
-    """`labels` are its columns in a table. Making its `spec` may find no solution."""
-
-    name: str
-    labels: dict[str, Any]
-    spec: Callable[[], ModelSpec]
-
-
-@dataclass(frozen=True)
-class Levels:
-    """`varied` names the variables whose error they set as a fraction."""
-
-    each: list[Level]
-    varied: tuple[str, ...] = ()
+def read_levels(
+    base: ModelSpec,
+    *,
+    error_fraction: Any,
+    reliability: Any,
+    me_cov: Any,
+    variables: Any,
+    slope: Any,
+    sensitivity: Any,
+    specificity: Any,
+    misclassified: Any,
+) -> Levels:
+    accuracy = specificity if sensitivity is None else sensitivity
+    ways = [error_fraction, reliability, slope, accuracy, me_cov, misclassified]
+    names_its_variables = me_cov is not None or misclassified is not None
+    if sum(way is not None for way in ways) > 1 or (variables is not None and names_its_variables):
+        raise CSModelsError(
+            "Pass either me_cov or misclassified alone, or one of error_fraction, reliability, "
+            "slope, and sensitivity with specificity, with any variables."
+        )
+    if me_cov is not None:
+        return over_covariances(base, me_cov)
+    if misclassified is not None:
+        return over_matrices(base, misclassified)
+    if accuracy is not None:
+        return over_accuracies(base, sensitivity, specificity, variables)
+    if reliability is not None:
+        return over_reliabilities(base, reliability, variables)
+    if slope is not None:
+        return over_slopes(base, slope, variables)
+    return over_fractions(base, FRACTIONS if error_fraction is None else error_fraction, variables)
 
 
 def _listed(values: Any) -> list[Any]:
@@ -61,7 +75,7 @@ def _with_variances(
     for title, labels, spec in found:
         variances = spec.error_variances()
         labels |= {c: variances.get(n, 0.0) for c, n in zip(columns, names, strict=False)}
-        each.append(Level(title, labels, partial(with_bandwidths, spec, bandwidths)))
+        each.append(Level(title, labels, partial(spec.with_bandwidths, bandwidths)))
     return Levels(each, varied)
 
 
@@ -121,7 +135,9 @@ def over_covariances(base: ModelSpec, covariances: Any) -> Levels:
 
 
 def over_accuracies(base: ModelSpec, sensitivity: Any, specificity: Any, variables: Any) -> Levels:
-    names = _listed(variables) if variables is not None else list(base.misclassified or base.levels)
+    names = (
+        _listed(variables) if variables is not None else list(categories_of(base) or base.levels)
+    )
     if len(names) != 1:
         raise CSModelsError("Name the one misclassified variable to vary, in variables=.")
     first, second = (

@@ -9,16 +9,17 @@ from csmodels import arguments
 from csmodels.core.arrays import Array
 from csmodels.core.nodes import MAX_NODES
 from csmodels.errors import CSModelsError, listing
+from csmodels.fitting.correction import Correction
 from csmodels.fitting.fit import Options
 from csmodels.formula.design import Design
 
 
-def read_draws(n_draws: Any, method: str, correction: str) -> int:
+def read_draws(n_draws: Any, method: str, correction: Correction) -> int:
     if n_draws is None:
         return Options.n_draws
-    if method != "monte-carlo" and correction != "simex":
+    if method != "monte-carlo" and not correction.least_draws:
         raise CSModelsError("n_draws needs method='monte-carlo' or correction='simex'.")
-    draws = arguments.count("n_draws", n_draws, 2 if correction == "simex" else 1)
+    draws = arguments.count("n_draws", n_draws, max(correction.least_draws, 1))
     if draws > MAX_NODES:
         raise CSModelsError(
             f"n_draws is {draws:,}, and the limit is {MAX_NODES:,}. Quadrature, the default, "

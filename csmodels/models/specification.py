@@ -1,4 +1,4 @@
-"""From a model's arguments to an `ModelSpec`: the one place where data are read."""
+"""From a model's arguments to a `ModelSpec`: the one place where data are read."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ import pandas as pd
 from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError, listing, warn
 from csmodels.fitting.problem import Problem
-from csmodels.fitting.spec import ModelSpec
+from csmodels.fitting.spec import Estimator, ModelSpec
 from csmodels.formula.absent import absent_values, named_values
 from csmodels.formula.atoms import AtomTable, not_rowwise
 from csmodels.formula.builder import AtomBuilder
@@ -29,12 +29,7 @@ from csmodels.frames.left_out import left_out
 from csmodels.frames.selection import Sampling, select_rows
 from csmodels.frames.two_phase import two_phase_strata
 from csmodels.measurement.binding import on_the_true_scale
-from csmodels.measurement.stating import (
-    default_bandwidths,
-    with_bandwidths,
-    with_error,
-    with_misclassification,
-)
+from csmodels.measurement.stating import default_bandwidths, with_error, with_misclassification
 from csmodels.models.roles import Roles
 from csmodels.models.survival import is_survival, read_survival
 from csmodels.outcomes.families import read_family
@@ -46,7 +41,7 @@ from csmodels.weights.densities import Densities
 
 
 def specify(
-    estimator: str,
+    estimator: Estimator,
     frame: pd.DataFrame,
     sampling: Sampling,
     roles: Roles,
@@ -78,7 +73,7 @@ def specify(
     for name in (*roles.exposures, *roles.error.names):
         if table.columns[name].is_numeric:
             builder.variable(name)
-    (left,), coding = roles.outcome.left, "as given"
+    (left,), coding = roles.outcome.left, ""
     model: Outcome
     if is_survival(roles, table.scope):
         if family is not None or score != "auto":
@@ -116,20 +111,18 @@ def specify(
         offsets=roles.outcome.offsets,
         outcome_coding=coding,
         offset_column=sampling.offset if isinstance(sampling.offset, str) else None,
-        notes=(
-            *left_out(selection, whole, left.variables, compared_columns(left)),
-            *two_phase_strata(
-                row_index, sampling.weights, sampling.strata, left.label, recorded.response
-            ),
-        ),
     )
     if roles.confusions:
         spec = with_misclassification(spec, roles.confusions)
     spec = with_error(spec, roles.error)
-    spec = with_bandwidths(spec, default_bandwidths(spec))
-    for note in (*spec.error_notes, *spec.notes):
-        if note not in roles.error.notes:
-            warn(note)
+    spec = spec.with_bandwidths(default_bandwidths(spec))
+    for finding in (
+        *left_out(selection, whole, left.variables, compared_columns(left)),
+        *two_phase_strata(
+            row_index, sampling.weights, sampling.strata, left.label, recorded.response
+        ),
+    ):
+        warn(finding)
     warn_of_derived(table.columns, spec.inexact, roles.predictors, {*tracked, *roles.confusions})
     return spec
 
@@ -139,8 +132,8 @@ def _warn_of_misspelt_levels(factors: list[Factor], evaluator: Evaluator) -> Non
         with blaming(factor.label):
             named = list(named_values(factor, evaluator))
         for column, values in named:
-            for message in absent_values(column, values, only_if_alike=True):
-                warn(f"In the term {factor.label}, {message}")
+            for finding in absent_values(column, values, only_if_alike=True):
+                warn(finding.after(f"In the term {factor.label}, "))
 
 
 def _normalised(weights: Array | None) -> Array:
@@ -159,14 +152,14 @@ def _offset(factor: Factor, builder: AtomBuilder) -> Array:
 
 
 def _outcome(left: Factor, evaluator: Evaluator) -> tuple[Array, str]:
-    """Return the values, and a phrase that says how they are coded."""
+    """Return the values, and for a binary outcome a phrase that says how they are coded."""
     if left.is_column:
         column = evaluator.columns[left.variables[0]]
     else:
         with blaming(left.label):
             value = evaluator.evaluate(left.source)
             if not is_categorical(value):
-                return single_column(left, evaluator), "as given"
+                return single_column(left, evaluator), ""
             column = categorical_column(left.label, value, evaluator.n_rows)
     if column.is_coded and len(column.levels) == 2:
         name = left.variables[0]
@@ -179,7 +172,7 @@ def _outcome(left: Factor, evaluator: Evaluator) -> tuple[Array, str]:
     if column.kind == "boolean":
         return values, "True is the event"
     is_binary = column.has_two_values_at_most() and (values.min(), values.max()) == (0, 1)
-    return values, "1 is the event" if is_binary else "as given"
+    return values, "1 is the event" if is_binary else ""
 
 
 def _refuse_damaged_numbers(roles: Roles, table: AtomTable) -> None:

@@ -21,7 +21,6 @@ from csmodels.frames.row_index import RowIndex
 from csmodels.models.look_ahead import refuse_look_ahead
 from csmodels.models.roles import Roles
 from csmodels.outcomes.cox import Cox
-from csmodels.outcomes.families import Family
 from csmodels.outcomes.risk_sets import slots_of
 from csmodels.outcomes.times import tied, unobserved_periods
 
@@ -73,7 +72,7 @@ def read_survival(
     cox = Cox(
         left.label,
         design,
-        Family("Cox", "log", ties),
+        ties=ties,
         times=times,
         strata=of_slots,
         ends=ends,

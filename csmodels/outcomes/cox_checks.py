@@ -1,10 +1,14 @@
 """What a Cox model's own data say against it: drifting effects, censoring, small risk sets."""
 
+from __future__ import annotations
+
 import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
+import pandas as pd
 
 from csmodels.checks.confounding import exact_covariates, moves
 from csmodels.checks.rows import CheckedRows, projection
@@ -13,17 +17,19 @@ from csmodels.core.arrays import Array
 from csmodels.core.estimates import JointTest
 from csmodels.core.evidence import FALSE_ALARM, MATERIAL
 from csmodels.core.polynomial import monomial_value
-from csmodels.errors import CSModelsError
+from csmodels.errors import CSModelsError, Finding
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.solve import Controls, Solution, solve
 from csmodels.fitting.spec import ModelSpec
-from csmodels.outcomes.cox import FEWER_STRATA, TREND, Cox, CoxScore
+from csmodels.outcomes.cox_score import FEWER_STRATA, TREND, CoxScore
 from csmodels.outcomes.risk_sets import EVENT, LAST, RiskSets
 from csmodels.parts.cohort import Cohort
 from csmodels.parts.gram import Gram
 from csmodels.parts.noise import NO_NOISE
-from csmodels.parts.weight import density_models
-from csmodels.weights.known import known_columns
+from csmodels.parts.weight import density_models, outside_columns
+
+if TYPE_CHECKING:
+    from csmodels.outcomes.cox import Cox
 
 # How far a term's log hazard ratio, per standard deviation, may drift over the whole follow-up.
 # A covariate's drift reaches the exposure's effect only at second hand.
@@ -34,9 +40,8 @@ _MOST_LEVELS = 20
 
 
 def _parts(solution: Solution) -> tuple[Cox, CoxScore]:
-    cox, function = solution.problem.outcome, solution.function
-    assert isinstance(cox, Cox) and isinstance(function, CoxScore)
-    return cox, function
+    """Only a Cox model calls these checks."""
+    return cast("Cox", solution.problem.outcome), cast(CoxScore, solution.function)
 
 
 def _ranks(solution: Solution) -> Array:
@@ -61,7 +66,22 @@ def trend_tests(solution: Solution) -> dict[str, JointTest]:
     return tests
 
 
-def drifting_effects(solution: Solution) -> Iterator[str]:
+def proportional_hazards(solution: Solution) -> dict[str, pd.DataFrame]:
+    """Return the table of those tests, and that of the scaled Schoenfeld residuals."""
+    cox, function = _parts(solution)
+    tests = {name: (t.chi2, t.rank, t.pvalue) for name, t in trend_tests(solution).items()}
+    residuals = (cox.design.basis.to_user @ function.schoenfeld()).T
+    return {
+        "proportional_hazards": pd.DataFrame.from_dict(
+            tests, "index", columns=["chi2", "terms", "pvalue"]
+        ),
+        "schoenfeld": pd.DataFrame(
+            residuals, pd.Index(cox.times, name="time"), cox.design.names
+        ).sort_index(),
+    }
+
+
+def drifting_effects(solution: Solution) -> Iterator[Finding]:
     """The size of a drift is cheap to find, so only a gross one is tested."""
     cox, function = _parts(solution)
     problem, design, ranks = solution.problem, cox.design, _ranks(solution)
@@ -99,14 +119,18 @@ def drifting_effects(solution: Solution) -> Iterator[str]:
                     f"Report shorter periods apart. To end the follow-up at time t, use {shorter}."
                 )
             yield (
-                f"The hazards are far from proportional in {name}: its effect changes over time, "
-                "as diagnostics().plot(which='hazards') shows. Its hazard ratio is then an average "
-                f"over this follow-up, and risks from the model are biased. {remedy}"
+                Finding(
+                    "non-proportional-hazards",
+                    f"The hazards are far from proportional in {name}: its effect changes over "
+                    "time, as diagnostics().plot(which='hazards') shows. Its hazard ratio is then "
+                    "an average over this follow-up, and risks from the model are biased.",
+                    remedy,
+                )
             )
             return
 
 
-def small_risk_sets(spec: ModelSpec, solution: Solution, se: Array) -> Iterator[str]:
+def small_risk_sets(spec: ModelSpec, solution: Solution, se: Array) -> Iterator[Finding]:
     """The score divides two corrected sums, and a ratio of noisy sums is biased.
 
     To first order, in risk sets of size k the correction overshoots by 1 / (k − 1) of itself.
@@ -129,12 +153,16 @@ def small_risk_sets(spec: ModelSpec, solution: Solution, se: Array) -> Iterator[
         if len(cox.ends) > 1:
             remedy = FEWER_STRATA
         yield (
-            f"The risk sets have an effective size of only about {1 / concentration:.0f}. The "
-            f"correction needs large ones, and in these it overstates the effect. {remedy}"
+            Finding(
+                "small-risk-sets",
+                f"The risk sets have an effective size of only about {1 / concentration:.0f}. The "
+                "correction needs large ones, and in these it overstates the effect.",
+                remedy,
+            )
         )
 
 
-def informative_censoring(solution: Solution, rows: CheckedRows) -> Iterator[str]:
+def informative_censoring(solution: Solution, rows: CheckedRows) -> Iterator[Finding]:
     """Weights balance the confounders at the start, and censoring by one of them undoes that.
 
     The log hazard is then off by how far censoring has moved the mean of the confounders' effect
@@ -171,9 +199,13 @@ def informative_censoring(solution: Solution, rows: CheckedRows) -> Iterator[str
     if abs(bias) > MATERIAL and rows.are_clear(terms).any():
         name = names[int(np.argmax(by_confounder * np.sign(bias)))]
         yield (
-            f"Censoring depends on {name!r}, which predicts the event but is not in "
-            f"{problem.design.formula!r}. The weights do not allow for that, so risks and hazard "
-            f"ratios are biased. Use CSGFormula with {name!r} in its formula."
+            Finding(
+                "informative-censoring",
+                f"Censoring depends on {name!r}, which predicts the event but is not in "
+                f"{problem.design.formula!r}. The weights do not allow for that, so risks and "
+                "hazard ratios are biased.",
+                f"Use CSGFormula with {name!r} in its formula.",
+            )
         )
 
 
@@ -187,7 +219,7 @@ def _confounders(problem: Problem, cohort: Cohort, rows: CheckedRows) -> tuple[l
         if not skipped.issuperset(variables) and set(problem.exposures).isdisjoint(variables):
             names.append(next(name for name in variables if name not in skipped))
             values.append(rows.of(monomial_value(monomial, table.values)))
-    for name, column in known_columns(problem.weight_models, cohort).items():
+    for name, column in outside_columns(problem.weight_models, cohort).items():
         if name not in skipped and len(column.levels) <= _MOST_LEVELS and not column.missing.any():
             for numbers in column.as_numbers().values():
                 names.append(name)

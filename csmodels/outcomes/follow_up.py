@@ -1,17 +1,22 @@
 """Whether a Cox model's follow-up can give the risk that is asked for, and in which strata."""
 
+from __future__ import annotations
+
 from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from csmodels.core.arrays import Array
 from csmodels.core.evidence import MATERIAL
-from csmodels.errors import CSModelsError, listing
+from csmodels.errors import CSModelsError, Finding, listing
 from csmodels.fitting.problem import Problem
 from csmodels.frames.columns import Column
-from csmodels.outcomes.cox import Cox
 from csmodels.outcomes.risk_sets import STRATUM
+
+if TYPE_CHECKING:
+    from csmodels.outcomes.cox import Cox
 
 _INSTEAD = "Hazard ratios are still right: see the coefficients, or pass measure='hazard'."
 
@@ -50,7 +55,7 @@ def require_correctable(problem: Problem, cox: Cox, averaged: Collection[str]) -
         )
 
 
-def require_followed(problem: Problem, cox: Cox, strata: Array, times: Array) -> list[str]:
+def require_followed(problem: Problem, cox: Cox, strata: Array, times: Array) -> list[Finding]:
     """Refuse times at which these `strata` were not followed, and return any warnings."""
     shortest = int(strata[cox.ends[strata].argmin()])
     if times.max() > cox.ends[shortest]:
@@ -67,15 +72,19 @@ def require_followed(problem: Problem, cox: Cox, strata: Array, times: Array) ->
         warnings += _unobserved(problem, strata, periods, times[times > 0])
     if cox.other_codes:
         warnings.append(
-            f"{cox.name} censors {cox.other_codes} alike. If some are competing events, such as "
-            "other causes of death, this takes those people as still at risk, so risks are above "
-            "the cumulative incidence. Report hazard ratios, which are cause-specific, or the risk "
-            "of any of the events. If none competes, give Surv() a column of 0 and 1."
+            Finding(
+                "competing-events",
+                f"{cox.name} censors {cox.other_codes} alike. If some are competing events, such "
+                "as other causes of death, this takes those people as still at risk, so risks are "
+                "above the cumulative incidence.",
+                "Report hazard ratios, which are cause-specific, or the risk of any of the events. "
+                "If none competes, give Surv() a column of 0 and 1.",
+            )
         )
     return warnings
 
 
-def _unobserved(problem: Problem, used: Array, periods: Array, times: Array) -> list[str]:
+def _unobserved(problem: Problem, used: Array, periods: Array, times: Array) -> list[Finding]:
     """A risk adds up the hazard from time 0, and there is none to add while nobody is at risk."""
     strata, starts, ends = periods
     if not len(strata):
@@ -106,13 +115,20 @@ def _unobserved(problem: Problem, used: Array, periods: Array, times: Array) -> 
                 f"Another starts at {firsts.min():g}, so this mixes risks over unlike periods."
             )
         return [
-            f"Nobody enters{where} until time {ends[worst]:g}. {meaning} To count from a time t by "
-            "which many have entered, use Surv(pmax(start - t, 0), stop - t, event) on the rows "
-            "with stop > t."
+            Finding(
+                "delayed-entry",
+                f"Nobody enters{where} until time {ends[worst]:g}. {meaning}",
+                "To count from a time t by which many have entered, use Surv(pmax(start - t, 0), "
+                "stop - t, event) on the rows with stop > t.",
+            )
         ]
     return [
-        f"Nobody is at risk{where} from time {starts[worst]:g} to {ends[worst]:g}, so the risk "
-        "leaves out the events of that period, and is too low. Choose an earlier time."
+        Finding(
+            "follow-up-gap",
+            f"Nobody is at risk{where} from time {starts[worst]:g} to {ends[worst]:g}, so the risk "
+            "leaves out the events of that period, and is too low.",
+            "Choose an earlier time.",
+        )
     ]
 
 

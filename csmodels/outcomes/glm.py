@@ -3,34 +3,90 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from csmodels.checks.context import QuickContext, SolvedContext
 from csmodels.core.arrays import Array, join, summed
-from csmodels.core.links import IDENTITY
+from csmodels.core.links import IDENTITY, LOG, LOGIT, Link, Mean
 from csmodels.core.moments import Moments
 from csmodels.core.nodes import Rule
 from csmodels.core.solver import DivergedError, minimise
 from csmodels.core.stack import Term
-from csmodels.errors import NoSolutionError, listing
-from csmodels.outcomes.scores import SCORES, LeastSquaresScore, Mean
+from csmodels.errors import Finding, NoSolutionError, listing
+from csmodels.fitting.fit import Fit
+from csmodels.fitting.problem import Problem
+from csmodels.fitting.spec import ModelSpec
+from csmodels.outcomes.families import Family
+from csmodels.outcomes.glm_checks import double_robustness_fault, no_variation, offset_weighting
+from csmodels.outcomes.scores import SCORES, LeastSquaresScore
 from csmodels.parts.gram import Gram
 from csmodels.parts.outcome import OUTCOME, EstimatingFunction, Outcome
+from csmodels.parts.part import is_inherited
 from csmodels.parts.weighting import Weighting
 
 
+@dataclass(frozen=True, eq=False)
 class Regression(Outcome):
+    """A generalised linear model for the outcome's mean."""
+
+    family: Family
+
+    @property
+    def link(self) -> Link:
+        return self.family.link
+
+    def with_score(self, score: str) -> Regression:
+        return replace(self, family=replace(self.family, score=score))
+
     def functions(self, weighting: Weighting, rule: Rule | None) -> list[GLMScore]:
         keys = [self.family.score]
         if keys == ["auto"]:
-            keys = ["exact", "likelihood"][not weighting.cohort.noise.variables :]
+            keys = ["exact", "likelihood"] if weighting.cohort.noise.variables else ["likelihood"]
         return [GLMScore(self, key, weighting, rule) for key in keys]
 
-    def facts(self, score: str) -> dict[str, str]:
-        family, text = self.family, SCORES[score].description
+    def describe(self, spec: ModelSpec, fit: Fit) -> dict[str, str]:
+        family, text = self.family, SCORES[fit.score].description
         if family.has_working_score:
             text += f" (a working score, as {family.name}'s own cannot be corrected)"
         return {"Family": f"{family.name}, {family.link_name} link", "Score": text}
+
+    def identity(self) -> dict[str, list[Any]]:
+        return {"link": [self.family.link_name], "family": [self.family.name]}
+
+    def kind_of_mean(self, spec: ModelSpec) -> str:
+        if spec.problem.recorded.offset is not None and self.link is LOG:
+            return "rate"
+        return "risk" if spec.outcome_coding or self.family.name == "Binomial" else "mean"
+
+    def ratio_name(self, spec: ModelSpec) -> str | None:
+        if self.link is not LOG:
+            return "odds ratio" if self.link is LOGIT else None
+        kind = self.kind_of_mean(spec)
+        if kind == "mean" and self.family.name in ("Poisson", "NegativeBinomial"):
+            kind = "rate"
+        return "ratio of means" if kind == "mean" else f"{kind} ratio"
+
+    def count_events(self, spec: ModelSpec) -> int | None:
+        outcome = spec.problem.recorded.outcome
+        may_be_binary = spec.outcome_coding or self.family.name == "Binomial"
+        return int(outcome.sum()) if may_be_binary and np.isin(outcome, (0, 1)).all() else None
+
+    def double_robustness_fault(self, problem: Problem) -> tuple[str, str] | None:
+        return double_robustness_fault(self.family, problem)
+
+    def quick_checks(self, context: QuickContext) -> Iterator[Finding]:
+        is_linear_risk = context.spec.outcome_coding and self.link is IDENTITY
+        if is_linear_risk and (finding := no_variation(context.spec.problem, context.se)):
+            yield finding
+
+    def checks(self, context: SolvedContext) -> Iterator[Finding]:
+        # Under these two, each person's rate counts alike whatever their time at risk.
+        pools_time = self.link is not IDENTITY and self.family.score != "gamma"
+        if pools_time and context.spec.problem.weight_models:
+            yield from offset_weighting(context.solution, context.rows)
 
 
 class GLMScore(EstimatingFunction):
@@ -42,6 +98,10 @@ class GLMScore(EstimatingFunction):
         if self.is_linear and not self.is_exact:
             y, offset = self.cohort.outcome, self.cohort.offset
             self.unit = float(np.sqrt(np.mean((y if offset is None else y - offset) ** 2))) or 1.0
+
+    @property
+    def is_least_squares(self) -> bool:
+        return self.is_linear and is_inherited(self, GLMScore, "totals", "scores", "moments")
 
     def _sums(self, coefficients: Array, rows: slice) -> tuple[Array, Array]:
         (moments,), weights, _ = self.moments(coefficients, rows)
@@ -106,12 +166,15 @@ class GLMScore(EstimatingFunction):
                 f"the outcome perfectly in some rows, or a group has no events. {remedy}"
             ) from None
 
-    def notes(self) -> list[str]:
+    def findings(self) -> list[Finding]:
         has_poles = self.limit < np.inf and self.cohort.noise.variables
         if not has_poles or (spread := self.predictor_sd()) <= self.limit:
             return []
         return [
-            f"The error gives the linear predictor a standard deviation of {spread:.2f}. "
-            f"Past {self.limit} the {self._residual.description} score with a logit link "
-            "is biased. Use the Binomial family with score='exact'."
+            Finding(
+                "logit-limit",
+                f"The error gives the linear predictor a standard deviation of {spread:.2f}. Past "
+                f"{self.limit} the {self._residual.description} score with a logit link is biased.",
+                "Use the Binomial family with score='exact'.",
+            )
         ]

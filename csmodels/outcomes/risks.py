@@ -1,19 +1,23 @@
 """Standardised risks and restricted mean survival times, from Cox's model."""
 
-from collections.abc import Mapping, Sequence
+from __future__ import annotations
+
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from csmodels.core.arrays import Array
-from csmodels.errors import CSModelsError
-from csmodels.estimands.average import Estimand, RowValues
+from csmodels.errors import CSModelsError, NoSolutionError
+from csmodels.estimands.average import RowValues, Settings
 from csmodels.fitting.problem import Problem
-from csmodels.frames.columns import Column
-from csmodels.outcomes.cox import Cox
 from csmodels.outcomes.follow_up import require_correctable, require_followed, strata_under
 from csmodels.outcomes.times import snapped
 from csmodels.parts.cohort import Cohort
+
+if TYPE_CHECKING:
+    from csmodels.outcomes.cox import Cox
 
 # A restricted mean takes each stratum's mean cumulative hazard in at most this many periods.
 MOST_PERIODS = 100
@@ -30,21 +34,21 @@ class Risks:
 
     def __init__(
         self,
+        cox: Cox,
         problem: Problem,
-        settings: Sequence[tuple[Mapping[str, Column], Estimand]],
+        settings: Settings,
         members: Array,
         times: Array,
         is_mean: bool,
     ) -> None:
-        cox, predictor = problem.outcome, settings[0][1]
-        assert isinstance(cox, Cox)
+        predictor = settings[0][1]
         times = snapped(times, np.concatenate([cox.times, cox.ends]))
         self._cox, self._predictors = cox, [predictor for _, predictor in settings]
         strata = [strata_under(problem, given, members) for given, _ in settings]
         self._strata = [problem.cohort.spread(own) for own in strata]
         self._used = np.unique([own[members] for own in strata])
         require_correctable(problem, cox, predictor.variables)
-        self.warnings = require_followed(problem, cox, self._used, times)
+        self.findings = require_followed(problem, cox, self._used, times)
         periods, self._mix, self._constant = np.array([times, times]), np.eye(len(times)), 0 * times
         if is_mean:
             events = np.unique(cox.times[cox.times < times.max()])
@@ -65,8 +69,12 @@ class Risks:
     def _hazards(self, coefficients: Array) -> Array:
         return coefficients[self._cox.design.basis.size :].reshape(len(self._cox.ends), -1)
 
-    def has_negative_hazard(self, coefficients: Array) -> bool:
-        return bool(self._hazards(coefficients)[self._used].min() < 0)
+    def require_usable(self, coefficients: Array) -> None:
+        if self._hazards(coefficients)[self._used].min() < 0:
+            raise NoSolutionError(
+                "The corrected cumulative hazard is negative, as too few events offset the "
+                "correction's negative weights. Choose a later time, or merge strata."
+            )
 
     def in_rows(self, cohort: Cohort, coefficients: Array, rows: slice) -> RowValues:
         hazards, beta = self._hazards(coefficients), coefficients[: self._cox.design.basis.size]

@@ -10,6 +10,7 @@ from csmodels.core.links import (
     IDENTITY,
     LOG,
     LOGIT,
+    LOGIT_LIMIT,
     PROBIT,
     Link,
     logistic_from_odds,
@@ -18,10 +19,7 @@ from csmodels.core.links import (
 from csmodels.core.moments import Function
 from csmodels.core.nodes import Quadrature
 
-# The expit function has poles at η = ±iπ. Scores that use it are trusted while the error gives
-# the linear predictor no more than this standard deviation.
-LOGIT_LIMIT = 0.7
-# Least squares has triple poles there, which do as much harm at this smaller one.
+# Least squares has triple poles at ±iπ, which do as much harm at less than `LOGIT_LIMIT`.
 LEAST_SQUARES_LOGIT_LIMIT = 0.55
 
 
@@ -122,16 +120,6 @@ class LogisticScore(Score):
     def loss(self, y: Array, eta: Array) -> Array:
         loss: Array = np.logaddexp(0, eta) - y * eta
         return loss
-
-
-class Mean(Function):
-    """The mean itself, which standardisation corrects when a confounder is mismeasured."""
-
-    def __init__(self, link: Link) -> None:
-        self.link, self.closed_form = link, link is IDENTITY
-
-    def derivatives(self, y: Array, eta: Array, order: int) -> list[Array]:
-        return self.link.derivatives(eta, order)
 
 
 SCORES: dict[str, Score] = {

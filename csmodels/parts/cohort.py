@@ -69,6 +69,11 @@ class Cohort:
         )
 
     @property
+    def has_negative_shares(self) -> bool:
+        """If so, a sum over rows of something positive need not be positive."""
+        return self.shares is not None and bool(self.shares.min() < 0)
+
+    @property
     def response(self) -> Array:
         """The outcome; for a time to an event, whether there was one."""
         return self.outcome if self.outcome.ndim == 1 else np.asarray(self.outcome[-1])
@@ -146,3 +151,15 @@ class Cohort:
     def shifted(self, step: Array | float, name: str) -> Cohort:
         """Raise a variable by `step` standard deviations."""
         return self.with_table(self.table.with_points({name: self.table.standardised(name) + step}))
+
+
+def squared_deviations(table: AtomTable, name: str, weights: Array) -> Array:
+    values = table.standardised(name)
+    deviations = values - np.average(values, weights=weights)
+    return np.asarray(deviations**2 * len(values) / (len(values) - 1))
+
+
+def observed_variance(table: AtomTable, name: str, weights: Array) -> float:
+    """In standardised units, with the divisor n − 1."""
+    every = np.broadcast_to(weights, len(table.standardised(name)))
+    return float(np.average(squared_deviations(table, name, every), weights=every))

@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
 from csmodels.core.arrays import Array
 from csmodels.core.stack import EVERY_TERM, Contribution, Detail, Equations, Named, Term
+from csmodels.errors import Finding
 from csmodels.parts.cohort import Cohort
+from csmodels.parts.gram import TooMuchError
+from csmodels.parts.part import Part
+
+if TYPE_CHECKING:
+    from csmodels.fitting.spec import ModelSpec
 
 # In standard deviations. The scores are smooth, so central differences keep about ten digits.
 STEP = 1e-5
@@ -32,21 +39,81 @@ class Perturbation:
         return self.moved(cohort, self.step), self.moved(cohort, -self.step)
 
 
-class Measurement(Protocol):
-    """One step from the rows as recorded to the nodes that stand for their true values."""
+@dataclass(frozen=True)
+class Variation:
+    """One level of a sensitivity analysis: a `value` of some `quantity`, for some `variables`.
 
+    The quantity is "error fraction", a share of the measured variance, or "bias slope". A fraction
+    that `is_weighted` is of the variance under the sampling weights. `source` words it for a
+    summary.
+    """
+
+    quantity: str
+    variables: tuple[str, ...]
+    value: float
+    is_weighted: bool = False
+    source: str = ""
+
+
+class Measurement(Part, ABC):
+    """One step from the rows as recorded to the nodes that stand for their true values.
+
+    `argument` is the model's argument that it comes from. A step that `expands_rows` turns each row
+    into several copies, and comes after all that do not. `advice` is what else to say when the
+    equations have no root.
+    """
+
+    heading = "Measurement"
+    argument: ClassVar[str] = "me_cov"
+    expands_rows: ClassVar[bool] = False
+    advice: ClassVar[str] = ""
+
+    @abstractmethod
     def applied(self, cohort: Cohort) -> Cohort: ...
 
     def equations(self, cohort: Cohort) -> Sequence[Equations]:
         """Those that estimate this step, over the rows of `cohort` and the units outside it."""
+        return ()
 
-    def perturbations(self, cohort: Cohort) -> Iterator[Perturbation]: ...
+    def perturbations(self, cohort: Cohort) -> Iterable[Perturbation]:
+        """How the parameters of those equations move the rows."""
+        return ()
 
     def parameters(self) -> Iterable[Named]:
         """Name any estimates that belong among the nuisance parameters."""
+        return ()
 
     def resampled(self, counts: Array) -> Measurement:
         """Estimate again, with each recorded row and outside unit counted so often."""
+        return self
+
+    def varied(self, variation: Variation, spec: ModelSpec) -> Measurement:
+        """Return this step of `spec` at one level of a sensitivity analysis."""
+        return self
+
+    def changed_variables(self) -> tuple[str, ...]:
+        """Those whose recorded values it replaces, as a bias or a misclassification does."""
+        return ()
+
+    def error_names(self) -> tuple[str, ...]:
+        """Those whose error variance it gives, even if that is 0."""
+        return ()
+
+    def stated_names(self) -> tuple[str, ...]:
+        """Those of them whose variance the user gave as a number."""
+        return ()
+
+    def source_findings(self) -> tuple[Finding, ...]:
+        """What was found when it met the data, before any fit."""
+        return ()
+
+    def last_unit(self) -> int:
+        """The last row, or unit outside the rows, that its equations use."""
+        return -1
+
+    def explanation(self, error: TooMuchError) -> str | None:
+        """Word the refusal of an error that leaves no true variation, if this step gave it."""
+        return None
 
 
 class RowEquations(Equations, Protocol):

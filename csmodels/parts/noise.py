@@ -9,7 +9,8 @@ import numpy as np
 
 from csmodels.core.arrays import Array, pseudo_inverse, take
 from csmodels.core.moments import imaginary_steps
-from csmodels.core.nodes import MonteCarlo, Rule
+from csmodels.core.nodes import Rule
+from csmodels.parts.part import is_inherited
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,11 @@ class Noise:
         corner = np.ix_(kept, kept)
         return Noise(tuple(variables), self.cov[corner], self.pattern[corner])
 
+    @property
+    def is_normal(self) -> bool:
+        """Declares the fast routes that use the covariance alone, and never call `steps`."""
+        return is_inherited(self, Noise, "steps")
+
     def in_rows(self, rows: slice) -> Array:
         return self.cov[:, :, None] * take(self.pattern, rows)
 
@@ -65,7 +71,7 @@ class Noise:
 
     def steps(self, rule: Rule, rows: slice) -> tuple[Array, Array]:
         """Return the steps iε and their weights. Raising the noise reweights random draws."""
-        if self.before is None or not isinstance(rule, MonteCarlo):
+        if self.before is None or not rule.is_random:
             return imaginary_steps(self.in_rows(rows), rule, rows)
         steps, weights = self.before.steps(rule, rows)
         precision = pseudo_inverse(base := self.before.in_rows(rows))

@@ -6,23 +6,29 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import TYPE_CHECKING, ClassVar, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from csmodels.core.arrays import Array, take
-from csmodels.core.links import IDENTITY
+from csmodels.core.links import IDENTITY, Link, Mean
 from csmodels.core.moments import Function, Moments, NodeMoments, Predictor, corrected_moments
-from csmodels.core.nodes import MonteCarlo, Quadrature, Rule, Trapezoid
+from csmodels.core.nodes import Quadrature, Rule
 from csmodels.core.stack import EVERY_TERM, Contribution, Detail, Term
-from csmodels.errors import CSModelsError
+from csmodels.errors import CSModelsError, Finding
 from csmodels.formula.design import Design
-from csmodels.outcomes.families import Family
-from csmodels.outcomes.scores import Mean
 from csmodels.parts.gram import Gram
 from csmodels.parts.noise import NO_NOISE
+from csmodels.parts.part import Part
 from csmodels.parts.spline_nodes import spline_rule, splines_in
 from csmodels.parts.weighting import Weighting
+
+if TYPE_CHECKING:
+    from csmodels.estimands.average import Settings, TimedEstimand
+    from csmodels.fitting.problem import Problem
+    from csmodels.fitting.solve import Solution
+    from csmodels.fitting.spec import ModelSpec
 
 OUTCOME = "outcome"
 POINTS = (6, 8, 12, 16, 24, 32, 48, 64, 96)
@@ -31,20 +37,34 @@ Self = TypeVar("Self", bound="EstimatingFunction")
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome(ABC):
-    """An outcome model before it meets the rows."""
+class Outcome(Part, ABC):
+    """An outcome model before it meets the rows.
+
+    `measures` are what a curve can show, with the default first. Any but "mean" need `over_time`,
+    except for the `timeless_measure`. A model that `has_baseline` has that in place of an
+    intercept.
+    """
+
+    heading = "Family"
+    measures: ClassVar[tuple[str, ...]] = ("mean",)
+    timeless_measure: ClassVar[str] = "mean"
+    has_baseline: ClassVar[bool] = False
 
     name: str
     design: Design
-    family: Family
+
+    @property
+    @abstractmethod
+    def link(self) -> Link:
+        """From the linear predictor to a prediction."""
 
     @abstractmethod
     def functions(self, weighting: Weighting, rule: Rule | None) -> Sequence[EstimatingFunction]:
         """List one that is always valid, then any that is more precise within its limit."""
 
-    @abstractmethod
-    def facts(self, score: str) -> dict[str, str]:
-        """Describe it for a summary."""
+    def with_score(self, score: str) -> Outcome:
+        """Keep only the function that has this name."""
+        return self
 
     @property
     def strata_variables(self) -> tuple[str, ...]:
@@ -60,9 +80,35 @@ class Outcome(ABC):
         """The constants that a baseline absorbs, which the user's own columns would have."""
         return np.zeros((self.design.basis.size, 1))
 
-    def with_score(self, score: str) -> Outcome:
-        """Keep only the function that has this name."""
-        return replace(self, family=replace(self.family, score=score))
+    def kind_of_mean(self, spec: ModelSpec) -> str:
+        """What a prediction is: a "hazard", "rate", "risk" or plain "mean"."""
+        return "mean"
+
+    def ratio_name(self, spec: ModelSpec) -> str | None:
+        """What the exponential of a coefficient is, if it is anything."""
+        return None
+
+    def count_events(self, spec: ModelSpec) -> int | None:
+        """For a binary outcome, how many rows are recorded with it."""
+        return None
+
+    def refusal(self, action: str) -> str | None:
+        """Why the results' method of this name cannot be had, if it cannot."""
+        return None
+
+    def double_robustness_fault(self, problem: Problem) -> tuple[str, str] | None:
+        """Why weighting this model is not doubly robust, and a remedy; None if it is."""
+        return f"it is not proved for {type(self).__name__}", "Compare CSIPW."
+
+    def diagnostic_tables(self, solution: Solution) -> dict[str, pd.DataFrame]:
+        """Any attributes of `Diagnostics` that only this kind of model fills."""
+        return {}
+
+    def over_time(
+        self, problem: Problem, settings: Settings, members: Array, times: Array, measure: str
+    ) -> TimedEstimand:
+        """Turn linear predictors into one of `measures`, at some times, among some rows."""
+        raise NotImplementedError
 
 
 class EstimatingFunction(ABC):
@@ -92,11 +138,12 @@ class EstimatingFunction(ABC):
             rule, is_polynomial = self._spline_rule(rule), True
         # A polynomial's Jacobian has degree 2d + 2, which d + 2 points integrate exactly.
         self.rule = rule or Quadrature((degree or 0) + 2 if is_polynomial else POINTS[0])
-        self._is_tilted = isinstance(self.rule, Quadrature) and weighting.can_tilt
-        is_reduced = self._is_tilted and expansion.is_linear
+        # The tilt needs fixed nodes, and weights and an error that both declare it.
+        self._tilted_rule = self.rule.quadrature if weighting.can_tilt else None
+        is_reduced = self._tilted_rule is not None and expansion.is_linear
         is_closed = is_polynomial or (is_reduced and all(f.closed_form for f in self.functions))
         # Whether the equations stay the same as nodes are added.
-        self.is_exact = is_closed or not dimensions or not isinstance(self.rule, Quadrature)
+        self.is_exact = is_closed or not dimensions or self.rule.is_random
         self.dimensions, shapes = 1 if is_reduced else dimensions, len(expansion.shapes)
         at_nodes = self.rule.size(self.dimensions) * (2 if is_reduced else 2 * shapes)
         self.width = len(self.functions) * (2 * expansion.width + shapes**2 + at_nodes)
@@ -107,7 +154,7 @@ class EstimatingFunction(ABC):
             cause = "can be corrected only in a mean with the identity link. Here, use poly()"
         elif not self.weighting.can_tilt:
             cause = "cannot be corrected under KnownWeights. Use a formula or Balance, or poly()"
-        elif isinstance(rule, MonteCarlo):
+        elif rule is not None and rule.is_random:
             cause = (
                 "cannot use method='monte-carlo', whose variance would be infinite. Leave it out"
             )
@@ -115,7 +162,7 @@ class EstimatingFunction(ABC):
             raise CSModelsError(
                 f"In {self.design.formula!r}, smooth() of a mismeasured variable {cause}."
             )
-        if isinstance(rule, Trapezoid):
+        if rule is not None and rule.suits_splines:
             return rule
         covariances = (self.weighting.tilted(rows)[2] for rows in self.cohort.blocks(16))
         return spline_rule(self.expansion, covariances, self.design.formula)
@@ -163,7 +210,12 @@ class EstimatingFunction(ABC):
         """The parameters of all its blocks."""
         return self.coefficients
 
-    def notes(self) -> list[str]:
+    @property
+    def is_least_squares(self) -> bool:
+        """Declares that without error it is least squares, which SIMEX can refit in batches."""
+        return False
+
+    def findings(self) -> list[Finding]:
         """Give any reason to distrust this root."""
         return []
 
@@ -181,10 +233,9 @@ class EstimatingFunction(ABC):
         """Return each function's moments, the weights that they leave out, and their shift."""
         predictor, measured = self.predictor(coefficients, rows), self.cohort.measured(rows)
         weights, functions = take(self.cohort.sampling_weights, rows), functions or self.functions
-        if self._is_tilted:
-            assert isinstance(self.rule, Quadrature)
+        if self._tilted_rule is not None:
             corrected, shift, covariance = self.weighting.tilted(rows)
-            about = predictor, measured + shift, covariance, self.rule
+            about = predictor, measured + shift, covariance, self._tilted_rule
             return [corrected_moments(f, *about) for f in functions], weights * corrected, shift
         nodes = self.weighting.at_nodes(self.rule, rows)
         moments: list[Moments] = [NodeMoments(f, predictor, measured, *nodes) for f in functions]

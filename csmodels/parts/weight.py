@@ -1,10 +1,12 @@
 """What the engine asks of a factor of the stabilised weight."""
 
+from __future__ import annotations
+
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 
@@ -15,8 +17,15 @@ from csmodels.core.tilt import Quadratic
 from csmodels.formula.builder import AtomBuilder
 from csmodels.formula.design import Design
 from csmodels.formula.terms import Formula
+from csmodels.frames.columns import Column
 from csmodels.frames.row_index import RowIndex
 from csmodels.parts.cohort import Cohort
+from csmodels.parts.part import Part, is_inherited
+
+if TYPE_CHECKING:
+    from csmodels.fitting.fit import Fit
+    from csmodels.fitting.problem import Problem
+    from csmodels.fitting.spec import ModelSpec
 
 Self = TypeVar("Self", bound="Weight")
 
@@ -66,6 +75,19 @@ class Weight(ABC):
         """Name the estimates, in the user's units."""
         return ()
 
+    @property
+    def quadratic(self) -> QuadraticWeight | None:
+        """Declares the fast route, by giving the weight in that form."""
+        return None
+
+    def positivity(self) -> dict[str, tuple[str, float]]:
+        """For the diagnostics: a measure of overlap, and its value, for each exposure or level."""
+        return {}
+
+    def residual_columns(self) -> dict[str, dict[str, Array]]:
+        """For the diagnostics: each exposure's fitted values, residuals and leverages."""
+        return {}
+
 
 class QuadraticWeight(Weight):
     """The fast route: a quadratic log w folds into C exactly, and needs no nodes of its own."""
@@ -76,11 +98,45 @@ class QuadraticWeight(Weight):
     def at(self, rows: slice, steps: Array) -> Array:
         return np.asarray(np.exp(self.log_weight(rows).at(steps)))
 
+    @property
+    def quadratic(self) -> QuadraticWeight | None:
+        return self if is_inherited(self, QuadraticWeight, "at") else None
 
-class WeightModel(Protocol):
-    """A factor before it is fitted. Every refit and bootstrap replicate fits it again."""
 
+class WeightModel(Part, ABC):
+    """A factor of the weight before it is fitted. Every refit and replicate fits it again.
+
+    `cov_type` is the covariance that it needs by default.
+    """
+
+    heading = "Weights"
+    cov_type: ClassVar[str] = "sandwich"
+
+    @abstractmethod
     def fit(self, cohort: Cohort) -> Weight: ...
+
+    def densities(self) -> tuple[DensityModel, ...]:
+        """Any models for exposures that it holds. A weight made of those has a mean of 1."""
+        return ()
+
+    def outside_columns(self, cohort: Cohort) -> dict[str, Column]:
+        """The columns that it reads without a formula."""
+        return {}
+
+    def require_correctable(self, cohort: Cohort) -> None:
+        """Refuse an error that it cannot be corrected for."""
+
+    def deconfounded(self, problem: Problem) -> tuple[str, ...]:
+        """The exposures whose confounding it removes by construction. Others are tested."""
+        return ()
+
+    def remedy_for_confounding(self, problem: Problem, exposure: str, confounder: str) -> str:
+        return f"Give it a propensity model too, such as '{exposure} ~ {confounder}'."
+
+    @property
+    def is_least_squares(self) -> bool:
+        """Declares that without error it is a normal density, which SIMEX can refit in batches."""
+        return False
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +160,7 @@ class WeightSource(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class DensityModel(ABC):
+class DensityModel(WeightModel):
     """A model for some exposures. `role` is "propensity", "numerator" or "calibration".
 
     A discrete exposure has `levels`.
@@ -115,8 +171,10 @@ class DensityModel(ABC):
     design: Design
     levels: tuple[str, ...] = ()
 
-    @abstractmethod
-    def fit(self, cohort: Cohort) -> Weight: ...
+    @property
+    def form(self) -> str:
+        """What a summary and a pool call this kind of model."""
+        return type(self).__name__
 
     @property
     def sign(self) -> int:
@@ -126,6 +184,27 @@ class DensityModel(ABC):
     def key(self, *parts: str) -> str:
         return repr((self.role, *parts))
 
+    def densities(self) -> tuple[DensityModel, ...]:
+        return (self,)
+
+    def deconfounded(self, problem: Problem) -> tuple[str, ...]:
+        return self.responses if self.role == "propensity" else ()
+
+    def describe(self, spec: ModelSpec, fit: Fit) -> dict[str, str]:
+        if self.role == "propensity":
+            return {"Propensity": f"{self.design.formula} ({self.form})"}
+        return {} if self.design.names == ("Intercept",) else {"Numerator": self.design.formula}
+
+    def identity(self) -> dict[str, list[Any]]:
+        terms = sorted(":".join(sorted(term.name.split(":"))) for term in self.design.terms)
+        formula = f"{' + '.join(sorted(self.responses))} ~ {' + '.join(terms)}"
+        return {"propensity and numerator": [f"{self.role} {formula} ({self.form})"]}
+
 
 def density_models(models: Iterable[WeightModel], role: str = "") -> list[DensityModel]:
-    return [m for m in models if isinstance(m, DensityModel) and role in ("", m.role)]
+    densities = (density for model in models for density in model.densities())
+    return [density for density in densities if role in ("", density.role)]
+
+
+def outside_columns(models: Iterable[WeightModel], cohort: Cohort) -> dict[str, Column]:
+    return {name: c for model in models for name, c in model.outside_columns(cohort).items()}

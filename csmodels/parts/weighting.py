@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -11,7 +12,7 @@ import numpy as np
 
 from csmodels.core.arrays import Array, join, length, take
 from csmodels.core.moments import Powers
-from csmodels.core.nodes import MonteCarlo, Quadrature, Rule
+from csmodels.core.nodes import Quadrature, Rule
 from csmodels.core.tilt import tilt
 from csmodels.errors import NoSolutionError
 from csmodels.parts.cohort import Cohort
@@ -27,9 +28,9 @@ class Weighting:
 
     def __init__(self, cohort: Cohort, factors: Sequence[Weight] = ()) -> None:
         self.cohort, self.factors = cohort, factors
-        quadratic = [factor for factor in factors if isinstance(factor, QuadraticWeight)]
+        quadratic = [form for factor in factors if (form := factor.quadratic) is not None]
         dimensions = len(cohort.noise.variables)
-        self.can_tilt = len(quadratic) == len(factors)
+        self.can_tilt = len(quadratic) == len(factors) and cohort.noise.is_normal
         self._rule = Quadrature(16 if dimensions <= 2 else 4)
         self.corrected = np.ones(1)
         self._shift = np.zeros((dimensions, 1))
@@ -59,6 +60,12 @@ class Weighting:
     def on(self, cohort: Cohort) -> Weighting:
         return Weighting(cohort, [factor.on(cohort) for factor in self.factors])
 
+    def for_response(self, response: Array) -> Weighting:
+        """The same weights on the same rows, with another outcome in each recorded row."""
+        other = copy.copy(self)
+        other.cohort = replace(self.cohort, outcome=self.cohort.spread(response))
+        return other
+
     def tilted(self, rows: slice) -> tuple[Array, Array, Array]:
         """Return w̃, the shift and the shrunken covariance."""
         covariance = self._covariance
@@ -70,9 +77,7 @@ class Weighting:
 
     def at_nodes(self, rule: Rule, rows: slice) -> tuple[Array, Array]:
         """Return the steps iε, and the nodes' weights times w there, with no tilt."""
-        if isinstance(rule, MonteCarlo):
-            rule = replace(rule, copies=self.cohort.copies)
-        steps, weights = self.cohort.noise.steps(rule, rows)
+        steps, weights = self.cohort.noise.steps(rule.for_copies(self.cohort.copies), rows)
         for factor in self.factors:
             weights = weights * factor.at(rows, steps)
         return steps, np.broadcast_to(weights, (len(weights), length(rows)))

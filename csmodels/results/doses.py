@@ -9,7 +9,7 @@ import pandas as pd
 from csmodels import arguments
 from csmodels.core.arrays import Array
 from csmodels.core.links import IDENTITY
-from csmodels.errors import CSModelsError, listing, suggestion, warn
+from csmodels.errors import CSModelsError, Finding, listing, suggestion, warn
 from csmodels.estimands.curve import Curve, curve
 from csmodels.estimands.intervention import Intervention
 from csmodels.fitting.problem import Problem
@@ -22,10 +22,8 @@ from csmodels.frames.columns import (
     series_named,
 )
 from csmodels.frames.derived import warn_of_derived
-from csmodels.outcomes.cox import Cox
 from csmodels.results.intervals import columns_of
 
-MEASURES = ("risk", "rmst", "hazard")
 GRID_POINTS = 50
 MAX_DEFAULT_DOSES = 1_000
 # How far outside the observed range a dose may lie without a warning, as a share of that range.
@@ -153,7 +151,7 @@ def histograms(spec: ModelSpec, doses: Mapping[str, Array]) -> dict[str, tuple[A
 class Grid:
     """Doses, read and checked once for all the fits that use them.
 
-    `measure` is "mean", or for a Cox model one of `MEASURES`, of which two need `times`.
+    `measure` is one that the outcome model offers, and some of those need `times`.
     """
 
     def __init__(
@@ -168,7 +166,7 @@ class Grid:
         self, problem: Problem, points: int, modifiers: Mapping[str, Column]
     ) -> Curve | Intervention:
         """The doses under each value of the `modifiers` in turn; for Cox, the linear predictor."""
-        link = problem.outcome.family.link if self.measure == "mean" else IDENTITY
+        link = problem.outcome.link if self.measure == "mean" else IDENTITY
         if modifiers:
             size = len(next(iter(modifiers.values())).values)
             outer, inner = np.divmod(np.arange(size * len(self.frame)), len(self.frame))
@@ -177,19 +175,19 @@ class Grid:
                 problem, columns | {n: c.take(outer) for n, c in modifiers.items()}, points, link
             )
         key = problem.recorded.table, frozenset(problem.noisy) - {*self._columns}
-        found = self._curves.get(key) or curve(problem, self._columns, points, link)
-        if isinstance(found, Curve):
-            self._curves[key] = found
-        return found
+        if key not in self._curves and Curve.is_separable(problem, self._columns):
+            self._curves[key] = Curve(problem, self._columns, link)
+        return self._curves.get(key) or curve(problem, self._columns, points, link)
 
 
 def _read_time(spec: ModelSpec, time: Any, measure: Any) -> tuple[Array | None, str]:
-    if not isinstance(spec.problem.outcome, Cox):
+    offered = spec.problem.outcome.measures
+    if offered == ("mean",):
         if time is not None or measure is not None:
             raise CSModelsError("time and measure apply only to a Surv() outcome. Leave them out.")
         return None, "mean"
-    measure = arguments.choice("measure", "risk" if measure is None else measure, MEASURES)
-    if (time is None) != (measure == "hazard"):
+    measure = arguments.choice("measure", offered[0] if measure is None else measure, offered)
+    if (time is None) != (measure == spec.problem.outcome.timeless_measure):
         raise CSModelsError(
             "A risk or a restricted mean needs a time, as in time=5. A hazard ratio takes none: "
             "pass measure='hazard' alone."
@@ -235,7 +233,10 @@ def warn_of_extrapolation(spec: ModelSpec, column: Column, role: str, share: flo
     if len(far):
         place = "past the knots of its spline, and" if is_spline else "far"
         warn(
-            f"{role} {name} = {far[0]:g} is {place} outside the observed range, {low:g} to "
-            f"{high:g}. The result there is an extrapolation of the model. Check the units, or "
-            "keep within that range."
+            Finding(
+                "extrapolation",
+                f"{role} {name} = {far[0]:g} is {place} outside the observed range, {low:g} to "
+                f"{high:g}. The result there is an extrapolation of the model.",
+                "Check the units, or keep within that range.",
+            )
         )

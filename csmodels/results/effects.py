@@ -9,8 +9,9 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
 from csmodels import arguments
+from csmodels.core.arrays import Array
 from csmodels.core.estimates import Estimates
-from csmodels.errors import CSModelsError, warn
+from csmodels.errors import CSModelsError, Finding, warn
 from csmodels.estimands.curve import Curve
 from csmodels.estimands.intervention import Intervention
 from csmodels.fitting.problem import Problem
@@ -28,11 +29,16 @@ from csmodels.results.intervals import (
     read_scale,
     side_by_side,
 )
-from csmodels.results.reports.description import kind_of_mean
 
 
 class Question(Protocol):
     """What is asked of each fit in a pool. Its estimand repeats for each value of the modifiers."""
+
+    @property
+    def measure(self) -> str: ...
+
+    @property
+    def times(self) -> Array | None: ...
 
     def estimand(
         self, problem: Problem, points: int, modifiers: Mapping[str, Column]
@@ -40,14 +46,11 @@ class Question(Protocol):
 
 
 class Effects(ABC):
-    @property
-    @abstractmethod
-    def model(self) -> Any: ...
+    """The methods of a result that compare doses given to everyone."""
 
     @property
-    def _spec(self) -> ModelSpec:
-        spec: ModelSpec = self.model._spec
-        return spec
+    @abstractmethod
+    def _spec(self) -> ModelSpec: ...
 
     @abstractmethod
     def _doses(self, at: Any, argument: str = "at", is_whole: bool = True) -> pd.DataFrame: ...
@@ -142,20 +145,18 @@ class Effects(ABC):
         problem = self._spec.problem
         description = {
             "outcome": problem.outcome.name,
-            "link": {"risk": "cloglog", "rmst": "log"}.get(
-                grid.measure, problem.outcome.family.link_name
-            ),
+            "link": {"risk": "cloglog", "rmst": "log"}.get(grid.measure, problem.outcome.link.name),
             "exposures": problem.exposures,
             "discrete": tuple(self._spec.levels),
             "scale": scale,
             "reference": reference,
             "measure": grid.measure,
             "times": grid.times,
-            "kind": kind_of_mean(self._spec),
+            "kind": problem.outcome.kind_of_mean(self._spec),
             "histograms": histograms(self._spec, labels),
         }
         if isinstance(by, Mapping):
-            names, is_conditional = " and ".join(by), self._spec.estimator == "IPW"
+            names, is_conditional = " and ".join(by), not self._spec.estimator.has_outcome_model
             description["modifiers"] = (
                 f"among people with each {names}"
                 if is_conditional
@@ -224,8 +225,12 @@ class Effects(ABC):
             )
         if measure == "mean" and self._spec.problem.recorded.outcome.min() < 0:
             warn(
-                "An E-value bounds the bias only for an outcome that cannot be negative, and this "
-                "one can be. Use it for a binary outcome, such as I(Y > 0)."
+                Finding(
+                    "e-value-outcome",
+                    "An E-value bounds the bias only for an outcome that cannot be negative, and "
+                    "this one can be.",
+                    "Use it for a binary outcome, such as I(Y > 0).",
+                )
             )
 
     def heterogeneity_test(

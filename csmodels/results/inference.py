@@ -1,7 +1,7 @@
 """statsmodels' interface to the coefficients, for one fit or a pool."""
 
 import contextlib
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import combinations
@@ -22,8 +22,8 @@ from statsmodels.stats.contrast import (
 from csmodels import arguments
 from csmodels.core.arrays import Array
 from csmodels.core.estimates import Estimates, Tabulated
-from csmodels.errors import CSModelsError, listing, warn
-from csmodels.outcomes.cox import Cox
+from csmodels.errors import CSModelsError, Finding, listing, warn
+from csmodels.fitting.spec import ModelSpec
 from csmodels.results.hypotheses import as_statsmodels, in_order, orthonormal, read_hypothesis
 from csmodels.results.intervals import (
     contrast_columns,
@@ -31,18 +31,24 @@ from csmodels.results.intervals import (
     p_values,
     t_statistics,
 )
-from csmodels.results.policies import Policies
 from csmodels.results.reports.description import levels_among_ratios, ratio_name
 from csmodels.results.reports.summary import Report, Summary, Summary2, as_text
 
 
-class Inference(Policies, LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
-    """The inherited methods need unlabelled arrays and one df for all, so each is overridden."""
+class Inference(ABC, LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
+    """The methods of a result that concern its coefficients.
+
+    Those that statsmodels offers need unlabelled arrays and one df for all, so each is overridden.
+    """
 
     scale = 1.0
     converged = True
     # Stargazer takes only a ResultsWrapper. These results have their own labels, and wrap nothing.
     __getattribute__, __dir__ = object.__getattribute__, object.__dir__
+
+    @property
+    @abstractmethod
+    def _spec(self) -> ModelSpec: ...
 
     @property
     @abstractmethod
@@ -301,8 +307,12 @@ class Inference(Policies, LikelihoodModelResults, ResultsWrapper):  # type: igno
         own = problem.design.terms_involving(problem.table, [part])
         if own and (strays := [name for name in found if name not in own]):
             warn(
-                f"combine_terms matches names as text, so the test of {part!r} also includes "
-                f"{listing(strays)}. For that variable alone, pass its terms to wald_test."
+                Finding(
+                    "terms-by-name",
+                    f"combine_terms matches names as text, so the test of {part!r} also includes "
+                    f"{listing(strays)}.",
+                    "For that variable alone, pass its terms to wald_test.",
+                )
             )
         return found
 
@@ -369,9 +379,10 @@ class Inference(Policies, LikelihoodModelResults, ResultsWrapper):  # type: igno
 
     def _further_tables(self, alpha: float) -> dict[str, pd.DataFrame]:
         problem, tables = self._spec.problem, {}
-        if isinstance(problem.outcome, Cox):
+        # With no intercept to give a level, ratios are all that the coefficients mean.
+        if problem.outcome.has_baseline:
             table = self._ratio_table(self._coefficient_table(alpha), alpha)
-            tables["Hazard ratios"] = table.iloc[:, [0, -2, -1]]
+            tables[_heading(table)] = table.iloc[:, [0, -2, -1]]
         if problem.table.splines:
             with contextlib.suppress(CSModelsError):
                 tables["Tests of shape"] = self.nonlinearity_test().table
@@ -387,14 +398,13 @@ class Inference(Policies, LikelihoodModelResults, ResultsWrapper):  # type: igno
                 raise CSModelsError(
                     f"xname must list {len(self.params)} names, one per coefficient."
                 )
-            for name in tables.keys() & {"Coefficients", "Hazard ratios"}:
+            for name in tables.keys() - {"Tests of shape", "Measurement error"}:
                 tables[name] = tables[name].set_axis(list(xname))
         notes = list(report.notes)
         if arguments.flag("eform", eform):
             ratios = self._ratio_table(tables.pop("Coefficients"), alpha)
-            tables.pop("Hazard ratios", None)
-            heading = ratios.columns[0].replace("ratio", "ratios").capitalize()
-            tables = {heading: ratios, **tables}
+            tables.pop(_heading(ratios), None)
+            tables = {_heading(ratios): ratios, **tables}
             notes += levels_among_ratios(self._spec)
         return Report(report.title if title is None else title, facts, tables, notes)
 
@@ -432,6 +442,10 @@ class Inference(Policies, LikelihoodModelResults, ResultsWrapper):  # type: igno
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+
+def _heading(ratios: pd.DataFrame) -> str:
+    return str(ratios.columns[0]).replace("ratio", "ratios").capitalize()
 
 
 def _limit_names(alpha: float) -> list[str]:

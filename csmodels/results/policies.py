@@ -1,5 +1,6 @@
 """Effects of moving everyone's own dose, averaged over their true exposures."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,32 +9,47 @@ import numpy as np
 import pandas as pd
 
 from csmodels import arguments
+from csmodels.core.arrays import Array
 from csmodels.core.estimates import Estimates
-from csmodels.errors import CSModelsError, warn
+from csmodels.errors import CSModelsError, Finding, warn
 from csmodels.estimands.intervention import Intervention, Scenario
 from csmodels.estimands.slope import slope_step
 from csmodels.fitting.problem import Problem
+from csmodels.fitting.spec import ModelSpec
 from csmodels.frames.columns import Column, one_by_one
-from csmodels.outcomes.cox import Cox
 from csmodels.results.doses import EXTRAPOLATION, dose_columns
-from csmodels.results.effects import Effects, labelled
+from csmodels.results.effects import Question, labelled
 from csmodels.results.intervals import contrast_columns, contrasted, read_scale
 
 
 @dataclass(frozen=True)
 class _Scenarios:
     each: list[Scenario]
+    measure: str = "mean"
+    times: Array | None = None
 
     def estimand(
         self, problem: Problem, points: int, modifiers: Mapping[str, Column]
     ) -> Intervention:
         given = one_by_one(modifiers)
         scenarios = [replace(s, settings={**s.settings, **own}) for own in given for s in self.each]
-        return Intervention(problem, scenarios, points, problem.outcome.family.link)
+        return Intervention(problem, scenarios, points, problem.outcome.link)
 
 
-class Policies(Effects):
-    """Each returns a frame like `contrast`'s, and takes its `by`, `among` and `alpha`."""
+class Policies(ABC):
+    """The methods of a result that move each person's own dose."""
+
+    @property
+    @abstractmethod
+    def _spec(self) -> ModelSpec: ...
+
+    @abstractmethod
+    def _doses(self, at: Any, argument: str = "at", is_whole: bool = True) -> pd.DataFrame: ...
+
+    @abstractmethod
+    def _means(
+        self, question: Question, by: Any, among: Any = None
+    ) -> tuple[pd.DataFrame | None, Estimates]: ...
 
     def shift(
         self,
@@ -57,8 +73,12 @@ class Policies(Effects):
             own = self._spec.problem.table.columns[name].values
             if values.abs().max() > EXTRAPOLATION * np.ptp(own):
                 warn(
-                    f"A shift of {name} by {values.abs().max():g} is over half its observed range, "
-                    "so the result is an extrapolation of the model. Check the units."
+                    Finding(
+                        "extrapolation",
+                        f"A shift of {name} by {values.abs().max():g} is over half its observed "
+                        "range, so the result is an extrapolation of the model.",
+                        "Check the units.",
+                    )
                 )
         moved = [Scenario({}, amount) for amount in frame.astype(float).to_dict("records")]
         groups, estimates = self._against_first(
@@ -111,20 +131,19 @@ class Policies(Effects):
             1 - table[["estimate", "ci_upper", "ci_lower"]].to_numpy()
         )
         if self._spec.problem.recorded.offset is not None:
-            table.columns.name = f"share of the mean {self.model.endog_names} at an offset of 0"
+            table.columns.name = (
+                f"share of the mean {self._spec.problem.outcome.name} at an offset of 0"
+            )
         return labelled(table, groups, {"": frame})
 
     def _read(self, action: str, values: Any) -> pd.DataFrame:
-        if self._spec.estimator == "IPW":
+        if not self._spec.estimator.has_outcome_model:
             raise CSModelsError(
                 f"CSIPW has no {action}(), which averages an outcome model over people's own "
                 "doses. Use CSGFormula or CSDR."
             )
-        if isinstance(self._spec.problem.outcome, Cox):
-            raise CSModelsError(
-                f"{action}() is not available for a Surv() outcome, as a risk cannot be corrected "
-                "over people's own doses. Use contrast()."
-            )
+        if reason := self._spec.problem.outcome.refusal(action):
+            raise CSModelsError(reason)
         return self._doses({} if values is None else values, action, is_whole=False)
 
     def _require_continuous(self, action: str, name: str) -> None:

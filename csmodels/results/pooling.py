@@ -9,19 +9,19 @@ import pandas as pd
 
 from csmodels.core.arrays import Array
 from csmodels.core.estimates import Estimates, Pointwise, Pooled
-from csmodels.errors import CSModelsError, warn
-from csmodels.outcomes.cox import Cox
-from csmodels.parts.weight import density_models
-from csmodels.results.effects import Question
-from csmodels.results.fitted import CSResults
+from csmodels.errors import CSModelsError, Finding, warn
+from csmodels.fitting.spec import ModelSpec
+from csmodels.parts.part import joined_identities
+from csmodels.results.effects import Effects, Question
 from csmodels.results.inference import Inference
+from csmodels.results.policies import Policies
 from csmodels.results.prediction import Prediction
 from csmodels.results.reports import description
 from csmodels.results.reports.summary import Report
-from csmodels.weights.entropy import BalanceModel
+from csmodels.results.results import CSResults
 
 
-class PooledResults(Inference):
+class PooledResults(Inference, Effects, Policies):
     """What `pool` returns: the coefficients, tests, curves and contrasts of `CSResults`, pooled.
 
     Attributes
@@ -36,6 +36,16 @@ class PooledResults(Inference):
     @property
     def model(self) -> Any:
         return self.results[0].model
+
+    @property
+    def _spec(self) -> ModelSpec:
+        return self.results[0]._spec
+
+    @property
+    def findings(self) -> pd.DataFrame:
+        """Those of each fit, as in `CSResults.findings`, with the number of its ``imputation``."""
+        frames = (fit.findings.assign(imputation=j) for j, fit in enumerate(self.results, start=1))
+        return pd.concat(frames, ignore_index=True)
 
     def _pool(self, parts: list[Estimates]) -> Pooled:
         return Pooled(parts, np.mean([result.df_resid for result in self.results]).item())
@@ -114,7 +124,7 @@ class PooledResults(Inference):
         notes = [
             f"Imputation {number}: {note}"
             for number, result in enumerate(self.results, start=1)
-            for note in result._row_facts()["notes"]
+            for note in result._row_facts()["findings"]
         ]
         if len(notes) > 3:
             notes[3:] = [f"The single fits have {len(notes) - 3} more notes."]
@@ -171,26 +181,39 @@ def pool(results: Iterable[CSResults]) -> PooledResults:
         )
     first = _identity(fits[0])
     for fit in fits[1:]:
-        for what, value in _identity(fit).items():
-            if None not in (value, first[what]) and value != first[what]:
+        other = _identity(fit)
+        for what in {**first, **other}:
+            pair = first.get(what, []), other.get(what, [])
+            if None not in pair and pair[0] != pair[1]:
                 raise CSModelsError(
-                    f"The results to pool differ in their {what}: {first[what]} and {value}. Fit "
+                    f"The results to pool differ in their {what}: {pair[0]} and {pair[1]}. Fit "
                     "the same model, with the same factor levels, to each imputed data set."
                 )
     for name in fits[0]._spec.error_names:
-        known = [fit._spec for fit in fits if fit._spec.error_source.startswith("known")]
+        specs = (fit._spec for fit in fits)
+        known = [
+            s for s in specs if any(name in step.stated_names() for step in s.problem.measurement)
+        ]
         variances = [spec.error_variances()[name] for spec in known]
         # A variance that is computed from each imputed data set differs a little.
         if known and np.ptp(variances) > 0.2 * max(variances):
             warn(
-                f"The results to pool give {name!r} error variances from {min(variances):.3g} to "
-                f"{max(variances):.3g}. Unless that is meant, give each the same me_cov."
+                Finding(
+                    "pooled-errors",
+                    f"The results to pool give {name!r} error variances from {min(variances):.3g} "
+                    f"to {max(variances):.3g}.",
+                    "Unless that is meant, give each the same me_cov.",
+                )
             )
     if len({repr(_listed(fit._spec.problem.table.state)) for fit in fits}) > 1:
         warn(
-            "A transform such as center(), scale(), poly() or bs() learnt different constants in "
-            "each imputed data set, so its coefficients are not comparable. Pooled curves and "
-            "contrasts are right. For coefficients, use fixed constants or knots."
+            Finding(
+                "pooled-transforms",
+                "A transform such as center(), scale(), poly() or bs() learnt different constants "
+                "in each imputed data set, so its coefficients are not comparable. Pooled curves "
+                "and contrasts are right.",
+                "For coefficients, use fixed constants or knots.",
+            )
         )
     return PooledResults(fits)
 
@@ -205,29 +228,13 @@ def _listed(value: Any) -> Any:
 def _identity(fit: CSResults) -> dict[str, Any]:
     problem = fit._spec.problem
     return {
-        "estimator": fit._spec.estimator,
+        "estimator": fit._spec.estimator.name,
         "outcome": problem.outcome.name,
         "coefficients": problem.design.names,
         "exposures": sorted(problem.exposures),
         "exposure levels": fit._spec.levels,
-        "link": problem.outcome.family.link_name,
-        "family": problem.outcome.family.name,
-        "ties": problem.outcome.family.score if isinstance(problem.outcome, Cox) else None,
-        "strata": sorted(problem.outcome.strata_variables),
-        "correction": fit._options.correction,
-        "variables in me_cov": sorted(fit._spec.error_names),
-        "variables with a bias": sorted(fit._spec.biases),
-        "misclassified variables": sorted(fit._spec.misclassified),
-        "propensity and numerator": sorted(
-            (
-                m.role
-                + (f", balanced at degree {m.degree}:" if isinstance(m, BalanceModel) else ""),
-                *sorted(m.responses),
-                "~",
-                *sorted(":".join(sorted(t.name.split(":"))) for t in m.design.terms),
-            )
-            for m in density_models(problem.weight_models)
-        ),
+        **joined_identities(problem.parts),
+        "correction": fit._options.correction.name,
         "use of an offset": problem.cohort.offset is not None,
         "use of weights": None if fit._remembered else len(problem.recorded.sampling_weights) > 1,
         "use of groups or strata": (

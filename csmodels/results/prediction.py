@@ -1,7 +1,9 @@
 """The outcome model's mean for given rows."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,9 +11,10 @@ import pandas as pd
 
 from csmodels import arguments
 from csmodels.core.arrays import Array, row_blocks
-from csmodels.core.estimates import Estimates
-from csmodels.core.links import Link
-from csmodels.errors import CSModelsError, warn
+from csmodels.core.estimates import Estimates, Pointwise
+from csmodels.core.links import IDENTITY, Link
+from csmodels.errors import CSModelsError, Finding, NotOfferedError, warn
+from csmodels.fitting.fit import Fit
 from csmodels.fitting.spec import ModelSpec
 from csmodels.formula.evaluate import single_column
 from csmodels.formula.gaps import undefined_rows
@@ -53,6 +56,86 @@ class Prediction(Framed):
 
     def _heading(self) -> str:
         return "Predictions, with 95% intervals"
+
+
+class Predictions(ABC):
+    """The methods of `CSResults` that concern single rows."""
+
+    _fit: Fit
+
+    @cached_property
+    @abstractmethod
+    def _estimates(self) -> Estimates: ...
+
+    @cached_property
+    @abstractmethod
+    def _coefficients(self) -> Estimates: ...
+
+    @property
+    @abstractmethod
+    def _spec(self) -> ModelSpec: ...
+
+    @property
+    @abstractmethod
+    def _analysed_spec(self) -> ModelSpec: ...
+
+    @abstractmethod
+    def _require_data(self, action: str) -> None: ...
+
+    @property
+    def resid(self) -> pd.Series:
+        """The outcome less `fittedvalues`. These residuals include the effect of the error."""
+        if reason := self._spec.problem.outcome.refusal("resid"):
+            raise NotOfferedError(reason)
+        fitted = self.predict()
+        return self._spec.row_index.labelled(self._spec.problem.recorded.outcome) - fitted
+
+    resid_response = resid
+
+    def predict(
+        self, exog: Any = None, transform: bool = True, *, offset: Any = None, which: str = "mean"
+    ) -> pd.Series:
+        """Return the model's mean for each row of `exog`, whose values are taken as true.
+
+        This is a conditional mean. For causal means, use `dose_response`. For a Cox model it is the
+        hazard ratio against a row whose columns are all 0.
+
+        Parameters
+        ----------
+        exog : DataFrame or mapping, optional
+            By default, the analysed rows with their offset.
+        transform : bool
+            statsmodels' argument. It must stay True: `exog` holds variables, not design columns.
+        offset : number, column name, Series or array, optional
+            Added to the linear predictor of `exog`, beside any ``offset()`` in the formula. By
+            default, the column that the model's ``offset`` names.
+        which : {"mean", "linear"}
+            ``"linear"`` gives the linear predictor.
+        """
+        link, found = self._predicted(exog, transform, offset, which, None)
+        return pd.Series(link.mean(found["eta"].to_numpy()), found.index)
+
+    def get_prediction(
+        self, exog: Any = None, transform: bool = True, *, offset: Any = None, which: str = "mean"
+    ) -> Prediction:
+        """As `predict`, with standard errors and intervals."""
+        link, found = self._predicted(exog, transform, offset, which, self._estimates.cov())
+        mean, slope = link.derivatives(found["eta"].to_numpy(), 1)
+        variance = np.maximum(found["variance"].to_numpy(), 0) * slope**2
+        return Prediction(Pointwise(mean, variance, self._coefficients.df.min()), found.index, link)
+
+    def _predicted(
+        self, exog: Any, transform: Any, offset: Any, which: Any, cov: Array | None
+    ) -> tuple[Link, pd.DataFrame]:
+        arguments.choice("which", which, ("mean", "linear"))
+        if not arguments.flag("transform", transform):
+            raise CSModelsError("transform=False is not supported. Pass the variables themselves.")
+        if exog is None:
+            self._require_data("Predicting without exog")
+        link = self._spec.problem.outcome.link if which == "mean" else IDENTITY
+        return link, linear_predictor(
+            self._analysed_spec, self._fit.coefficients, cov, exog, offset
+        )
 
 
 def linear_predictor(
@@ -117,8 +200,12 @@ def _offset(spec: ModelSpec, frame: pd.DataFrame, offset: Any) -> Array:
         if offset not in frame.columns:
             offset = 0
             warn(
-                f"exog lacks the offset {spec.offset_column!r}, so these predictions are at an "
-                "offset of 0. Add that column, or pass offset=, which may be 0."
+                Finding(
+                    "offset-absent",
+                    f"exog lacks the offset {spec.offset_column!r}, so these predictions are at an "
+                    "offset of 0.",
+                    "Add that column, or pass offset=, which may be 0.",
+                )
             )
     if offset is None or arguments.is_number(offset):
         offset = np.full(len(frame), offset or 0.0)

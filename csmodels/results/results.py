@@ -1,49 +1,58 @@
-"""One fit: its estimates, curves, predictions and refits."""
+"""The results of one fit, and the further analyses that start from it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
 
-import numpy as np
 import pandas as pd
 
 from csmodels import arguments
-from csmodels.checks.cautions import cautions, refuted
-from csmodels.checks.information import scarcity
+from csmodels.checks.cautions import checked, quickly_checked
+from csmodels.checks.context import QuickContext
+from csmodels.checks.information import few_degrees_of_freedom
 from csmodels.core.arrays import Array
-from csmodels.core.estimates import Estimates, Influenced, Pointwise
-from csmodels.core.links import IDENTITY, Link
-from csmodels.errors import CSModelsError, NoSolutionError, NotOfferedError, warn
-from csmodels.estimands.average import Average, Estimand
-from csmodels.estimands.curve import Curve
-from csmodels.estimands.intervention import Intervention
-from csmodels.fitting.fit import COV_TYPES, Fit, Options, as_analysed, fit, nuisance_errors
+from csmodels.core.estimates import Estimates
+from csmodels.errors import CSModelsError, Finding, warn
+from csmodels.estimands.average import TimedEstimand
+from csmodels.fitting.fit import COV_TYPES, Fit, Options, fit, nuisance_errors
 from csmodels.fitting.spec import ModelSpec
-from csmodels.formula.terms import variables_of
-from csmodels.frames.columns import Column, one_by_one
-from csmodels.outcomes.cox import Cox
-from csmodels.outcomes.risks import Risks
-from csmodels.outcomes.scores import LOGIT_LIMIT
 from csmodels.progress import task
+from csmodels.results.diagnostics.overview import Diagnostics
 from csmodels.results.doses import Grid, dose_frame
-from csmodels.results.effects import Question
+from csmodels.results.effects import Effects, Question
 from csmodels.results.inference import Inference
-from csmodels.results.prediction import Prediction, linear_predictor
+from csmodels.results.means import means
+from csmodels.results.policies import Policies
+from csmodels.results.prediction import Predictions
+from csmodels.results.refits.comparison import Comparison
+from csmodels.results.refits.sensitivity import Sensitivity
 from csmodels.results.reports import description
+from csmodels.results.reports.description import findings_frame
 from csmodels.results.reports.summary import Report
-from csmodels.results.subgroups import Subgroups, subgroups
 
-# Below this many effective degrees of freedom, normal intervals are noticeably too narrow.
-FEW_DEGREES_OF_FREEDOM = 30
+Self = TypeVar("Self", bound="CSResults")
+_NOT_CHECKED_AGAIN = Finding(
+    "not-checked-again",
+    "The tests of the model's assumptions were not run again for this refit, which repeats the "
+    "findings of the original.",
+    "To run them, call get_robustcov_results() on it.",
+    "note",
+)
 
 
-Self = TypeVar("Self", bound="SingleFit")
+class CSResults(Inference, Effects, Policies, Predictions):
+    """What ``fit`` returns. It is a statsmodels ``LikelihoodModelResults``.
 
+    Attributes
+    ----------
+    converged : bool
+        Always True, because a fit that fails raises an error instead.
+    """
 
-class SingleFit(Inference):
     # The latest times that were asked for, and the fit with their cumulative hazards.
-    _with_hazards: tuple[Any, Any] = None, None
+    _with_hazards: tuple[Any, Fit | None] = None, None
 
     def __init__(
         self, model: Any, options: Options, fitted: Fit, remembered: dict[str, Any] | None = None
@@ -56,32 +65,64 @@ class SingleFit(Inference):
         """The `CSGFormula`, `CSIPW` or `CSDR` that was fitted."""
         return self._model
 
+    @property
+    def _spec(self) -> ModelSpec:
+        spec: ModelSpec = self._model._spec
+        return spec
+
+    @property
+    def _analysed_spec(self) -> ModelSpec:
+        """The model on the values that this fit's correction takes as the exposure's."""
+        problem = self._options.correction.as_analysed(self._spec.problem)
+        return self._spec if problem is self._spec.problem else replace(self._spec, problem=problem)
+
+    @classmethod
+    def _checked(cls: type[Self], model: Any, options: Options) -> Self:
+        """Fit, and test the assumptions, leaving any warnings to the caller."""
+        with task("Fitting", options.progress):
+            fitted, solution = fit(model._spec.problem, options)
+            results = cls(model, options, fitted)
+            results._fit = replace(fitted, checked=checked(results._context, solution))
+        return results
+
     @classmethod
     def _fitted(cls: type[Self], model: Any, options: Options) -> Self:
-        spec = model._spec
-        with task("Fitting", options.progress):
-            fitted, solution = fit(spec.problem, options)
-            results = cls(model, options, fitted)
-            doubts, remarks = refuted(spec, options, solution, results._coefficients.se)
-        results._fit = replace(fitted, doubts=tuple(doubts), remarks=tuple(remarks))
-        # The analysis gave its own warnings when it was made.
-        for message in cautions(spec, options, results._fit, results._coefficients):
-            warn(message)
+        results = cls._checked(model, options)
+        # The model gave its own warnings when it was made.
+        for finding in results._fit_findings():
+            warn(finding)
         return results
 
     def _refit(self: Self, spec: ModelSpec | None = None, **changes: Any) -> Self:
-        """Fit again, leaving any warnings to the caller. The same data raise the same doubts."""
+        """Fit again without the costly checks, leaving any warnings to the caller."""
         self._require_data("Refitting")
         model = self.model if spec is None else self.model._with(spec)
-        options, own = replace(self._options, **changes), self._fit
+        options = replace(self._options, **changes)
         with task("Refitting", options.progress):
             fitted = fit(model._spec.problem, options)[0]
-        return type(self)(model, options, replace(fitted, doubts=own.doubts, remarks=own.remarks))
+        carried = tuple(dict.fromkeys((*self._fit.checked, _NOT_CHECKED_AGAIN)))
+        return type(self)(model, options, replace(fitted, checked=carried))
 
-    def _cautions(self) -> list[str]:
-        spec = self._spec
-        found = cautions(spec, self._options, self._fit, self._coefficients)
-        return [*spec.notes, *spec.error_notes, *found, *self._fit.remarks]
+    @property
+    def _context(self) -> QuickContext:
+        return QuickContext(self._spec, self._options.correction, self._fit, self._coefficients.se)
+
+    def _fit_findings(self) -> list[Finding]:
+        quick = quickly_checked(self._context, self.cov_type)
+        return [*self._fit.findings, *self._fit.checked, *quick]
+
+    def _findings(self) -> list[Finding]:
+        """All but the one that `_row_facts` adds, which takes a further pass over the units."""
+        return [*self._spec.data_findings, *self._spec.source_findings, *self._fit_findings()]
+
+    @property
+    def findings(self) -> pd.DataFrame:
+        """What was found about the data and the fit, with a row for each of the summary's notes.
+
+        ``code`` is stable between releases, so a program can act on it. ``severity`` is "warning"
+        if it was given as one, and otherwise "note". ``found`` and ``remedy`` are the message.
+        """
+        return findings_frame(self._row_facts()["findings"])
 
     def _require_data(self, action: str) -> None:
         if self._remembered is not None:
@@ -98,78 +139,21 @@ class SingleFit(Inference):
     def _working(self) -> tuple[Estimates, Array]:
         return self._estimates, self._spec.problem.design.basis.to_user
 
-    def _average(self, estimand: Estimand, members: Sequence[Array | None] = (None,)) -> Average:
-        problem = as_analysed(self._spec.problem, self._options)
-        return Average(problem, self._fit, estimand, members, self._options.progress)
-
-    def _estimand(
-        self, question: Question, modifiers: Mapping[str, Column]
-    ) -> Curve | Intervention:
-        problem = as_analysed(self._spec.problem, self._options)
-        return question.estimand(problem, self._fit.points, modifiers)
-
     def _means(
         self, question: Question, by: Any, among: Any = None
     ) -> tuple[pd.DataFrame | None, Estimates]:
-        groups = subgroups(self._spec, by, among)
-        self._check_subgroups(groups)
-        if isinstance(question, Grid) and question.times is not None:
-            return groups.labels, self._over_time(question, groups).estimates(self.cov_type)
-        estimand = self._estimand(question, groups.modifiers)
-        estimates = self._average(estimand, groups.members).estimates(self.cov_type)
-        if (spread := estimand.predictor_sd) > LOGIT_LIMIT:
-            warn(
-                "The error in the variables averaged over gives the linear predictor a standard "
-                f"deviation of {spread:.2f}. Past {LOGIT_LIMIT}, averaging a logit model over them "
-                "is biased. The coefficients are not affected. For the curve, use the probit or "
-                "log link."
-            )
-        return groups.labels, estimates
+        return means(self, question, by, among)
 
-    def _over_time(self, grid: Grid, groups: Subgroups) -> Average:
-        """The baseline hazard joins the stack only now that its times are known."""
-        assert grid.times is not None
-        problem = as_analysed(self._spec.problem, self._options)
-        in_offset = [*variables_of(self._spec.offsets), self._spec.offset_column]
-        for name in groups.modifiers.keys() & in_offset:
-            raise CSModelsError(
-                f"by cannot set {name!r}, because the offset holds it too. Pick the people near "
-                "each value with among= instead."
-            )
-        settings = [(given, self._estimand(grid, given)) for given in one_by_one(groups.modifiers)]
-        members = np.ones(self.nobs, dtype=bool) if groups.codes is None else groups.codes >= 0
-        risks = Risks(problem, settings, members, grid.times, grid.measure == "rmst")
+    def _with_parameters_for(self, estimand: TimedEstimand, key: tuple[Any, ...]) -> Fit:
+        """Fit again with the baseline hazard in the stack, at the times that `key` names."""
         # Read once, as another thread may replace it.
-        key, extended = self._with_hazards
-        if key != (grid.measure, *grid.times):
+        latest_key, extended = self._with_hazards
+        if extended is None or latest_key != key:
             with task("Baseline hazard", self._options.progress):
                 options = replace(self._options, start=self._fit.coefficients)
-                extended = fit(risks.problem, options)[0]
-            self._with_hazards = (grid.measure, *grid.times), extended
-        if risks.has_negative_hazard(extended.coefficients):
-            raise NoSolutionError(
-                "The corrected cumulative hazard is negative, as too few events offset the "
-                "correction's negative weights. Choose a later time, or merge strata."
-            )
-        for message in risks.warnings:
-            warn(message)
-        return Average(problem, extended, risks, groups.members, self._options.progress)
-
-    def _check_subgroups(self, groups: Subgroups) -> None:
-        units, is_jackknife = self._spec.problem.recorded.units, self.cov_type == "jackknife"
-        for code, count, sentence in (
-            () if groups.codes is None else scarcity(units, groups.codes + 1)
-        ):
-            if code == 0:
-                continue
-            name = groups.name(code - 1)
-            if is_jackknife and count == 1:
-                raise NoSolutionError(
-                    f"{name} is a single row or cluster, so it has no jackknife standard error. "
-                    "Merge it with another."
-                )
-            if not is_jackknife:
-                warn(f"{name} {sentence}")
+                extended = fit(estimand.problem, options)[0]
+            self._with_hazards = key, extended
+        return extended
 
     def _doses(self, at: Any, argument: str = "at", is_whole: bool = True) -> pd.DataFrame:
         self._require_data("A curve or a contrast")
@@ -213,62 +197,6 @@ class SingleFit(Inference):
         """How many bootstrap replicates had no solution."""
         return 0 if self._fit.bootstrap_draws is None else self._fit.bootstrap_draws.n_failed
 
-    @property
-    def resid(self) -> pd.Series:
-        """The outcome less `fittedvalues`. These residuals include the effect of the error."""
-        if isinstance(self._spec.problem.outcome, Cox):
-            raise NotOfferedError("A Cox fit has no resid. See diagnostics().schoenfeld.")
-        fitted = self.predict()
-        return self._spec.row_index.labelled(self._spec.problem.recorded.outcome) - fitted
-
-    resid_response = resid
-
-    def predict(
-        self, exog: Any = None, transform: bool = True, *, offset: Any = None, which: str = "mean"
-    ) -> pd.Series:
-        """Return the model's mean for each row of `exog`, whose values are taken as true.
-
-        This is a conditional mean. For causal means, use `dose_response`. For a Cox model it is the
-        hazard ratio against a row whose columns are all 0.
-
-        Parameters
-        ----------
-        exog : DataFrame or mapping, optional
-            By default, the analysed rows with their offset.
-        transform : bool
-            statsmodels' argument. It must stay True: `exog` holds variables, not design columns.
-        offset : number, column name, Series or array, optional
-            Added to the linear predictor of `exog`, beside any ``offset()`` in the formula. By
-            default, the column that the model's ``offset`` names.
-        which : {"mean", "linear"}
-            ``"linear"`` gives the linear predictor.
-        """
-        link, found = self._predicted(exog, transform, offset, which, None)
-        return pd.Series(link.mean(found["eta"].to_numpy()), found.index)
-
-    def get_prediction(
-        self, exog: Any = None, transform: bool = True, *, offset: Any = None, which: str = "mean"
-    ) -> Prediction:
-        """As `predict`, with standard errors and intervals."""
-        link, found = self._predicted(exog, transform, offset, which, self._estimates.cov())
-        mean, slope = link.derivatives(found["eta"].to_numpy(), 1)
-        variance = np.maximum(found["variance"].to_numpy(), 0) * slope**2
-        return Prediction(Pointwise(mean, variance, self._coefficients.df.min()), found.index, link)
-
-    def _predicted(
-        self, exog: Any, transform: Any, offset: Any, which: Any, cov: Array | None
-    ) -> tuple[Link, pd.DataFrame]:
-        arguments.choice("which", which, ("mean", "linear"))
-        if not arguments.flag("transform", transform):
-            raise CSModelsError("transform=False is not supported. Pass the variables themselves.")
-        if exog is None:
-            self._require_data("Predicting without exog")
-        link = self._spec.problem.outcome.family.link if which == "mean" else IDENTITY
-        spec = self._spec
-        if self._options.correction == "naive":
-            spec = replace(spec, problem=as_analysed(spec.problem, self._options))
-        return link, linear_predictor(spec, self._fit.coefficients, cov, exog, offset)
-
     def get_robustcov_results(
         self: Self,
         cov_type: str = "sandwich",
@@ -282,41 +210,32 @@ class SingleFit(Inference):
 
         Without `rng`, a bootstrap takes its seed from the fit.
         """
+        self._require_data("Refitting")
         options = self._options
-        refit = self._refit(
+        options = replace(
+            options,
             cov_type=arguments.choice("cov_type", cov_type, COV_TYPES),
             n_boot=options.n_boot if n_boot is None else arguments.count("n_boot", n_boot, 2),
             resample_seed=options.resample_seed if rng is None else arguments.seed(rng),
             n_jobs=arguments.workers(n_jobs),
             progress=arguments.flag("progress", progress),
         )
-        known = self._cautions()
-        for message in refit._cautions():
-            if message not in known:
-                warn(message)
+        refit, known = self._checked(self.model, options), self._findings()
+        for finding in refit._findings():
+            if finding not in known:
+                warn(finding)
         return refit
 
     def _row_facts(self) -> dict[str, Any]:
         if self._remembered is not None:
             return self._remembered
-        spec, estimates = self._spec, self._coefficients
-        notes, problem = self._cautions(), spec.problem
-        if self.cov_type == "sandwich" and isinstance(estimates, Influenced):
-            moving = problem.design.terms_involving(problem.table, problem.exposures)
-            df = estimates.effective_df(problem.recorded.units.size)
-            least = min(
-                df[t.start : t.stop].min() for t in problem.design.terms if t.name in moving
-            )
-            # The jackknife is undefined if a level is in a single unit, which has its own note.
-            if least < FEW_DEGREES_OF_FREEDOM and not any("in only 1 of" in n for n in notes):
-                notes.append(
-                    f"An exposure coefficient has only about {least:.0f} effective degrees of "
-                    "freedom, so sandwich intervals may be too narrow. cov_type='jackknife' is "
-                    "recommended."
-                )
+        spec, findings = self._spec, self._findings()
+        # The jackknife is undefined if a level is in a single unit, which has its own finding.
+        if self.cov_type == "sandwich" and all(f.code != "single-unit-level" for f in findings):
+            findings += few_degrees_of_freedom(spec.problem, self._coefficients)
         return {
-            "notes": notes,
-            "events": description.event_count(spec),
+            "findings": findings,
+            "events": spec.problem.outcome.count_events(spec),
             "effective size": description.effective_sample_size(spec, self._fit),
             "error": description.error_table(spec).to_dict(),
         }
@@ -331,7 +250,9 @@ class SingleFit(Inference):
         tables |= self._further_tables(alpha)
         if self._spec.error_names:
             tables["Measurement error"] = pd.DataFrame(row_facts["error"])
-        return Report(description.title(*about[:2]), facts, tables, list(row_facts["notes"]))
+        return Report(
+            description.title(*about[:2]), facts, tables, list(map(str, row_facts["findings"]))
+        )
 
     def remove_data(self) -> None:
         """Drop the rows, to save a small file.
@@ -341,11 +262,113 @@ class SingleFit(Inference):
         """
         if self._remembered is None:
             self._remembered, units = self._row_facts(), self._spec.problem.recorded.units
+            self._model = self.model._with(self._spec.without_rows(self._fit))
             self._fit = self._fit.without_rows(units, self.cov_type)
-            self._model = self.model._with(self._spec.without_rows())
             for cached in ("_estimates", "_coefficients", "_with_hazards"):
                 self.__dict__.pop(cached, None)
 
+    def sensitivity(
+        self,
+        error_fraction: Sequence[float] | None = None,
+        at: Any = None,
+        *,
+        reliability: Sequence[float] | None = None,
+        me_cov: Sequence[Any] | None = None,
+        variables: str | Sequence[str] | None = None,
+        slope: Sequence[float] | None = None,
+        sensitivity: Any = None,
+        specificity: Any = None,
+        misclassified: Sequence[Any] | None = None,
+        time: Any = None,
+        measure: str | None = None,
+        progress: bool | None = None,
+    ) -> Sensitivity:
+        """Fit again under other amounts of error, listed in one of several ways.
+
+        Parameters
+        ----------
+        error_fraction : sequence of float, optional
+            Error variances, as fractions of the unweighted variance among the analysed rows.
+            By default 0, 1/8, 3/16 and 1/4. Error correlations are kept, and every error is taken
+            as known.
+        at : mapping or DataFrame, optional
+            The doses, as in `dose_response`.
+        reliability : sequence of float, optional
+            In place of `error_fraction`, reliabilities as ``ErrorCovariance.from_reliability``
+            reads them.
+        me_cov : sequence, optional
+            In place of `error_fraction`, a list of values of the model's ``me_cov`` argument.
+        variables : str or list of str, optional
+            Whose error is set. By default the exposures that have error, or if none has, the
+            continuous ones in ``me_cov``; for `sensitivity`, the one misclassified variable.
+        slope : sequence of float, optional
+            Bias slopes: how far the measured value rises for each unit of the true one. The
+            variable keeps its mean, and its readings their error variance.
+        sensitivity, specificity : number or sequence of float, optional
+            Those of a binary variable. Each position is one level, and one that is left out stays
+            as it was fitted.
+        misclassified : sequence, optional
+            A list of values of the model's ``misclassified`` argument.
+        time, measure : optional
+            For a Cox model, as in `dose_response`. Without either, the curves are hazard ratios.
+        progress : bool, optional
+            Show a progress bar if this is slow. By default, as in ``fit``.
+        """
+        self._require_data("sensitivity()")
+        levels = self.model._levels(
+            error_fraction=error_fraction,
+            reliability=reliability,
+            me_cov=me_cov,
+            variables=variables,
+            slope=slope,
+            sensitivity=sensitivity,
+            specificity=specificity,
+            misclassified=misclassified,
+        )
+        with self._task("Sensitivity", progress):
+            return Sensitivity._over(self, levels, self._refit_grid(at, time, measure))
+
+    def compare(
+        self,
+        at: Any = None,
+        *,
+        n_draws: int = 100,
+        rng: Any = None,
+        time: Any = None,
+        measure: str | None = None,
+        progress: bool | None = None,
+    ) -> Comparison:
+        """Fit the same model under each of the four corrections.
+
+        `at` gives the doses of the curves. `n_draws` and `rng` are for SIMEX, which without `rng`
+        takes its seed from the fit. The other arguments are those of `sensitivity`.
+        """
+        self._require_data("compare()")
+        seed = self._options.seed if rng is None else arguments.seed(rng)
+        grid = self._refit_grid(at, time, measure)
+        with self._task("Comparing", progress):
+            return Comparison._of(self, grid, arguments.count("n_draws", n_draws, 2), seed)
+
+    def _task(self, label: str, progress: Any = None) -> AbstractContextManager[None]:
+        shown = self._options.progress if progress is None else arguments.flag("progress", progress)
+        return task(label, shown)
+
+    def _refit_grid(self, at: Any, time: Any, measure: Any) -> Grid:
+        """With neither a time nor a measure, refits show the measure that needs no time."""
+        timeless = self._spec.problem.outcome.timeless_measure
+        if time is None and measure is None and timeless != "mean":
+            measure = timeless
+        return self._grid(at, time, measure)
+
+    def diagnostics(self, at: Any = None) -> Diagnostics:
+        """Check the weights, the balance, both models and the influence of single rows.
+
+        For a Monte Carlo fit, `at` adds the Monte Carlo error of the curve at those doses.
+        """
+        self._require_data("diagnostics()")
+        with self._task("Diagnostics"):
+            return Diagnostics._of(self, at)
+
     def __repr__(self) -> str:
-        about = f"{self.model!r}, {self._options.correction}, {self.cov_type}"
+        about = f"{self.model!r}, {self._options.correction.name}, {self.cov_type}"
         return self._with_coefficients(f"<CSResults of {about}>")

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from csmodels.core.arrays import Array
-from csmodels.errors import CSModelsError, listing, warn
+from csmodels.errors import CSModelsError, Finding, listing, warn
 from csmodels.fitting.spec import ModelSpec
 from csmodels.formula.absent import absent_values, named_values
 from csmodels.formula.evaluate import Evaluator, blaming
@@ -89,7 +89,7 @@ def _modifier_values(spec: ModelSpec, by: Mapping[Any, Any]) -> pd.DataFrame:
 
 def _selection(spec: ModelSpec, among: Any) -> Array:
     mask = np.ones(spec.problem.recorded.n_rows, dtype=bool)
-    absent: list[str] = []
+    absent: list[Finding] = []
     if isinstance(among, Mapping):
         for name, wanted in among.items():
             column = _column(spec, name, "among")
@@ -98,7 +98,7 @@ def _selection(spec: ModelSpec, among: Any) -> Array:
             absent += absent_values(column, chosen, only_if_alike=False)
     elif isinstance(among, str):
         mask, absent = _evaluated(spec, among)
-    elif spec.estimator == "IPW":
+    elif not spec.estimator.has_outcome_model:
         raise CSModelsError(
             "CSIPW can select only by its formula's covariates. Name them, as in among={'V': 1}."
         )
@@ -107,8 +107,8 @@ def _selection(spec: ModelSpec, among: Any) -> Array:
         _require_baseline(spec, mask, "among")
     if not mask.any():
         raise CSModelsError(f"among selects no analysed row. {[*absent, 'Check its values.'][0]}")
-    for message in absent:
-        warn(f"In among, {message}")
+    for finding in absent:
+        warn(finding.after("In among, "))
     return mask
 
 
@@ -131,14 +131,18 @@ def _require_baseline(spec: ModelSpec, mask: Array, argument: str) -> None:
             at_edge = np.sum(sign * inside < edge + blur)
             if at_edge >= _SHARP_EDGE and np.sum(sign * outside < edge) > at_edge:
                 warn(
-                    f"The rows that {argument} picks stop sharply at {name} = {sign * edge:g}. If "
-                    f"they were picked by the measured {name!r}, their errors are not typical, and "
-                    "the result is biased. Pick them by variables that are measured without error."
+                    Finding(
+                        "picked-by-reading",
+                        f"The rows that {argument} picks stop sharply at {name} = {sign * edge:g}. "
+                        f"If they were picked by the measured {name!r}, their errors are not "
+                        "typical, and the result is biased.",
+                        "Pick them by variables that are measured without error.",
+                    )
                 )
                 return
 
 
-def _evaluated(spec: ModelSpec, text: str) -> tuple[Array, list[str]]:
+def _evaluated(spec: ModelSpec, text: str) -> tuple[Array, list[Finding]]:
     """Text is read as a term of a formula is, so R's operators work. Warnings follow the mask."""
     table = spec.problem.recorded.table
     with blaming(text):
@@ -180,21 +184,25 @@ def _column(spec: ModelSpec, value: Any, argument: str) -> Column:
     is_outcome &= name in spec.outcome_factor.variables
     if is_outcome or name in spec.inexact or (name in problem.exposures and argument == "by"):
         raise _not_exact(argument, name)
-    if name in problem.exposures and spec.estimator == "IPW":
+    if name in problem.exposures and not spec.estimator.has_outcome_model:
         raise CSModelsError(
             f"CSIPW cannot estimate an effect among people picked by the exposure {name!r}, as its "
             "weights stand for everyone. Use CSGFormula or CSDR."
         )
     if name not in modelled:
-        if spec.estimator == "IPW":
+        if not spec.estimator.has_outcome_model:
             raise CSModelsError(
                 f"{name!r} is not in the marginal structural model, so every subgroup would get "
                 "the same curve. Add it there with its interactions, and to any propensity formula."
             )
         _require_unlike_the_inexact(spec, column, argument)
         warn(
-            f"{name!r} is not in the outcome model, so these curves differ only through the "
-            "covariates that are. If it predicts the outcome or modifies the effect, add it."
+            Finding(
+                "subgroup-outside-model",
+                f"{name!r} is not in the outcome model, so these curves differ only through the "
+                "covariates that are.",
+                "If it predicts the outcome or modifies the effect, add it.",
+            )
         )
     return column
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from csmodels.arguments import count, seed, workers
-from csmodels.errors import CSModelsError, warn
+from csmodels.errors import CSModelsError, Finding, warn
 from csmodels.parallel import each
 from csmodels.progress import progress_bar
 from csmodels.simulation.checkpoint import Checkpoint
@@ -150,7 +150,10 @@ def _report_problems(results: SimulationResults, fit_columns: list[str], n_fits:
     )
     if len(failed) or len(warned):
         warn(
-            f"Of {n_fits} fits, {len(failed)} failed and {len(warned)} gave a warning. Failed fits "
-            "are counted in summary() but left out of its statistics; problems() lists every "
-            f"message. The first is: {(failed if len(failed) else warned).iloc[0]}"
+            Finding(
+                "simulation-problems",
+                f"Of {n_fits} fits, {len(failed)} failed and {len(warned)} gave a warning.",
+                "Failed fits are counted in summary() but left out of its statistics; problems() "
+                f"lists every message. The first is: {(failed if len(failed) else warned).iloc[0]}",
+            )
         )

@@ -8,7 +8,7 @@ import numpy as np
 
 from csmodels.errors import CSModelsError
 from csmodels.parts.cohort import Workspace
-from csmodels.storage import format_1
+from csmodels.storage import format_1, format_2
 from csmodels.storage.schema import FORMAT_VERSION, RECORDS
 from csmodels.storage.values import BUILDERS, taken_apart
 
@@ -22,7 +22,8 @@ def load(state: dict[str, Any]) -> Any:
             f"This was saved in format {state['format']}, but this csmodels reads formats up to "
             f"{FORMAT_VERSION}. Upgrade csmodels."
         )
-    return _decode(state["value"], {})
+    value = state["value"]
+    return _decode(format_2.migrated(value) if state["format"] == 2 else value, {})
 
 
 def _encode(value: Any, done: dict[int, tuple[Any, Any]]) -> Any:
@@ -89,9 +90,9 @@ def _deep_copy(self: Any, memo: dict[int, Any]) -> Any:
 
 
 def _from_format_1(self: Any, state: dict[str, Any], name: str) -> None:
-    self.__dict__.update(
-        _decode(format_1.migrated(name, state), {}).__dict__ if "format" in state else state
-    )
+    if "format" in state:
+        state = vars(_decode(format_2.migrated(format_1.migrated(name, state)), {}))
+    vars(self).update(state)
 
 
 load.__module__ = "csmodels.storage"

@@ -4,7 +4,6 @@ It wrote each container or record as a pair of its kind and its contents, kept n
 named the public classes by the paths of their modules.
 """
 
-import importlib.util
 import sys
 from collections.abc import Iterable
 from types import ModuleType
@@ -42,18 +41,6 @@ _MOVED: dict[str, list[type]] = {
 for _path, _classes in _MOVED.items():
     sys.modules[_path] = ModuleType(_path)
     vars(sys.modules[_path]).update({moved.__name__: moved for moved in _classes})
-
-# numpy 2 pickles arrays through modules that 1.26 has under other names.
-if np.__version__.startswith("1."):
-    # 1.26.0 has no such package. An alias of numpy.core would let any import through it load
-    # numpy's C code a second time, which crashes; so this stand-in has nothing to import.
-    if importlib.util.find_spec("numpy._core") is None:
-        sys.modules["numpy._core"] = ModuleType("numpy._core")
-    for _path in ("multiarray", "numeric"):
-        try:
-            importlib.import_module(f"numpy._core.{_path}")
-        except ImportError:
-            sys.modules[f"numpy._core.{_path}"] = importlib.import_module(f"numpy.core.{_path}")
 
 # The records that format 2 keeps, at most under another name.
 _RENAMED = {

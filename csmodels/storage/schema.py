@@ -11,10 +11,12 @@ from csmodels.core.expansion import EntireAtom
 from csmodels.core.polynomial import Basis
 from csmodels.core.splines import Spline
 from csmodels.core.units import SamplingUnits
+from csmodels.corrections.choices import CorrectedScore, Naive, RegressionCalibration, Simex
+from csmodels.errors import Finding
 from csmodels.fitting.bootstrap import BootstrapDraws
 from csmodels.fitting.fit import Fit, Options
-from csmodels.fitting.problem import Problem
-from csmodels.fitting.spec import ModelSpec
+from csmodels.fitting.problem import FurtherOutcome, Problem
+from csmodels.fitting.spec import Estimator, ModelSpec, Recalled
 from csmodels.formula.atoms import Atom, AtomTable
 from csmodels.formula.design import Design, DesignTerm
 from csmodels.formula.scope import Scope
@@ -41,13 +43,14 @@ from csmodels.parts.noise import Noise
 from csmodels.results.curves import DoseResponse
 from csmodels.results.diagnostics.overview import Diagnostics
 from csmodels.results.diagnostics.readings import ErrorDiagnostics
-from csmodels.results.fitted import CSResults
 from csmodels.results.pooling import PooledResults
 from csmodels.results.refits.comparison import Comparison
 from csmodels.results.refits.sensitivity import Sensitivity
 from csmodels.results.refits.stacked import Refit
+from csmodels.results.results import CSResults
+from csmodels.weights.balance_model import BalanceModel, Given
 from csmodels.weights.discrete import DiscreteModel
-from csmodels.weights.entropy import Balanced, BalanceModel, Given
+from csmodels.weights.entropy import Balanced
 from csmodels.weights.known import WeightFunction
 from csmodels.weights.normal import NormalModel
 
@@ -100,10 +103,13 @@ RECORDS = {
     "confusion": Record(Confusion, "matrices levels by groups validated"),
     "validated": Record(Validated, "index true_column codes source propagate weights"),
     "misclassified": Record(Misclassified, "categories levels outcome"),
-    "category": Record(Category, "name matrices groups records labels estimators=systems"),
+    "category": Record(
+        Category, "name matrices groups records labels estimators=systems description findings"
+    ),
     "bias": Record(Bias, "coefficients slope names estimator=system design table"),
     "linear bias": Record(
-        LinearBias, "name origin unit terms values base_slope true estimator=system names to_user"
+        LinearBias,
+        "name origin unit terms values base_slope true estimator=system names to_user description",
     ),
     "refit": Record(Refit, "name labels results curve failure"),
     "options": Record(
@@ -111,29 +117,44 @@ RECORDS = {
         "cov_type method correction n_draws n_boot seed resample_seed start maxiter tol n_jobs "
         "progress",
     ),
+    "corrected score": Record(CorrectedScore, ""),
+    "naive": Record(Naive, ""),
+    "regression calibration": Record(RegressionCalibration, ""),
+    "simex": Record(Simex, ""),
+    "finding": Record(Finding, "code found remedy severity"),
     "fit": Record(
         Fit,
-        "coefficients score points ip_weights nuisance influence replicates=bootstrap_draws notes cov "
-        "doubts remarks",
+        "coefficients score points ip_weights nuisance influence replicates=bootstrap_draws "
+        "findings cov checked",
     ),
     "replicates": Record(BootstrapDraws, "seed numbers coefficients n_failed first_failure"),
     "analysis": Record(
         ModelSpec,
-        "estimator problem sample=row_index variables levels offsets outcome_coding error_names error_source "
-        "offset_column notes error_notes departures biases misclassified true_rows",
+        "estimator problem sample=row_index variables levels offsets outcome_coding offset_column "
+        "data_findings",
     ),
-    "problem": Record(Problem, "rows=recorded measurement weights=weight_models outcome exposures"),
+    "kind of estimator": Record(Estimator, "name has_outcome_model is_weighted"),
+    "recalled": Record(Recalled, "noise description aspects changed names stated"),
+    "problem": Record(
+        Problem,
+        "rows=recorded measurement weights=weight_models outcome exposures further_outcomes",
+    ),
+    "further outcome": Record(FurtherOutcome, "model response"),
     "rows": Record(Cohort, "atoms=workspace outcome offset weights=sampling_weights units"),
     "units": Record(SamplingUnits, "n_rows starts n_outside strata is_stratified"),
     "sample": Record(RowIndex, "index positions survey n_missing n_excluded"),
     "survey": Record(SurveyDesign, "cluster_of stratum_of has_groups has_strata"),
-    "normal error": Record(NormalError, "noise entries estimators=systems origin"),
+    "normal error": Record(
+        NormalError,
+        "noise entries estimators=systems origin names source is_propagated findings departures "
+        "true_rows",
+    ),
     "noise": Record(Noise, "variables cov pattern"),
     "estimator": Record(LinearSystem, "slots targets products"),
     "departure": Record(Departure, "variable order amounts finding remedy"),
     "stated error": Record(
         StatedError,
-        "names matrix is_relative row_variances n_averaged readings source propagate notes "
+        "names matrix is_relative row_variances n_averaged readings source propagate findings "
         "biases use_true",
     ),
     "readings": Record(
@@ -149,7 +170,7 @@ RECORDS = {
     "regression": Record(Regression, "name design family"),
     "cox": Record(
         Cox,
-        "name design family times strata ends constants n_events stratified_by is_split "
+        "name design ties times strata ends constants n_events stratified_by is_split "
         "anchors unobserved other_codes entry_variables",
     ),
     "family": Record(Family, "name link=link_name score"),

@@ -19,8 +19,9 @@ from csmodels.formula.atoms import AtomTable
 from csmodels.formula.design import Design, build_design, design_of
 from csmodels.formula.syntax import Factor, column_source
 from csmodels.parts.weight import Setting, WeightModel, WeightSource
+from csmodels.weights.balance_model import BalanceModel, Given
 from csmodels.weights.densities import exposure_levels
-from csmodels.weights.entropy import Balanced, BalanceModel, Given
+from csmodels.weights.entropy import Balanced
 
 ONE_TERM: Polynomial = {(): 1.0}
 

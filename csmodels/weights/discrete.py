@@ -2,23 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import cast
 
 import numpy as np
 
-from csmodels.core.arrays import Array, length, summed
+from csmodels.checks.context import SolvedContext
+from csmodels.checks.rows import CheckedRows
+from csmodels.core.arrays import Array, join, length, summed
 from csmodels.core.solver import DivergedError, minimise
 from csmodels.core.stack import Block, Contribution, Detail, Named, Term
 from csmodels.core.tilt import Quadratic
-from csmodels.errors import CSModelsError, NoSolutionError, listing
+from csmodels.errors import CSModelsError, Finding, NoSolutionError, listing
 from csmodels.parts.cohort import Cohort
 from csmodels.parts.gram import Gram
 from csmodels.parts.weight import DensityModel, LogSlope, QuadraticWeight
+from csmodels.weights.rejections import Residual, propensity_findings
+
+TOO_MUCH_MISCLASSIFICATION = " Too much stated misclassification has the same effect."
 
 
 class DiscreteModel(DensityModel):
     def fit(self, cohort: Cohort) -> DiscreteDensity:
         return DiscreteDensity(cohort, self)
+
+    @property
+    def form(self) -> str:
+        return "logistic" if len(self.levels) == 2 else "multinomial"
+
+    def checks(self, context: SolvedContext) -> Iterable[Finding]:
+        if self.role != "propensity":
+            return ()
+        density = cast(DiscreteDensity, context.factor_of(self))
+        return propensity_findings(self, density.checked_residuals(context.rows), context)
 
 
 class DiscreteDensity(QuadraticWeight):
@@ -47,14 +63,13 @@ class DiscreteDensity(QuadraticWeight):
         try:
             self.coefficients = minimise(self._objective, np.zeros(size), whitener, 200, 1e-9)
         except DivergedError as error:
+            also = TOO_MUCH_MISCLASSIFICATION if cohort.has_negative_shares else ""
             by_level = error.direction.reshape(len(repeat), -1)
             columns = design.columns_along(by_level[np.abs(by_level).sum(axis=1).argmax()])
             raise NoSolutionError(
                 f"{design.formula!r} shows separation: {listing(columns)} predict a level of "
                 f"{name!r} perfectly in some rows, so positivity fails. Merge rare levels, or "
-                "restrict the analysis to rows in which every level occurs."
-                + " Too much stated misclassification has the same effect."
-                * (cohort.copies > 1)
+                f"restrict the analysis to rows in which every level occurs.{also}"
             ) from None
 
     def _objective(self, coefficients: Array) -> tuple[float, Array, Array]:
@@ -78,6 +93,26 @@ class DiscreteDensity(QuadraticWeight):
         eta[1:] = self.coefficients.reshape(len(eta) - 1, -1) @ design
         eta -= eta.max(axis=0)
         return design, eta - np.log(np.exp(eta).sum(axis=0))
+
+    def checked_residuals(self, rows: CheckedRows) -> Iterator[Residual]:
+        """One for each level, but one does for two levels."""
+        (logs,) = rows.computed(lambda block: self.log_probabilities(block)[1:], self.width)
+        no_error = np.zeros((len(self.cohort.noise.variables), 1))
+        for level in range(1 if len(logs) == 2 else 0, len(logs)):
+            chance = np.exp(logs[level])
+            values, variance = (rows.of(self.codes) == level) - chance, chance * (1 - chance)
+            yield Residual(
+                self.model.responses[0], values, variance, no_error, variance @ rows.weights
+            )
+
+    def positivity(self) -> dict[str, tuple[str, float]]:
+        if self.model.role != "propensity":
+            return {}
+        logs = join([self.log_probabilities(rows)[1] for rows in self.cohort.blocks(self.width)])
+        least = zip(self.model.levels, np.exp(logs.min(axis=1)), strict=True)
+        return {
+            f"{self.model.responses[0]} = {level}": ("least probability", p) for level, p in least
+        }
 
     def _indicators(self, rows: slice) -> Array:
         return np.asarray(self.codes[rows] == np.arange(len(self.model.levels))[:, None])

@@ -7,9 +7,8 @@ C[w] − λ'(f̂ C[z]), which is minimised.
 
 from __future__ import annotations
 
-import bisect
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -23,7 +22,7 @@ from csmodels.errors import CSModelsError, NoSolutionError, listing
 from csmodels.formula.design import Design
 from csmodels.parts.cohort import Cohort
 from csmodels.parts.gram import Gram
-from csmodels.parts.weight import DensityModel, LogSlope, QuadraticWeight, Weight, WeightModel
+from csmodels.parts.weight import DensityModel, LogSlope, QuadraticWeight
 
 MEANS, MULTIPLIERS = "balance means", "balance"
 
@@ -39,77 +38,15 @@ class Balanced:
     pairs: Array
 
 
-@dataclass(frozen=True, eq=False)
-class BalanceModel(DensityModel):
-    degree: int = 1
-    terms: Balanced | None = None
-
-    def fit(self, cohort: Cohort) -> Weight:
-        assert self.terms is not None
-        try:
-            return _Entropy(cohort, self, self.terms)
-        except _UnbalancedError as error:
-            raise NoSolutionError(f"{error} {self._obstacle(cohort, self.terms)}") from None
-
-    def _obstacle(self, cohort: Cohort, terms: Balanced) -> str:
-        """Say whether weights would exist with less error, and with how much."""
-
-        def balances(percent: int) -> bool:
-            try:
-                _Entropy(replace(cohort, noise=cohort.noise.times(percent / 100)), self, terms)
-            except NoSolutionError:
-                return False
-            return True
-
-        lower_degree = " Weights may exist at degree=1." if self.degree == 2 else ""
-        noisy = cohort.noisy_in(terms.products)
-        if not noisy or not balances(0):
-            return (
-                "The covariates leave too little overlap in the exposure"
-                + (", even with no error. " if noisy else ". ")
-                + ("Too much stated misclassification does the same. " if cohort.copies > 1 else "")
-                + f"Merge rare levels, leave out the rows that no others resemble, or use "
-                f"CSGFormula.{lower_degree}"
-            )
-        reached = bisect.bisect(range(1, 100), False, key=lambda percent: not balances(percent))
-        reliability = ""
-        if len(noisy) == 1:
-            values, noise = cohort.table.standardised(noisy[0]), cohort.noise.among(noisy)
-            variance = cohort.mean((values - cohort.mean(values)) ** 2)
-            share = reached / 100 * noise.average(cohort.sampling_weights).item() / variance
-            reliability = f", which is a reliability of {np.ceil(1000 * (1 - share)) / 1000:g}"
-        return (
-            f"The obstacle is the error, and not the overlap: weights exist up to {reached}% of "
-            f"the stated error variance{reliability}. Use CSGFormula, which needs no weights, or "
-            f"fit with less error and follow the estimate with sensitivity().{lower_degree}"
-        )
-
-
-class _UnbalancedError(NoSolutionError):
+class UnbalancedError(NoSolutionError):
     """The search for the weights ran away."""
 
 
-def is_balanced(models: Iterable[WeightModel]) -> bool:
-    return any(isinstance(model, BalanceModel) for model in models)
-
-
-class Given(DensityModel):
-    """Balancing weights need no density in their numerator, so this only records its terms."""
-
-    def fit(self, cohort: Cohort) -> Weight:
-        return _Neutral(cohort)
-
-
-class _Neutral(QuadraticWeight):
-    def log_weight(self, rows: slice) -> Quadratic:
-        return Quadratic.constant(np.zeros(1), len(self.cohort.noise.variables))
-
-
-class _Entropy(QuadraticWeight):
-    def __init__(self, cohort: Cohort, model: BalanceModel, terms: Balanced) -> None:
+class Entropy(QuadraticWeight):
+    def __init__(self, cohort: Cohort, model: DensityModel, degree: int, terms: Balanced) -> None:
         super().__init__(cohort)
         self._model, self._terms, design = model, terms, terms.products
-        self._require_quadratic()
+        self._require_quadratic(degree)
         size, given = design.basis.size, terms.given.basis.size
         self.blocks = {MEANS: Block(terms.exposures.basis.size * given), MULTIPLIERS: Block(size)}
         self.width = 2 * self._design.width + len(self._design.shapes) ** 2
@@ -140,7 +77,7 @@ class _Entropy(QuadraticWeight):
     def _design(self) -> Expansion:
         return self.cohort.expansion(self._terms.products)
 
-    def _require_quadratic(self) -> None:
+    def _require_quadratic(self, asked: int) -> None:
         cohort, model, degree = self.cohort, self._model, self._design.degree
         if noisy := cohort.noisy_in(self._terms.given):
             raise CSModelsError(
@@ -149,7 +86,7 @@ class _Entropy(QuadraticWeight):
             )
         if degree is None or degree > 2:
             raise CSModelsError(
-                f"Balance({model.design.formula!r}, degree={model.degree}) cannot be corrected for "
+                f"Balance({model.design.formula!r}, degree={asked}) cannot be corrected for "
                 f"the error in {listing(cohort.noisy_in(model.design))}. With a mismeasured "
                 "exposure, a mismeasured covariate must enter linearly, and degree must be 1."
             )
@@ -184,7 +121,7 @@ class _Entropy(QuadraticWeight):
             for j in np.argsort(-sizes)
             if sizes[j] > sizes.max() / 3
         ]
-        raise _UnbalancedError(
+        raise UnbalancedError(
             f"No weights balance {self._model.design.formula!r}: the terms "
             f"{listing(dict.fromkeys(names))} resist."
         )

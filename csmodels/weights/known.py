@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from csmodels.checks.context import QuickContext
 from csmodels.core.arrays import Array, length
-from csmodels.errors import CSModelsError
+from csmodels.errors import CSModelsError, Finding
+from csmodels.fitting.fit import Fit
+from csmodels.fitting.problem import Problem
+from csmodels.fitting.spec import ModelSpec
 from csmodels.frames.columns import Column
 from csmodels.frames.user_object import UserObject
 from csmodels.parts.cohort import Cohort
@@ -75,7 +79,7 @@ class KnownWeights(WeightSource):
 
 
 @dataclass(frozen=True, eq=False)
-class WeightFunction:
+class WeightFunction(WeightModel):
     """The user's function, with the columns that it reads in the analysed rows.
 
     `probe` holds a few rows, and the weights that they had when the model was made.
@@ -88,6 +92,39 @@ class WeightFunction:
     def fit(self, cohort: Cohort) -> Weight:
         self._require_unchanged()
         return _Known(cohort, self)
+
+    def describe(self, spec: ModelSpec, fit: Fit) -> dict[str, str]:
+        return {"Propensity": "known weights"}
+
+    def identity(self) -> dict[str, list[Any]]:
+        return {"weights": ["KnownWeights"]}
+
+    def without_rows(self) -> WeightFunction:
+        return replace(self, columns={}, probe=None)
+
+    def outside_columns(self, cohort: Cohort) -> dict[str, Column]:
+        return {n: replace(c, values=cohort.spread(c.values)) for n, c in self.columns.items()}
+
+    def remedy_for_confounding(self, problem: Problem, exposure: str, confounder: str) -> str:
+        return "Check that the KnownWeights function has its density, or fit a model."
+
+    def quick_checks(self, context: QuickContext) -> Iterator[Finding]:
+        problem, weights = context.spec.problem, context.fit.ip_weights
+        is_varying = weights is not None and np.ptp(weights) >= 1e-9
+        if is_varying and problem.noisy and self.columns.keys().isdisjoint(problem.exposures):
+            yield Finding(
+                "fixed-weights",
+                "The KnownWeights function reads no exposure.",
+                "Weights that were computed beforehand from a mismeasured exposure cannot be "
+                "corrected, and bias the estimate: compute them inside the function. Sampling "
+                "weights belong in weights=.",
+            )
+
+    def require_correctable(self, cohort: Cohort) -> None:
+        noise = cohort.noise
+        radii = 2 * np.sqrt(np.diag(noise.cov)) * cohort.table.scales(noise.variables)
+        for name, radius in zip(noise.variables, radii, strict=True):
+            self._require_entire(name, radius)
 
     def _require_unchanged(self) -> None:
         if self.probe is None or np.allclose(self(self.probe[0], {})[0], self.probe[1], 1e-9, 0):
@@ -112,7 +149,7 @@ class WeightFunction:
         frame = pd.DataFrame(series, index=pd.RangeIndex(n_nodes * n_rows))
         return _call(self.function.get(), frame).reshape(n_nodes, n_rows)
 
-    def require_entire(self, name: str, radius: float) -> None:
+    def _require_entire(self, name: str, radius: float) -> None:
         """An entire function equals its own average round any circle; abs and clip do not."""
         if name not in self.columns:
             return
@@ -128,12 +165,6 @@ class WeightFunction:
             )
 
 
-def known_columns(models: Iterable[WeightModel], cohort: Cohort) -> dict[str, Column]:
-    """Return the columns that any known weights read."""
-    read = (m.columns.items() for m in models if isinstance(m, WeightFunction))
-    return {n: replace(c, values=cohort.spread(c.values)) for items in read for n, c in items}
-
-
 class _Known(Weight):
     def __init__(self, cohort: Cohort, function: WeightFunction) -> None:
         super().__init__(cohort)
@@ -146,9 +177,8 @@ class _Known(Weight):
         for name, step in zip(cohort.noise.variables, steps, strict=True):
             columns[name] = columns[name] + table.scales([name]) * step
         kept = {name: column.take(cohort.recorded(rows)) for name, column in own.items()}
-        for name in (
-            kept.keys() & table.columns.keys() - columns.keys() if cohort.copies > 1 else ()
-        ):
+        # A category's copies hold its true levels.
+        for name in kept.keys() & table.columns.keys() - columns.keys():
             kept[name] = own[name].conform(table.columns[name].take(rows))
         return replace(self._function, columns=kept)(slice(0, length(rows)), columns)
 

@@ -6,23 +6,28 @@ corrected equations are z ⊗ e − z₁ Σ J' for the mean, and e e' − J Σ J
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
+from typing import cast
 
 import numpy as np
 
-from csmodels.core.arrays import Array, dot, matmul, matvec, transpose
+from csmodels.checks.context import SolvedContext
+from csmodels.checks.rows import CheckedRows
+from csmodels.core.arrays import Array, dot, join, matmul, matvec, transpose
 from csmodels.core.expansion import Expansion
 from csmodels.core.moments import Affine
 from csmodels.core.solver import inverse_information
 from csmodels.core.stack import ONE, Block, Contribution, Detail, Named, Term
 from csmodels.core.tilt import Quadratic
-from csmodels.errors import CSModelsError, NoSolutionError, listing
+from csmodels.errors import CSModelsError, Finding, NoSolutionError, listing
 from csmodels.formula.atoms import AtomTable
 from csmodels.parts.cohort import Cohort
 from csmodels.parts.gram import NO_VARIANCE, Gram
+from csmodels.parts.part import is_inherited
 from csmodels.parts.weight import DensityModel, LogSlope, QuadraticWeight
+from csmodels.weights.rejections import Residual, propensity_findings
 
 
 @dataclass(frozen=True)
@@ -39,10 +44,25 @@ class NormalModel(DensityModel):
     def fit(self, cohort: Cohort) -> NormalDensity:
         return NormalDensity(cohort, self)
 
-    def origins(self, table: AtomTable) -> Array:
-        """What to add to each standardised response, as only an intercept absorbs its centring."""
-        atoms = [table.atoms[table.variable(name)] for name in self.responses]
-        return np.array([0.0 if self.design.has_intercept else a.centre / a.scale for a in atoms])
+    @property
+    def form(self) -> str:
+        return "normal"
+
+    @property
+    def is_least_squares(self) -> bool:
+        return is_inherited(self, NormalModel, "fit")
+
+    def checks(self, context: SolvedContext) -> Iterable[Finding]:
+        if self.role != "propensity":
+            return ()
+        density = cast(NormalDensity, context.factor_of(self))
+        return propensity_findings(self, density.checked_residuals(context.rows), context)
+
+
+def origins(model: DensityModel, table: AtomTable) -> Array:
+    """What to add to each standardised response, as only an intercept absorbs its centring."""
+    atoms = [table.atoms[table.variable(name)] for name in model.responses]
+    return np.array([0.0 if model.design.has_intercept else a.centre / a.scale for a in atoms])
 
 
 class NormalDensity(QuadraticWeight):
@@ -56,7 +76,7 @@ class NormalDensity(QuadraticWeight):
                 f"{model.design.formula!r} cannot be corrected, because it must be linear in the "
                 f"mismeasured variables, and is not. Simplify its terms {listing(terms)}."
             )
-        self._origins = model.origins(table)
+        self._origins = origins(model, table)
         self._selector = cohort.noise.selector(names)[:, :, None]
         self.mean_keys = [model.key(name) for name in names]
         self.pairs = {
@@ -130,6 +150,45 @@ class NormalDensity(QuadraticWeight):
         found = self.residuals(rows)
         with_errors = matmul(found.slopes, self.cohort.noise.in_rows(rows))
         return found.values, (with_errors * found.slopes).sum(axis=1), with_errors
+
+    def checked_residuals(self, rows: CheckedRows) -> Iterator[Residual]:
+        values, added, with_errors = rows.computed(self.residual_noise, self.width)
+        for j, name in enumerate(self.model.responses):
+            true = self.covariance[j, j]
+            yield Residual(name, values[j], true + added[j], with_errors[j], true)
+
+    def positivity(self) -> dict[str, tuple[str, float]]:
+        cohort, names, shares = self.cohort, self.model.responses, {}
+        errors = cohort.noise.selector(names) @ np.diag(
+            cohort.noise.average(cohort.sampling_weights)
+        )
+        for name, left, error in zip(names, np.diag(self.covariance), errors, strict=True):
+            values = cohort.table.standardised(name)
+            variance = cohort.mean((values - cohort.mean(values)) ** 2) - error
+            shares[name] = "share of true variance unexplained", left / variance
+        return shares if self.model.role == "propensity" else {}
+
+    def residual_columns(self) -> dict[str, dict[str, Array]]:
+        if self.model.role != "propensity":
+            return {}
+        cohort, blocks = self.cohort, []
+        whitener = Gram(cohort, self.model.design).whitener
+        for rows in cohort.blocks(self.width):
+            values, added, _ = self.residual_noise(rows)
+            whitened = whitener.T @ self.residuals(rows).design
+            leverages = dot(whitened, whitened) * cohort.row_weights(rows) / cohort.total_weight
+            sd = np.sqrt(np.diag(self.covariance)[:, None] + added)
+            blocks.append((values, values / sd, leverages))
+        raw, standardised, leverages = (join(list(parts)) for parts in zip(*blocks, strict=True))
+        tables = {}
+        for j, name in enumerate(self.model.responses):
+            fitted = cohort.table.columns[name].values - cohort.table.scales([name]) * raw[j]
+            tables[name] = {
+                "fitted": cohort.collapsed(fitted),
+                "residual": cohort.collapsed(standardised[j]),
+                "leverage": leverages.reshape(-1, cohort.copies).sum(axis=1),
+            }
+        return tables
 
     def evaluate(self, rows: slice, detail: Detail) -> Contribution:
         residuals, error = self.residuals(rows), self.cohort.noise.in_rows(rows)

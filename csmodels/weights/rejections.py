@@ -3,43 +3,38 @@
 A departure matters by how far it would move the log weights: its root mean square over rows.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import combinations
 
 import numpy as np
 
+from csmodels.checks.confounding import MATERIAL_OMISSION
+from csmodels.checks.context import SolvedContext
 from csmodels.checks.rows import CheckedRows, projection
+from csmodels.checks.score_tests import second_order
 from csmodels.core.arrays import Array
 from csmodels.core.evidence import is_clearly_not_normal
 from csmodels.core.polynomial import Monomial
+from csmodels.errors import Finding, listing
 from csmodels.fitting.problem import Problem
-from csmodels.fitting.solve import Solution
-from csmodels.formula.atoms import AtomTable
 from csmodels.parts.weight import DensityModel, density_models
-from csmodels.weights.discrete import DiscreteDensity
-from csmodels.weights.normal import NormalDensity
 
 MATERIAL_LOG_WEIGHT = 0.1
-# A variable that is left out altogether confounds at first order, so less of it matters.
-MATERIAL_OMISSION = 0.05
-_MOST_SQUARES, _MOST_CROSSED, _MOST_OMITTED = 30, 6, 100
+_MOST_OMITTED = 100
 
 
 @dataclass(frozen=True)
-class Rejection:
-    """`omitted` are the variables that the model of `exposure` lacks, if that is the fault."""
+class _Rejection:
+    """`omitted` are the variables that the exposure's model lacks, if that is the fault."""
 
-    exposure: str
-    model: DensityModel
-    finding: str
+    reason: str
     remedy: str
     omitted: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
-class _Residual:
-    """By row: its value, its variance, and its covariance with each variable's error."""
+class Residual:
+    """An exposure's residual by row: its value, variance, and covariance with each error."""
 
     exposure: str
     values: Array
@@ -48,44 +43,54 @@ class _Residual:
     true_variance: float
 
 
-def propensities(solution: Solution) -> list[NormalDensity | DiscreteDensity]:
-    fitted = (
-        f for f in solution.weighting.factors if isinstance(f, NormalDensity | DiscreteDensity)
-    )
-    return [density for density in fitted if density.model.role == "propensity"]
+def propensity_findings(
+    model: DensityModel, residuals: Iterable[Residual], context: SolvedContext
+) -> Iterator[Finding]:
+    """Yield each exposure's first fault, as a wrong mean also distorts the spread and shape."""
+    problem, formula, told = context.solution.problem, model.design.formula, set[str]()
+    for residual in residuals:
+        if residual.exposure in told:
+            continue
+        rejection = next(_faults(problem, model, residual, context.rows), None)
+        if rejection is None:
+            continue
+        told.add(residual.exposure)
+        if later := _later_covariates(problem, model, rejection.omitted):
+            yield Finding(
+                "later-confounder",
+                f"{listing(later)} is in the formula, but is related to the earlier exposure "
+                f"{residual.exposure!r}, whose propensity model leaves it out.",
+                "If that exposure changes it, holding it fixed hides part of the effect: use "
+                "CSIPW, with it only in the later propensity model. If it comes first, add it "
+                f"to {formula!r}.",
+            )
+            continue
+        effect, severity = (
+            "The weights then leave confounding, and the estimate is biased.",
+            "warning",
+        )
+        if context.spec.estimator.is_doubly_robust:
+            effect = "The outcome model looks wrong too, so the estimate may be biased."
+            if not context.is_outcome_doubtful:
+                effect, severity = "The estimate rests on the outcome model alone.", "note"
+        yield Finding(
+            "propensity-rejected",
+            f"The data reject the propensity model {formula!r}: {rejection.reason}. {effect}",
+            rejection.remedy,
+            severity,
+        )
 
 
-def rejections(solution: Solution, rows: CheckedRows) -> list[Rejection]:
-    """Return each exposure's first fault, as a wrong mean also distorts the spread and shape."""
-    found: dict[str, Rejection] = {}
-    for density in propensities(solution):
-        for residual in _residuals(density, rows):
-            for rejection in _faults(solution.problem, density.model, residual, rows):
-                found.setdefault(residual.exposure, rejection)
-                break
-    return list(found.values())
-
-
-def _residuals(density: NormalDensity | DiscreteDensity, rows: CheckedRows) -> Iterator[_Residual]:
-    names, noise = density.model.responses, density.cohort.noise
-    if isinstance(density, DiscreteDensity):
-        (logs,) = rows.computed(lambda block: density.log_probabilities(block)[1:], density.width)
-        for level in range(len(logs) == 2, len(logs)):
-            chance = np.exp(logs[level])
-            values, variance = (rows.of(density.codes) == level) - chance, chance * (1 - chance)
-            none = np.zeros((len(noise.variables), 1))
-            yield _Residual(names[0], values, variance, none, variance @ rows.weights)
-        return
-    each = zip(names, *rows.computed(density.residual_noise, density.width), strict=True)
-    for (name, values, extra, with_errors), true in zip(
-        each, np.diag(density.covariance), strict=True
-    ):
-        yield _Residual(name, values, true + extra, with_errors, true)
+def _later_covariates(problem: Problem, model: DensityModel, omitted: tuple[str, ...]) -> list[str]:
+    """Those of the `omitted` variables that another exposure's model holds."""
+    others = (m for m in density_models(problem.weight_models, "propensity") if m is not model)
+    used = problem.table.variables(atom for other in others for atom in other.design.basis.atoms)
+    return [name for name in omitted if name in used and name not in problem.exposures]
 
 
 def _faults(
-    problem: Problem, model: DensityModel, residual: _Residual, rows: CheckedRows
-) -> Iterator[Rejection]:
+    problem: Problem, model: DensityModel, residual: Residual, rows: CheckedRows
+) -> Iterator[_Rejection]:
     table, name, own = problem.table, residual.exposure, list(model.design.basis.monomials)
     omitted, curved = _omitted(problem, model), second_order(table, own)
     sizes = _mean_departures(problem, model, residual, omitted + curved, rows)
@@ -96,13 +101,13 @@ def _faults(
         large = (m for m, size in zip(omitted, sizes, strict=False) if size > MATERIAL_OMISSION)
         names = tuple(table.variables(atom for monomial in large for atom in monomial))
         listed = ", ".join(map(repr, names[:6]))
-        yield Rejection(name, model, f"{name} also depends on {listed}", "Add that to it.", names)
+        yield _Rejection(f"{name} also depends on {listed}", "Add that to it.", names)
     if sizes[len(omitted) :].max(initial=0) > MATERIAL_LOG_WEIGHT:
         worst = curved[int(sizes[len(omitted) :].argmax())]
         remedy = "Add that term to it."
         if len(table.depending_on(worst, problem.noisy)) > (not model.levels):
             remedy = "That term cannot be corrected in a propensity model, so use CSGFormula."
-        yield Rejection(name, model, f"{name} also depends on {table.label(worst)}", remedy)
+        yield _Rejection(f"{name} also depends on {table.label(worst)}", remedy)
     if not model.levels:
         remedy = f"Use propensity=Balance({model.design.formula!r}), which assumes no distribution."
         if len(density_models(problem.weight_models, "propensity")) > 1:
@@ -114,9 +119,9 @@ def _faults(
         features = [monomial for monomial in own if monomial] + exact
         if features and (worst_feature := _uneven(residual, features, rows)) is not None:
             finding = f"the spread of {name} changes with {table.label(worst_feature)}"
-            yield Rejection(name, model, finding, remedy)
+            yield _Rejection(finding, remedy)
         for finding in _shapes(problem, residual, rows):
-            yield Rejection(name, model, finding, remedy)
+            yield _Rejection(finding, remedy)
 
 
 def _omitted(problem: Problem, model: DensityModel) -> list[Monomial]:
@@ -132,22 +137,10 @@ def _omitted(problem: Problem, model: DensityModel) -> list[Monomial]:
     return [(n,) for n in atoms[:_MOST_OMITTED] if table.atoms[n].entire is None]
 
 
-def second_order(table: AtomTable, monomials: list[Monomial]) -> list[Monomial]:
-    """The next powers and the products of some terms' variables, which those terms lack."""
-    atoms = sorted({atom for monomial in monomials for atom in monomial})
-    plain = [n for n in atoms if table.atoms[n].is_variable]
-    found = [(n,) * (max(m.count(n) for m in monomials) + 1) for n in plain[:_MOST_SQUARES]]
-    simple = [n for n in atoms if n in plain or table.atoms[n].coding is not None]
-    if len(simple) <= _MOST_CROSSED:
-        pairs = combinations(simple, 2)
-        found += [(a, b) for a, b in pairs if table.atoms[a].variables != table.atoms[b].variables]
-    return [monomial for monomial in found if monomial not in monomials]
-
-
 def _mean_departures(
     problem: Problem,
     model: DensityModel,
-    residual: _Residual,
+    residual: Residual,
     added: list[Monomial],
     rows: CheckedRows,
 ) -> Array:
@@ -173,7 +166,7 @@ def _mean_departures(
     return np.asarray(clear * sizes / np.sqrt(residual.true_variance))
 
 
-def _uneven(residual: _Residual, features: list[Monomial], rows: CheckedRows) -> Monomial | None:
+def _uneven(residual: Residual, features: list[Monomial], rows: CheckedRows) -> Monomial | None:
     values, weights = rows.monomials(features), rows.weights
     values -= (values @ weights)[:, None]
     values /= np.sqrt(np.maximum(values**2 @ weights, 1e-12))[:, None]
@@ -183,7 +176,7 @@ def _uneven(residual: _Residual, features: list[Monomial], rows: CheckedRows) ->
     return features[int(sizes.argmax())] if sizes.max() > MATERIAL_LOG_WEIGHT else None
 
 
-def _shapes(problem: Problem, residual: _Residual, rows: CheckedRows) -> Iterator[str]:
+def _shapes(problem: Problem, residual: Residual, rows: CheckedRows) -> Iterator[str]:
     """Normal error adds nothing to a third or fourth cumulant, so these are the true residual's.
 
     A shape that the numerator shares cancels, so it matters only as far as the covariates explain.

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from samples import confounded
 
 import csmodels as csm
+from csmodels.parts.weighting import Weighting
 
 DATA, KNOTS = (
     confounded(600).assign(Y=lambda d: d.Y + np.tanh(2 * d.A_true)),
@@ -45,7 +46,7 @@ def test_the_correction_is_unbiased_for_columns_and_their_products(bandwidth):
         f"Y ~ smooth(A, knots={KNOTS}, bandwidth={bandwidth / 2})", data, me_cov=0.25
     )
     problem, rows = model._spec.problem, slice(0, len(errors))
-    (function,) = problem.outcome.functions(csm.weights.weighting.Weighting(problem.cohort), None)
+    (function,) = problem.outcome.functions(Weighting(problem.cohort), None)
     products = -function.moments(np.zeros(4), rows)[0][0].curvature()
     at_truth = (np.array([[true]]) - np.mean(data["A"])) / np.std(data["A"])
     shapes = function.expansion.shape_values(at_truth, slice(0, 1))[:, 0]

@@ -51,7 +51,7 @@ def test_every_saved_file_still_opens(path):
 
 def test_the_manual_documents_every_record():
     text = (SAVED.parents[1] / "docs" / "saving.md").read_text(encoding="utf-8")
-    rows = re.findall(r"^\| `([^`]+)` \| ([^|]+) \|", text, re.MULTILINE)
+    rows = re.findall(r"^\| `([^`]+)` \| ([^|]*) \|", text, re.MULTILINE)
     documented = {name: set(re.findall(r"`(\w+)`", fields)) for name, fields in rows}
     assert set(documented) == {*schema.RECORDS, *values.BUILDERS}
     assert all(documented[name] == set(r.attributes) for name, r in schema.RECORDS.items())

@@ -8,7 +8,7 @@ from scipy import special
 
 from csmodels.core.arrays import Array
 from csmodels.core.evidence import FALSE_ALARM, FEW_SLIPS, centred, is_clear
-from csmodels.errors import listing
+from csmodels.errors import Finding, listing
 from csmodels.measurement.readings.refutation import VariableReadings
 
 # Distances between a column and a reading, in error standard deviations. A rounded copy is
@@ -135,8 +135,8 @@ def _fitted(reading: int, candidate: Array, analysed: Array, may_move: bool) -> 
 
 def disagreement(
     series: VariableReadings, values: Array, analysed: Array, count: Array | None
-) -> str | None:
-    """Judge a column that has no known form. "" means that it passes for a further reading.
+) -> list[Finding] | None:
+    """Judge a column that has no known form. With no finding, it passes for a further reading.
 
     None means that these are not the same people's readings, so nothing can be said.
     """
@@ -149,16 +149,19 @@ def disagreement(
     singles = values[:1] if series.is_validation else values
     is_near = min(_fitted(0, one, analysed, may_move=True)[0] for one in singles) < NEAR * sd
     if is_near and abs(np.log(own.std() / level[rows].std())) < np.log(1.25):
-        return ""
+        return []
     with np.errstate(all="ignore"):
         logs = means(np.log(singles))
     is_mean_of_logs = np.isfinite(logs[rows]).all() and _fitted(0, logs, analysed, True)[0] < 1e-6
     if is_mean_of_logs or any(_is_monotone(one, analysed) for one in (level, *singles)):
-        return (
-            f"{name!r} is a transform of its readings {listing(columns)}, such as their log or "
-            "a coarse rounding, so their error variance is not its own. Transform each reading in "
-            "the same way, and estimate the error from those."
-        )
+        return [
+            Finding(
+                "transformed-column",
+                f"{name!r} is a transform of its readings {listing(columns)}, such as their log or "
+                "a coarse rounding, so their error variance is not its own.",
+                "Transform each reading in the same way, and estimate the error from those.",
+            )
+        ]
     of_level = 0.0 if series.is_validation else 1 / (~np.isnan(values[:, rows])).sum(axis=0)
     of_column = 1.0 if count is None else np.broadcast_to(1 / count, len(rows))[rows]
     expected = series.variance * (of_level + of_column)
@@ -166,21 +169,29 @@ def disagreement(
     # The error variance is itself an estimate, from about as many people.
     least = 4 * np.sum(np.broadcast_to(expected, len(gaps)) ** 2)
     if not (series.matters(gaps.mean()) and is_clear(gaps, least_variance=least).any()):
-        return ""
+        return []
     if gaps.mean() > 0:
-        return (
-            f"{name!r} lies further from its readings {listing(columns)} than their error "
-            "explains, so their error variance is not its own. Give the readings its units and "
-            "its adjustments, and estimate the error from those."
-        )
+        return [
+            Finding(
+                "column-unlike-readings",
+                f"{name!r} lies further from its readings {listing(columns)} than their error "
+                "explains, so their error variance is not its own.",
+                "Give the readings its units and its adjustments, and estimate the error from "
+                "those.",
+            )
+        ]
     if count is not None and not series.is_validation:
-        return ""
-    return (
-        f"{name!r} looks like an average of readings, or partly like true values, but is not "
-        f"{'' if series.is_validation else 'the mean of '}{listing(singles_of(series))}, so it is "
-        "given the error of a single reading. If it is an average, say of how many with "
-        "ErrorCovariance.for_mean. Otherwise give each row's error variance in me_cov."
-    )
+        return []
+    return [
+        Finding(
+            "unmatched-average",
+            f"{name!r} looks like an average of readings, or partly like true values, but is not "
+            f"{'' if series.is_validation else 'the mean of '}{listing(singles_of(series))}, so it "
+            "is given the error of a single reading.",
+            "If it is an average, say of how many with ErrorCovariance.for_mean. Otherwise give "
+            "each row's error variance in me_cov.",
+        )
+    ]
 
 
 def singles_of(series: VariableReadings) -> tuple[str, ...]:
@@ -202,7 +213,7 @@ def _is_monotone(candidate: Array, analysed: Array) -> bool:
     return bool(is_monotone and np.mean(analysed[both] == candidate[both]) < 0.5)
 
 
-def other_spread(series: VariableReadings, analysed: Array, may_be_mean: bool) -> str | None:
+def other_spread(series: VariableReadings, analysed: Array, may_be_mean: bool) -> Finding | None:
     """Compare a column with other people's readings, by their variances alone."""
     name, columns = series.name, singles_of(series)
     values = series.values[: len(columns)]
@@ -217,17 +228,20 @@ def other_spread(series: VariableReadings, analysed: Array, may_be_mean: bool) -
     if abs(ratio) < -special.ndtri(FALSE_ALARM / 2) * se:
         return None
     if abs(ratio) > 2 * np.log(OTHER_UNITS):
-        return (
+        return Finding(
+            "transformed-column",
             f"{name!r} has a standard deviation of {np.sqrt(found):.3g}, but its readings "
-            f"{listing(columns)} have {np.sqrt(single):.3g}. If it was rescaled or logged, their "
-            "error variance is not its own: transform each reading in the same way first."
+            f"{listing(columns)} have {np.sqrt(single):.3g}.",
+            "If it was rescaled or logged, their error variance is not its own: transform each "
+            "reading in the same way first.",
         )
     is_like_mean = abs(np.log(found / np.nanvar(level))) < max(3 * se, abs(ratio) / 5)
     if may_be_mean and is_like_mean and series.matters(single - found):
-        return (
-            f"{name!r} varies as a mean of {listing(columns)} does, but its rows cannot be "
-            "matched to those readings, so it is given the error of a single reading. Keep the "
-            "readings as columns of the data, or say how many it averages with "
-            "ErrorCovariance.for_mean, which may be 1."
+        return Finding(
+            "unmatched-average",
+            f"{name!r} varies as a mean of {listing(columns)} does, but its rows cannot be matched "
+            "to those readings, so it is given the error of a single reading.",
+            "Keep the readings as columns of the data, or say how many it averages with "
+            "ErrorCovariance.for_mean, which may be 1.",
         )
     return None

@@ -7,6 +7,7 @@ import numpy as np
 
 from csmodels.core.arrays import Array
 from csmodels.core.evidence import MATERIAL, centred, is_clear
+from csmodels.errors import Finding
 from csmodels.frames.columns import Column
 from csmodels.measurement.readings.refutation import VariableReadings, cumulants
 
@@ -54,7 +55,7 @@ def covariate_departures(
     analysed: Mapping[str, Column],
     outcomes: Collection[str],
     multipliers: Array,
-) -> Iterator[str | Departure]:
+) -> Iterator[Finding | Departure]:
     """`beside` holds the variables for the people of `series`, and `analysed` for the study."""
     people, errors, level = series.errors()
     found = [
@@ -88,9 +89,12 @@ def covariate_departures(
         if not series.is_validation:
             remedy = "Replicates cannot say which visit is right. Use validation data, with bias=."
         yield (
-            f"The error in {series.name!r} depends on {names[worst]!r}, which explains "
-            f"{explained[worst] / variance:.0%} of its variance, so the correction is biased. "
-            f"{remedy}"
+            Finding(
+                "error-follows-variable",
+                f"The error in {series.name!r} depends on {names[worst]!r}, which explains "
+                f"{explained[worst] / variance:.0%} of its variance, so the correction is biased.",
+                remedy,
+            )
         )
         return
 

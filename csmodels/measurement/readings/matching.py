@@ -7,6 +7,7 @@ import numpy as np
 
 from csmodels.core.arrays import Array
 from csmodels.core.evidence import mostly_agree
+from csmodels.errors import Finding
 from csmodels.frames.columns import Column
 from csmodels.frames.row_index import RowIndex
 from csmodels.measurement.readings.agreement import Form, disagreement, form_of, means, other_spread
@@ -31,7 +32,7 @@ class Match:
     scales: Array
     shares: Array
     aligned: Array
-    notes: list[str]
+    findings: list[Finding]
 
 
 def match(
@@ -69,7 +70,7 @@ def match(
         local = theirs[:, :, row_index.positions]
         local_forms = forms(local)
 
-    (origins, scales), shares, notes = np.ones((2, len(analysed))), np.zeros_like(own), []
+    (origins, scales), shares, findings = np.ones((2, len(analysed))), np.zeros_like(own), []
     for j, series in enumerate(readings.by_variable()):
         count = counts.get(series.name)
         form, values = (local_forms[j], local[j]) if local_forms[j] else (found[j], own[j])
@@ -88,34 +89,37 @@ def match(
             shares[j, 0] = 1.0
         else:
             shares[j] = form.shares(series, values, analysed[j])
-        note = None
-        if not found[j]:
-            note = disagreement(series, own[j], analysed[j], count)
-        if note is None and form is None:
-            note = disagreement(series, local[j], analysed[j], count)
-        if note is None and not found[j]:
+        # None until some comparison is possible.
+        verdict = None if found[j] else disagreement(series, own[j], analysed[j], count)
+        if verdict is None and form is None:
+            verdict = disagreement(series, local[j], analysed[j], count)
+        if verdict is None and not found[j]:
             is_open = form is None and count is None
-            note = other_spread(series, analysed[j] / scales[j], may_be_mean=is_open)
-        if note is None and form is not None and count is not None:
-            note = _wrong_count(series.name, shares[j], count, values)
-        notes += [note] if note else []
+            spread = other_spread(series, analysed[j] / scales[j], may_be_mean=is_open)
+            verdict = None if spread is None else [spread]
+        if verdict is None and form is not None and count is not None:
+            wrong = _wrong_count(series.name, shares[j], count, values)
+            verdict = None if wrong is None else [wrong]
+        findings += verdict or []
     if source == "auto" and not is_member:
         people = np.full(len(people), -1)
     return Match(
-        people, origins, scales, shares, own if (people >= 0).any() else own * np.nan, notes
+        people, origins, scales, shares, own if (people >= 0).any() else own * np.nan, findings
     )
 
 
-def _wrong_count(name: str, shares: Array, count: Array, values: Array) -> str | None:
+def _wrong_count(name: str, shares: Array, count: Array, values: Array) -> Finding | None:
     rows = ~np.isnan(values).all(axis=0) & shares.any(axis=0)
     if not rows.any():
         return None
     seen, stated = (shares**2).sum(axis=0)[rows].mean(), (1 / count * rows)[rows].mean()
     if abs(stated / seen - 1) < 0.1:
         return None
-    return (
+    return Finding(
+        "wrong-count",
         f"for_mean says that {name!r} averages {1 / stated:.2g} readings, but its values are those "
-        f"of {1 / seen:.2g}. Leave for_mean out, and the readings are counted for you."
+        f"of {1 / seen:.2g}.",
+        "Leave for_mean out, and the readings are counted for you.",
     )
 
 

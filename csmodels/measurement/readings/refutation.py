@@ -15,6 +15,7 @@ from csmodels.core.evidence import (
     is_clearly_not_normal,
     mean_gaps,
 )
+from csmodels.errors import Finding
 
 # The error's standard deviation in the highest third of levels, over that in the lowest.
 UNEVEN_SPREAD = 1.5
@@ -99,7 +100,7 @@ class VariableReadings:
         return people, np.take_along_axis(values[:, people], order, axis=0)
 
 
-def damage(recorded: VariableReadings, adjusted: VariableReadings) -> list[str]:
+def damage(recorded: VariableReadings, adjusted: VariableReadings) -> list[Finding]:
     """Look for codes and copies among the values as recorded. `adjusted` has any bias taken out."""
     recorded = replace(
         recorded, values=np.where(np.isnan(adjusted.values), np.nan, recorded.values)
@@ -107,11 +108,11 @@ def damage(recorded: VariableReadings, adjusted: VariableReadings) -> list[str]:
     return [*_codes(recorded, adjusted), *_copies(recorded)][:1]
 
 
-def refutations(series: VariableReadings, recorded: VariableReadings) -> list[str]:
+def refutations(series: VariableReadings, recorded: VariableReadings) -> list[Finding]:
     checks = (_bias, _flattening) if series.is_validation else (_shift, _unequal_spread)
     found = [note for check in checks for note in list(check(series))[:1]]
     if found and _has_chosen_people(recorded):
-        found = [f"{found[0]} {_IF_CHOSEN}"]
+        found = [replace(found[0], remedy=f"{found[0].remedy} {_IF_CHOSEN}")]
     can_be_logged = np.nanmin(recorded.values) > 0
     for side, value in recorded.bounds().items():
         if (share := recorded.share_at(value)) < _SMALL_PILE:
@@ -136,17 +137,18 @@ def _has_chosen_people(series: VariableReadings) -> bool:
     return bool(is_clear(mean_gaps(powers, has_more, np.ones(len(first)))[1]).any())
 
 
-def _pile(name: str, side: str, value: float, share: float) -> str:
+def _pile(name: str, side: str, value: float, share: float) -> Finding:
     example = "days without a food, or a limit of detection" if side == "floor" else "a top code"
-    return (
-        f"{share:.0%} of the readings of {name!r} lie on a {side} at {value:g}, as with {example}. "
+    return Finding(
+        "piled-readings",
+        f"{share:.0%} of the readings of {name!r} lie on a {side} at {value:g}, as with {example}.",
         "Keep them. The error cannot be normal and even there, so trust only a straight line in "
         "CSGFormula with the identity link, which needs neither. Its slope is in a person's "
-        "long-run mean reading."
+        "long-run mean reading.",
     )
 
 
-def _codes(recorded: VariableReadings, adjusted: VariableReadings) -> Iterator[str]:
+def _codes(recorded: VariableReadings, adjusted: VariableReadings) -> Iterator[Finding]:
     bounds = recorded.bounds().values()
     is_episodic = 0 in bounds and recorded.share_at(0) > _LARGE_PILE
     for (column, reference, own, base), (*_, first, second) in zip(
@@ -165,10 +167,14 @@ def _codes(recorded: VariableReadings, adjusted: VariableReadings) -> Iterator[s
                 continue
             if _is_code(value, rows, values, squares):
                 yield (
-                    f"The reading {name!r} of {recorded.name!r} is {value:g} in {rows.sum():,} "
-                    f"row{'s' if rows.sum() > 1 else ''}, far from what the other readings "
-                    "suggest. If that is a slip, or a code for a reading that was not taken, it "
-                    "spoils the error variance: set it to NaN."
+                    Finding(
+                        "odd-reading",
+                        f"The reading {name!r} of {recorded.name!r} is {value:g} in {rows.sum():,} "
+                        f"row{'s' if rows.sum() > 1 else ''}, far from what the other readings "
+                        "suggest.",
+                        "If that is a slip, or a code for a reading that was not taken, it spoils "
+                        "the error variance: set it to NaN.",
+                    )
                 )
 
 
@@ -189,7 +195,7 @@ def _is_code(value: float, rows: Array, values: Array, squares: Array) -> bool:
     return bool(is_apart or (is_discordant and inflation > MATERIAL * others.var() / 2))
 
 
-def _copies(series: VariableReadings) -> Iterator[str]:
+def _copies(series: VariableReadings) -> Iterator[Finding]:
     for column, reference, own, base in series.pairs():
         # A floor, such as no cigarettes or a limit of detection, gives honest ties.
         is_bound = np.isin(own, [min(own.min(), base.min()), *series.bounds().values()])
@@ -207,25 +213,32 @@ def _copies(series: VariableReadings) -> Iterator[str]:
                 continue
         if ties > 4:
             yield (
-                f"The readings {column!r} and {reference!r} of {series.name!r} are identical in "
-                f"{ties:,} of {len(own):,} rows, more than rounding explains. If one was filled "
-                "in from the other, the error variance is too small: give the readings as they "
-                "were taken, with NaN for the rest."
+                Finding(
+                    "copied-readings",
+                    f"The readings {column!r} and {reference!r} of {series.name!r} are identical "
+                    f"in {ties:,} of {len(own):,} rows, more than rounding explains.",
+                    "If one was filled in from the other, the error variance is too small: give "
+                    "the readings as they were taken, with NaN for the rest.",
+                )
             )
 
 
-def _bias(series: VariableReadings) -> Iterator[str]:
+def _bias(series: VariableReadings) -> Iterator[Finding]:
     for _, _, measured, true in series.pairs():
         errors = measured - true
         if is_clear(errors).any() and abs(errors.mean()) > 0.2 * errors.std(ddof=1):
             yield (
-                f"The measured {series.name!r} differs from the true one by {errors.mean():.3g} on "
-                "average, but the correction assumes errors with mean 0. Pass bias='~ 1' to "
-                "from_validation."
+                Finding(
+                    "constant-bias",
+                    f"The measured {series.name!r} differs from the true one by "
+                    f"{errors.mean():.3g} on average, but the correction assumes errors with mean "
+                    "0.",
+                    "Pass bias='~ 1' to from_validation.",
+                )
             )
 
 
-def _flattening(series: VariableReadings) -> Iterator[str]:
+def _flattening(series: VariableReadings) -> Iterator[Finding]:
     for _, _, measured, true in series.pairs():
         errors = centred(measured - true)
         products = errors * centred(true)
@@ -239,17 +252,25 @@ def _flattening(series: VariableReadings) -> Iterator[str]:
         is_berkson = abs(with_measured.mean()) < 0.3 * abs(products.mean())
         if products.mean() < 0 and (is_berkson or not is_clear(with_measured).any()):
             yield (
-                f"{found} The truth seems to scatter around the measured value. That is Berkson "
-                "error, which leaves a linear model unbiased: give an error variance of 0."
+                Finding(
+                    "berkson-error",
+                    f"{found} The truth seems to scatter around the measured value.",
+                    "That is Berkson error, which leaves a linear model unbiased: give an error "
+                    "variance of 0.",
+                )
             )
         else:
             yield (
-                f"{found} Pass bias='~ 1' to from_validation, or a formula with any covariate that "
-                "the error follows."
+                Finding(
+                    "flattened-readings",
+                    f"{found}",
+                    "Pass bias='~ 1' to from_validation, or a formula with any covariate that the "
+                    "error follows.",
+                )
             )
 
 
-def _shift(series: VariableReadings) -> Iterator[str]:
+def _shift(series: VariableReadings) -> Iterator[Finding]:
     pairs = list(series.pairs())
     shifts = [
         f"{column!r} reads {abs(gap):.3g} {'higher' if gap > 0 else 'lower'} than {reference!r}"
@@ -259,28 +280,36 @@ def _shift(series: VariableReadings) -> Iterator[str]:
     ]
     if shifts:
         yield (
-            f"The readings of {series.name!r} shift between visits: on average "
-            f"{', and '.join(shifts[:4])}. The shift is counted as error, so the fit is "
-            "overcorrected. Pass shift=True to from_replicates."
+            Finding(
+                "visit-shift",
+                f"The readings of {series.name!r} shift between visits: on average "
+                f"{', and '.join(shifts[:4])}. The shift is counted as error, so the fit is "
+                "overcorrected.",
+                "Pass shift=True to from_replicates.",
+            )
         )
 
 
-def _unequal_spread(series: VariableReadings) -> Iterator[str]:
+def _unequal_spread(series: VariableReadings) -> Iterator[Finding]:
     """Pitman and Morgan's test: a difference and a sum covary by the difference in variance."""
     pairs = list(series.pairs())
     for column, reference, own, base in pairs:
         products = centred(own - base) * centred(own + base)
         if series.matters(products.mean() / 2) and is_clear(products, tests=len(pairs)).any():
             yield (
-                f"The readings of {series.name!r} are not alike: {column!r} has the variance "
-                f"{own.var():.3g} and {reference!r} {base.var():.3g}, so their pooled error "
-                "describes neither. Analyse their mean, whose error it does describe, or list only "
-                "single readings from one instrument, in one unit. If one column is the true "
-                "value, use from_validation."
+                Finding(
+                    "unequal-readings",
+                    f"The readings of {series.name!r} are not alike: {column!r} has the variance "
+                    f"{own.var():.3g} and {reference!r} {base.var():.3g}, so their pooled error "
+                    "describes neither.",
+                    "Analyse their mean, whose error it does describe, or list only single "
+                    "readings from one instrument, in one unit. If one column is the true value, "
+                    "use from_validation.",
+                )
             )
 
 
-def _uneven_error(series: VariableReadings, can_be_logged: bool) -> Iterator[str]:
+def _uneven_error(series: VariableReadings, can_be_logged: bool) -> Iterator[Finding]:
     _, errors, level = series.errors()
     if not series.is_validation and len(series.columns) > 2:
         # A third reading gives a level that shares no error with the difference.
@@ -298,9 +327,13 @@ def _uneven_error(series: VariableReadings, can_be_logged: bool) -> Iterator[str
         if high > low and can_be_logged:
             remedy = "Take the log of the readings and of the variable, and analyse those."
         yield (
-            f"The error in {series.name!r} changes with its level: its standard deviation is "
-            f"{low:.3g} in the lowest third and {high:.3g} in the highest. The correction assumes "
-            f"that it is unrelated to the true value. {remedy}"
+            Finding(
+                "uneven-error",
+                f"The error in {series.name!r} changes with its level: its standard deviation is "
+                f"{low:.3g} in the lowest third and {high:.3g} in the highest. The correction "
+                "assumes that it is unrelated to the true value.",
+                remedy,
+            )
         )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from csmodels.core.arrays import Array
 from csmodels.core.evidence import is_clear, mean_gaps
-from csmodels.errors import NoSolutionError
+from csmodels.errors import Finding, NoSolutionError
 from csmodels.frames.columns import Column
 from csmodels.measurement.linear_system import LinearSystem
 from csmodels.measurement.readings.refutation import VariableReadings
@@ -24,7 +24,7 @@ def chosen_by_reading(
     own_weights: Array | None,
     sampling_weights: Array,
     exact: Iterable[Column],
-) -> Iterator[str]:
+) -> Iterator[Finding]:
     """`series` is aligned with the analysed rows, and `first` is each one's first reading.
 
     `is_mixed` says that the analysed column holds better values for those who have them. People
@@ -56,9 +56,12 @@ def chosen_by_reading(
     if is_mixed:
         remedy = f"analyse everyone's {series.columns[0]!r} as it is, and {remedy}"
     yield (
-        f"The people who {who} differ from the rest in their reading of {series.name!r}. If they "
-        "were chosen by it, their errors are not typical, and the correction is biased. Then "
-        f"{remedy} That needs everyone to have had some chance."
+        Finding(
+            "chosen-by-reading",
+            f"The people who {who} differ from the rest in their reading of {series.name!r}. If "
+            "they were chosen by it, their errors are not typical, and the correction is biased.",
+            f"Then {remedy} That needs everyone to have had some chance.",
+        )
     )
 
 
@@ -84,8 +87,10 @@ def change_under(system: LinearSystem, weights: Array) -> Array:
     return weighted - plain if is_clear(terms).any() else nothing
 
 
-def lacks_weights(what: str, method: str) -> str:
-    return (
+def lacks_weights(what: str, method: str) -> Finding:
+    return Finding(
+        "unweighted-readings",
         f"{what} differs between people of high and of low sampling weight, but was estimated "
-        f"without the weights, so the correction is biased. Pass {method} the model's weights= too."
+        "without the weights, so the correction is biased.",
+        f"Pass {method} the model's weights= too.",
     )

@@ -10,7 +10,7 @@ import pandas as pd
 from csmodels import arguments
 from csmodels.core.arrays import Array
 from csmodels.core.nodes import uniforms
-from csmodels.errors import CSModelsError, listing
+from csmodels.errors import CSModelsError, Finding, listing
 from csmodels.frames.columns import Column, as_frame, row_vector, series_named
 from csmodels.frames.selection import read_weights
 from csmodels.measurement.readings.refutation import VariableReadings, damage, refutations
@@ -54,7 +54,7 @@ class Readings:
         adjusted = None if self.adjusted is None else self.adjusted * kept
         return replace(self, values=self.values * kept, adjusted=adjusted)
 
-    def refutations(self) -> list[str]:
+    def refutations(self) -> list[Finding]:
         """Codes and copies come first, as they would set off the other checks too."""
         found = []
         for recorded, adjusted, checked in zip(

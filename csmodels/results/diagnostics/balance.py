@@ -21,9 +21,8 @@ from csmodels.fitting.problem import Problem
 from csmodels.fitting.solve import Solution
 from csmodels.fitting.spec import ModelSpec
 from csmodels.frames.columns import Column
-from csmodels.parts.weight import density_models
+from csmodels.parts.weight import density_models, outside_columns
 from csmodels.parts.weighting import Weighting
-from csmodels.weights.known import known_columns
 
 
 def _derived(problem: Problem, moving: set[str]) -> Iterator[Feature]:
@@ -49,7 +48,7 @@ def balance(spec: ModelSpec, solution: Solution) -> tuple[pd.DataFrame, pd.DataF
     The third has the standard deviation of each exposure that is an indicator.
     """
     problem, cohort = solution.problem, solution.cohort
-    known = known_columns(problem.weight_models, cohort)
+    known = outside_columns(problem.weight_models, cohort)
     usable = {n: c for n, c in known.items() if len(c.levels) <= 50 and not c.missing.any()}
     sources, names = (
         {**usable, **cohort.table.columns},

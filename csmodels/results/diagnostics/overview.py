@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -15,17 +15,18 @@ from csmodels.core.nodes import MonteCarlo
 from csmodels.errors import CSModelsError
 from csmodels.fitting.fit import correct
 from csmodels.fitting.solve import Solution
-from csmodels.outcomes.cox import Cox
 from csmodels.parts.outcome import OUTCOME
 from csmodels.results.diagnostics import plots, tables
 from csmodels.results.diagnostics.balance import balance
+from csmodels.results.means import average
 from csmodels.results.reports import plotting
 from csmodels.results.reports.summary import Report, Summarised, Summary
-from csmodels.results.results import SingleFit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+    from csmodels.results.results import CSResults
 
 _SHOWN_PAIRS, _SHOWN_ROWS, _SHOWN_EFFECTS = 12, 5, 4
 
@@ -86,40 +87,36 @@ class Diagnostics(Summarised):
     _indicator_sds: pd.DataFrame | None = None
 
     @classmethod
-    def _of(cls, results: SingleFit, at: Any) -> Diagnostics:
+    def _of(cls, results: CSResults, at: Any) -> Diagnostics:
         spec, options = results._spec, results._options
         solution = correct(spec.problem, replace(options, start=results._fit.coefficients)).solution
-        notes, monte_carlo = results._cautions(), None
-        if options.correction != "corrected-score":
-            values = "calibrated" if options.correction == "regression-calibration" else "measured"
-            notes.append(f"These checks take the {values} values as true.")
+        notes, monte_carlo = list(map(str, results._findings())), None
+        if not options.correction.solves_corrected_equations:
+            notes.append(f"These checks take the {options.correction.stand_ins} values as true.")
         with np.errstate(all="ignore"):
             linearisation = Linearisation(solution, solution.cohort.row_units)
-            if isinstance(solution.function.rule, MonteCarlo):
+            if solution.function.rule.is_random:
                 monte_carlo = _monte_carlo_error(results, at, solution, linearisation)
-            hazards: tuple[Any, Any, Any] = None, None, ()
-            if isinstance(cox := spec.problem.outcome, Cox):
-                own = cox.design.terms_involving(solution.cohort.table, spec.problem.exposures)
-                terms = (term for term in cox.design.terms if term.name in own)
-                shown = [
-                    pair for t in terms for pair in results.params.iloc[t.start : t.stop].items()
-                ]
-                hazards = *tables.proportional_hazards(solution), tuple(shown[:_SHOWN_EFFECTS])
-            plain, squared, indicator_sds = balance(spec, solution)
+            of_outcome = spec.problem.outcome.diagnostic_tables(solution)
+            correlations, of_squares, indicator_sds = balance(spec, solution)
+            tests, groups = tables.goodness_of_fit(spec, solution)
+            influence = linearisation.influence("sandwich", [OUTCOME])
             return cls(
-                tables.weight_summary(solution) if spec.problem.weight_models else None,
-                tables.positivity(solution),
-                plain,
-                tables.propensity_residuals(spec, solution),
-                *tables.goodness_of_fit(spec, solution),
-                tables.influence(spec, solution, linearisation.influence("sandwich", [OUTCOME])),
-                monte_carlo,
-                results.model.formula,
-                results.model.endog_names,
-                notes,
-                squared,
-                *hazards,
-                indicator_sds,
+                weights=tables.weight_summary(solution) if spec.problem.weight_models else None,
+                positivity=tables.positivity(solution),
+                balance=correlations,
+                propensity_residuals=tables.propensity_residuals(spec, solution),
+                goodness_of_fit=tests,
+                groups=groups,
+                influence=tables.influence(spec, solution, influence),
+                monte_carlo_error=monte_carlo,
+                _formula=results.model.formula,
+                _outcome=results.model.endog_names,
+                _notes=notes,
+                square_balance=of_squares,
+                _shown_effects=_exposure_effects(results) if "schoenfeld" in of_outcome else (),
+                _indicator_sds=indicator_sds,
+                **of_outcome,
             )
 
     def _largest_imbalances(self) -> pd.DataFrame:
@@ -213,25 +210,35 @@ class Diagnostics(Summarised):
         return plots.draw(available, ax, which)
 
 
+def _exposure_effects(results: CSResults) -> tuple[tuple[str, float], ...]:
+    """The first few coefficients of the exposures, by name."""
+    problem = results._spec.problem
+    moving = problem.design.terms_involving(problem.table, problem.exposures)
+    terms = (term for term in problem.design.terms if term.name in moving)
+    effects = [pair for t in terms for pair in results.params.iloc[t.start : t.stop].items()]
+    return tuple(effects[:_SHOWN_EFFECTS])
+
+
 def _monte_carlo_error(
-    results: SingleFit, at: Any, solution: Solution, linearisation: Linearisation
+    results: CSResults, at: Any, solution: Solution, linearisation: Linearisation
 ) -> pd.DataFrame:
     """Two independent sets of draws differ, row by row, with twice the Monte Carlo variance."""
     labels, se, gradient = list(results.params.index), results.bse.to_numpy(), results._working[1]
     function, own = solution.function, solution.slices[OUTCOME]
     if at is not None:
-        if isinstance(solution.problem.outcome, Cox):
+        if "mean" not in solution.problem.outcome.measures:
             raise CSModelsError(
                 "A Cox fit has Monte Carlo errors for its coefficients only. Leave at out."
             )
         grid = results._grid(at)
         labels += [f"mean at {plotting.settings(d, False)}" for d in grid.frame.to_dict("records")]
         se = np.append(se, results._means(grid, None)[1].se)
-        average = results._average(results._estimand(grid, {}))
-        totals, _, slopes = average.means(solution.cohort, function.coefficients, True)
+        estimand = grid.estimand(results._analysed_spec.problem, results._fit.points, {})
+        totals, _, slopes = average(results, estimand).means(
+            solution.cohort, function.coefficients, True
+        )
         gradient = np.vstack([gradient, slopes[0] / totals[0]])
-    rule = function.rule
-    assert isinstance(rule, MonteCarlo)
+    rule = cast(MonteCarlo, function.rule)
     other, variance = function.on(solution.weighting, replace(rule, seed=rule.seed + 1)), 0 * se
     for rows in solution.cohort.blocks(function.width):
         first, second = (f.evaluate(rows, "scores").scores[OUTCOME] for f in (function, other))

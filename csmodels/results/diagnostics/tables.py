@@ -5,15 +5,9 @@ import pandas as pd
 
 from csmodels.checks.cautions import effective_size
 from csmodels.checks.score_tests import score_test
-from csmodels.core.arrays import Array, dot, join
+from csmodels.core.arrays import Array, join
 from csmodels.fitting.solve import Solution
 from csmodels.fitting.spec import ModelSpec
-from csmodels.outcomes.cox import Cox, CoxScore
-from csmodels.outcomes.cox_checks import trend_tests
-from csmodels.parts.gram import Gram
-from csmodels.weights.discrete import DiscreteDensity
-from csmodels.weights.normal import NormalDensity
-from csmodels.weights.rejections import propensities
 
 _QUANTILES = {"min": 0, "1%": 0.01, "25%": 0.25, "median": 0.5, "75%": 0.75, "99%": 0.99, "max": 1}
 
@@ -30,47 +24,18 @@ def weight_summary(solution: Solution) -> pd.Series:
 
 
 def positivity(solution: Solution) -> pd.DataFrame:
-    cohort, rows = solution.cohort, {}
-    for density in propensities(solution):
-        names = density.model.responses
-        if isinstance(density, DiscreteDensity):
-            logs = join([density.log_probabilities(r)[1] for r in cohort.blocks(density.width)])
-            for level, value in zip(density.model.levels, np.exp(logs.min(axis=1)), strict=True):
-                rows[f"{names[0]} = {level}"] = ("least probability", value)
-            continue
-        errors = cohort.noise.selector(names) @ np.diag(
-            cohort.noise.average(cohort.sampling_weights)
-        )
-        for name, left, error in zip(names, np.diag(density.covariance), errors, strict=True):
-            values = cohort.table.standardised(name)
-            variance = cohort.mean((values - cohort.mean(values)) ** 2) - error
-            rows[name] = ("share of true variance unexplained", left / variance)
+    rows = {
+        n: row for factor in solution.weighting.factors for n, row in factor.positivity().items()
+    }
     return pd.DataFrame.from_dict(rows, orient="index", columns=["measure", "value"])
 
 
 def propensity_residuals(spec: ModelSpec, solution: Solution) -> dict[str, pd.DataFrame]:
-    cohort, tables = solution.cohort, {}
-    for density in propensities(solution):
-        if not isinstance(density, NormalDensity):
-            continue
-        whitener, blocks = Gram(cohort, density.model.design).whitener, []
-        for rows in cohort.blocks(density.width):
-            values, extra, _ = density.residual_noise(rows)
-            whitened = whitener.T @ density.residuals(rows).design
-            leverages = dot(whitened, whitened) * cohort.row_weights(rows) / cohort.total_weight
-            blocks.append(
-                (values, values / np.sqrt(np.diag(density.covariance)[:, None] + extra), leverages)
-            )
-        raw, residuals, leverages = (join(list(parts)) for parts in zip(*blocks, strict=True))
-        for j, name in enumerate(density.model.responses):
-            fitted = cohort.table.columns[name].values - cohort.table.scales([name]) * raw[j]
-            columns = {
-                "fitted": cohort.collapsed(fitted),
-                "residual": cohort.collapsed(residuals[j]),
-            }
-            columns["leverage"] = leverages.reshape(-1, cohort.copies).sum(axis=1)
-            tables[name] = spec.row_index.labelled_frame(columns)
-    return tables
+    return {
+        name: spec.row_index.labelled_frame(columns)
+        for factor in solution.weighting.factors
+        for name, columns in factor.residual_columns().items()
+    }
 
 
 def goodness_of_fit(spec: ModelSpec, solution: Solution) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -127,19 +92,3 @@ def influence(spec: ModelSpec, solution: Solution, working: Array) -> pd.DataFra
     if spec.problem.weight_models:
         columns["ip_weight"] = solution.cohort.collapsed(solution.weighting.corrected)
     return spec.row_index.labelled_frame(columns).sort_values("distance", ascending=False)
-
-
-def proportional_hazards(solution: Solution) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return score tests that each term's effect follows the rank of time, and the residuals."""
-    function, cox = solution.function, solution.problem.outcome
-    assert isinstance(cox, Cox) and isinstance(function, CoxScore)
-    design = cox.design
-    tests = {n: (test.chi2, test.rank, test.pvalue) for n, test in trend_tests(solution).items()}
-    residuals = pd.DataFrame(
-        (design.basis.to_user @ function.schoenfeld()).T,
-        pd.Index(cox.times, name="time"),
-        design.names,
-    )
-    return pd.DataFrame.from_dict(
-        tests, "index", columns=["chi2", "terms", "pvalue"]
-    ), residuals.sort_index()

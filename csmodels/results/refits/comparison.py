@@ -7,26 +7,23 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from csmodels.fitting.fit import unsound
+from csmodels.fitting.correction import Correction
 from csmodels.results.doses import Grid
 from csmodels.results.intervals import Columns, columns_of
 from csmodels.results.refits.stacked import Refit, Refits
 from csmodels.results.reports import plotting
-from csmodels.results.reports.summary import Report, Summary, number
-from csmodels.results.results import SingleFit
+from csmodels.results.reports.summary import Report, Summarised, Summary, number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_NAMES = {
-    "naive": "Naive",
-    "regression-calibration": "Regression calibration",
-    "simex": "SIMEX",
-    "corrected-score": "Corrected score",
-}
+    from csmodels.results.results import CSResults
+
+# The order of the columns, from the least correction to the most.
+_ORDER = ("naive", "regression-calibration", "simex", "corrected-score")
 
 
-class Comparison(Refits):
+class Comparison(Refits, Summarised):
     """One model under each of the four corrections. ``results.compare()`` makes it.
 
     A correction with no solution keeps its rows, with NaN and the ``status`` "no solution". With
@@ -34,24 +31,26 @@ class Comparison(Refits):
     """
 
     @classmethod
-    def _of(cls, original: SingleFit, grid: Grid, n_draws: int, seed: int) -> Comparison:
-        def fit(correction: str) -> SingleFit:
-            if correction == original._options.correction:
+    def _of(cls, original: CSResults, grid: Grid, n_draws: int, seed: int) -> Comparison:
+        def fit(correction: Correction) -> CSResults:
+            if correction.name == original._options.correction.name:
                 return original
             draws: dict[str, Any] = (
-                {"n_draws": n_draws, "seed": seed} if correction == "simex" else {}
+                {"n_draws": n_draws, "seed": seed} if correction.least_draws else {}
             )
             return original._refit(correction=correction, **draws)
 
         refits = (
-            Refit.attempt(name, {"correction": correction}, partial(fit, correction), grid)
-            for correction, name in _NAMES.items()
-            if not unsound(original._spec.problem, correction)
+            Refit.attempt(
+                correction.label, {"correction": correction.name}, partial(fit, correction), grid
+            )
+            for correction in _corrections(original)
+            if not correction.unsuited(original._spec.problem)
         )
         return cls(refits, grid, original)
 
     @property
-    def results(self) -> dict[str, SingleFit | None]:
+    def results(self) -> dict[str, CSResults | None]:
         """Each correction's results; None where it has no solution."""
         return {refit.labels["correction"]: refit.results for refit in self._refits}
 
@@ -72,17 +71,20 @@ class Comparison(Refits):
 
     def summary(self) -> Summary:
         """Show each coefficient and its standard error under the four corrections."""
-        frame = self.summary_frame()
+        frame, corrections = self.summary_frame(), _corrections(self._original)
         frame["shown"] = [
             f"{number(estimate)} ({number(se)})" if status == "ok" else status
             for estimate, se, status in frame[["estimate", "std_err", "status"]].to_numpy().tolist()
         ]
         table = frame.pivot(index="term", columns="correction", values="shown")
-        table = table.loc[frame["term"].unique(), list(self.results)].rename(columns=_NAMES)
+        table = table.loc[frame["term"].unique(), list(self.results)].rename(
+            columns={c.name: c.label for c in corrections}
+        )
         fitted = next(refit.results for refit in self._refits if refit.results is not None)
         facts = {"Model": fitted.model.formula, "Covariance": fitted.cov_type}
-        if absent := [name for key, name in _NAMES.items() if key not in self.results]:
-            facts["Not available"] = f"{' and '.join(absent)}, with misclassified variables"
+        if absent := [c for c in corrections if c.name not in self.results]:
+            labels, causes = (c.label for c in absent), absent[0].unsuited(fitted._spec.problem)
+            facts["Not available"] = ", with ".join([" and ".join(labels), *causes[:1]])
         tables = {"Coefficient (standard error)": table.rename_axis(None)}
         return Summary(Report("Corrections compared", facts, tables, list(self._notes)))
 
@@ -96,3 +98,7 @@ class Comparison(Refits):
         solved[0][1]._draw_histogram(axes, str(x))
         plotting.add_legend(axes)
         return figure
+
+
+def _corrections(results: CSResults) -> list[Correction]:
+    return [results.model._corrections[name] for name in _ORDER]

@@ -2,26 +2,199 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import optimize
 
-from csmodels.results.curves import mark_null, null_value
-from csmodels.results.refits.over_levels import OverLevels
+from csmodels.errors import CSModelsError, NoSolutionError
+from csmodels.fitting.spec import ModelSpec
+from csmodels.progress import task, tracked
+from csmodels.results.curves import axis_label, null_value
+from csmodels.results.doses import Grid
+from csmodels.results.intervals import read_scale
+from csmodels.results.refits.levels import Levels
+from csmodels.results.refits.sensitivity_plots import plot_contrast, plot_levels
+from csmodels.results.refits.stacked import Refit, Refits
 from csmodels.results.reports import plotting
-from csmodels.results.reports.summary import Report, Summary, number
+from csmodels.results.reports.summary import Report, Summarised, Summary, number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from csmodels.results.results import CSResults
 
-class Sensitivity(OverLevels):
+
+class Sensitivity(Refits, Summarised):
     """One model under several amounts of error. ``results.sensitivity()`` makes it.
 
     A level with no solution keeps its rows, with NaN and the ``status`` "no solution". Where a
     method takes the doses `a1` and `a0`, they default to the last and the first dose of the curve.
     """
+
+    @classmethod
+    def _over(cls, original: CSResults, levels: Levels, grid: Grid) -> Sensitivity:
+        refits = [
+            Refit.attempt(level.name, level.labels, partial(_corrected, original, level.spec), grid)
+            for level in tracked(levels.each, len(levels.each), "Sensitivity")
+        ]
+        return cls(refits, grid, original, levels.varied)
+
+    @property
+    def results(self) -> list[CSResults | None]:
+        """Each level's results; None where it has no solution."""
+        return [refit.results for refit in self._refits]
+
+    def summary_frame(self, alpha: float = 0.05, simultaneous: bool = False) -> pd.DataFrame:
+        """Return the curves, with one row per level and dose."""
+        return self._curve_frame(alpha, simultaneous)
+
+    def _pair(self, a1: Any, a0: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        if (a1 is None) != (a0 is None):
+            raise CSModelsError("Give both a1 and a0, or neither.")
+        if a1 is None:
+            a1, a0 = ({name: v[[end]] for name, v in self._doses.items()} for end in (-1, 0))
+        first, second = (self._original._doses(a, name) for a, name in ((a1, "a1"), (a0, "a0")))
+        if len(first) > 1 or len(second) > 1:
+            raise CSModelsError("a1 and a0 must each be one dose here.")
+        return first.to_dict("records")[0], second.to_dict("records")[0]
+
+    def _scale(self, scale: Any) -> str:
+        return read_scale(scale, self._description.get("measure", "mean"))
+
+    def contrast(
+        self,
+        a1: Any = None,
+        a0: Any = None,
+        scale: str | None = None,
+        *,
+        alpha: float = 0.05,
+        time: Any = None,
+    ) -> pd.DataFrame:
+        """Return one contrast at each level."""
+        return super().contrast(*self._pair(a1, a0), scale, alpha=alpha, time=time)
+
+    @property
+    def _is_over_reliability(self) -> bool:
+        return "reliability" in self._refits[0].labels
+
+    def _by_rising_error(self, table: pd.DataFrame) -> pd.DataFrame:
+        solved = table[table["status"] == "ok"]
+        return solved.sort_values(table.columns[0], ascending=not self._is_over_reliability)
+
+    def _fitted_position(self) -> int | None:
+        """Which level, if any, repeats the fit that this analysis started from."""
+        own = self._original.params
+        found = (r is not None and np.allclose(r.params, own, 1e-6, 0) for r in self.results)
+        return next((position for position, is_same in enumerate(found) if is_same), None)
+
+    def _fitted_labels(self) -> dict[str, float]:
+        """Where the original fit lies among the levels, as far as their columns can say."""
+        if (position := self._fitted_position()) is not None:
+            return self._refits[position].labels
+        spec, labels = self._original._spec, self._refits[0].labels
+        name = next(iter(self._varied or spec.error_names), "")
+        if (
+            "error_variance" not in labels
+            or name not in spec.problem.noisy
+            or self._original._options.correction.ignores_error
+            or self._original._remembered is not None
+        ):
+            return {}
+        cohort = spec.by_row
+        variance = spec.error_variances()[name]
+        found = {
+            "error_fraction": variance / cohort.table.columns[name].values.var(ddof=1),
+            "reliability": spec.reliabilities()[name],
+            "error_variance": variance,
+        }
+        return {key: float(value) for key, value in found.items() if key in labels}
+
+    def _fitted_name(self) -> str:
+        found = [(k, v) for k, v in self._fitted_labels().items() if k != "level"]
+        return ", ".join(["As fitted", *(f"{k.replace('_', ' ')} {v:.3g}" for k, v in found[:1])])
+
+    def _fitted_contrast(self, pair: tuple[Any, Any], scale: str, alpha: float) -> pd.Series:
+        return self._original.contrast(*pair, scale, alpha=alpha, **self._timing()).iloc[-1]
+
+    def _basis(self) -> ModelSpec:
+        """The original analysis, with the splines that the levels share."""
+        table = next(r for r in self.results if r is not None)._spec.problem.table
+        return self._original._spec.with_bandwidths(
+            {n: s.bandwidth for n, s in table.splines.items()}
+        )
+
+    def _last_contrast(self, pair: tuple[Any, Any], scale: str, alpha: float) -> pd.DataFrame:
+        """Of several times, the last one stands for the analysis."""
+        times = self._description.get("times")
+        return self.contrast(*pair, scale, alpha=alpha, time=None if times is None else times[-1])
+
+    def _contrast_label(self, scale: str) -> str:
+        about = self._description
+        return axis_label(
+            about | {"times": None if about.get("times") is None else about["times"][-1:]}, scale
+        )
+
+    def null_crossing(
+        self, a1: Any = None, a0: Any = None, scale: str | None = None, *, alpha: float = 0.05
+    ) -> float | None:
+        """Return the least error at which a limit of the contrast's interval crosses the null.
+
+        That is where the conclusion first differs from the one at the least error. It is an
+        error fraction or a reliability, found by refitting between the two levels that bracket it,
+        or for another list the first such ``level``. None means that no solved level differs.
+        """
+        pair, scale = self._pair(a1, a0), self._scale(scale)
+        null = null_value(scale)
+
+        def sides(table: pd.DataFrame) -> Any:
+            return ((table["ci_lower"] > null) * 1 - (table["ci_upper"] < null)).to_numpy()
+
+        table = self._by_rising_error(self._last_contrast(pair, scale, alpha))
+        levels, found = table.iloc[:, 0].tolist(), sides(table)
+        if np.all(found == found[0]):
+            return None
+        position = int(np.argmax(found != found[0]))
+        low, high = levels[position - 1], levels[position]
+        if not self._varied:
+            return float(high)
+        # The limit that crosses is the lower one if either level has it above the null.
+        limit = "ci_lower" if 1 in (found[0], found[position]) and found[0] != -1 else "ci_upper"
+        known = dict(zip(levels, table[limit] - null, strict=True))
+
+        def distance(fraction: float) -> float:
+            if fraction not in known:
+                restate = self._original.model._at_level
+                spec = partial(restate, self._basis(), table.columns[0], self._varied, fraction)
+                refit = _corrected(self._original, spec)
+                known[fraction] = (
+                    refit.contrast(*pair, scale, alpha=alpha, **self._timing())[limit].iloc[-1]
+                    - null
+                )
+            return float(np.arctan(known[fraction] / unit))
+
+        # Refits keep the seed, so that a bootstrap or SIMEX moves smoothly with the error too.
+        options, unit = self._original._options, table["std_err"].iloc[position - 1] or 1.0
+        is_slow = options.cov_type == "bootstrap" or options.correction.least_draws > 0
+        key = repr((pair, scale, alpha))
+        if key not in self._crossings:
+            try:
+                with task("Null crossing", options.progress):
+                    crossing = optimize.brentq(distance, low, high, xtol=1e-3 if is_slow else 1e-6)
+            except NoSolutionError:
+                past = [
+                    f for f, d in known.items() if (f - low) * (high - low) > 0 >= d * known[low]
+                ]
+                crossing = min(past, key=lambda level: abs(level - low))
+            self._crossings[key] = float(crossing)
+        return self._crossings[key]
+
+    @cached_property
+    def _crossings(self) -> dict[str, float]:
+        return {}
 
     def summary(
         self, a1: Any = None, a0: Any = None, scale: str | None = None, *, alpha: float = 0.05
@@ -79,33 +252,7 @@ class Sensitivity(OverLevels):
         `ax` is a sequence of axes, such as a row from ``plt.subplots``. If no level is the one that
         was fitted, each panel also has the fitted curve.
         """
-        figure, axes = plotting.panels(ax, len(self._refits), sharex=True, sharey=True)
-        drawn, fitted, original = [], self._fitted_position(), None
-        if fitted is None and self._original._remembered is None:
-            original = self._original.dose_response(pd.DataFrame(self._doses), **self._timing())
-        for position, (panel, refit) in enumerate(zip(axes, self._refits, strict=True)):
-            title = refit.name + " (fitted)" * (position == fitted)
-            panel.set_title(plotting.plain(title), fontsize="medium")
-            if refit.curve is None:
-                panel.text(0.5, 0.5, "No solution", ha="center", transform=panel.transAxes)
-                continue
-            x = refit.curve._draw(panel, alpha, simultaneous, x)
-            if original is not None:
-                original._draw_as_guide(panel, x, self._fitted_name())
-            drawn.append((panel, refit.curve))
-        for panel, curve in drawn:
-            curve._draw_histogram(panel, str(x))
-        shown = [panel for panel, _ in drawn]
-        plotting.add_legend(shown[0])
-        x_label, y_label = shown[0].get_xlabel(), shown[0].get_ylabel()
-        limits = np.array([panel.get_ylim() for panel in shown])
-        for panel in axes:
-            place = panel.get_subplotspec()
-            is_first = panel is axes[0] or place is None or place.is_first_col()
-            panel.set(xlabel=x_label, ylabel=y_label if is_first else "")
-            panel.xaxis.set_tick_params(labelbottom=True)
-            panel.set(xlim=shown[0].get_xlim(), ylim=(limits.min(), limits.max()))
-        return figure
+        return plot_levels(self, ax, alpha, simultaneous, x)
 
     def plot_contrast(
         self,
@@ -117,71 +264,13 @@ class Sensitivity(OverLevels):
         alpha: float = 0.05,
     ) -> Figure:
         """Draw one contrast against the error variance, and return the figure."""
-        figure, (axes,) = plotting.panels(ax)
-        pair, scale = self._pair(a1, a0), self._scale(scale)
-        table = self._last_contrast(pair, scale, alpha)
-        levels = table.iloc[:, 0]
-        varying = [
-            n
-            for n in ("reliability", "slope", "sensitivity", "specificity")
-            if n in table and table[n].nunique() > 1
-        ]
-        if len(varying) == 1:
-            places = table[varying[0]]
-            axes.set_xlabel(varying[0].replace("slope", "bias slope").capitalize())
-        elif "error_variance" in table and not varying:
-            places = table["error_variance"]
-            name = (self._varied or self._original._spec.error_names)[0]
-            axes.set_xlabel(f"Error variance of {plotting.plain(name)}")
-        elif self._varied:
-            places = levels
-            axes.set_xlabel("Error variance, as a fraction of the observed")
-        else:
-            places = levels
-            names = [plotting.plain(refit.name).replace(", ", "\n") for refit in self._refits]
-            axes.set_xticks(places, names, fontsize="small")
-        # As lines, not a collection, so that the legend keeps clear of them.
-        axes.plot([places, places], table[["ci_lower", "ci_upper"]].T.to_numpy(), color="black")
-        axes.plot(places, table["estimate"], "o", color="black")
-        own, fitted = (
-            self._fitted_contrast(pair, scale, alpha),
-            self._fitted_labels().get(places.name),
-        )
-        if fitted is None or ("slope" in table and self._fitted_position() is None):
-            axes.axhline(own["estimate"], label="As fitted", **plotting.FITTED)
-        else:
-            marked: dict[str, Any] = plotting.FITTED | {"linestyle": ""}
-            axes.plot([fitted] * 2, own[["ci_lower", "ci_upper"]].tolist(), color=marked["color"])
-            axes.plot(
-                fitted,
-                own["estimate"],
-                "D",
-                label="As fitted",
-                **marked,
-            )
-        axes.margins(y=0.12)
-        plotting.add_legend(axes, frameon=True)
-        mark_null(axes, scale)
-        marks = [(place, "no solution") for place in places[table["status"] != "ok"]]
-        if (crossing := self.null_crossing(*pair, scale, alpha=alpha)) is not None:
-            order = np.argsort(levels.to_numpy())
-            place = np.interp(crossing, levels.iloc[order], places.iloc[order])
-            marks.append((place, "interval crosses the null"))
-        for place, text in marks:
-            is_right = fitted is not None and fitted <= place < places.max()
-            axes.axvline(place, color="0.4", linestyle=":", linewidth=1)
-            axes.annotate(
-                text,
-                (place, 0.98),
-                xycoords=axes.get_xaxis_transform(),
-                xytext=(3 if is_right else -3, 0),
-                textcoords="offset points",
-                rotation=90,
-                ha="left" if is_right else "right",
-                va="top",
-                fontsize="small",
-            )
-        first, second = map(plotting.settings, pair)
-        axes.set_ylabel(plotting.plain(self._contrast_label(scale)))
-        axes.set_title(f"{first} against {second}", fontsize="medium")
-        return figure
+        return plot_contrast(self, self._pair(a1, a0), self._scale(scale), ax, alpha)
+
+
+def _corrected(original: CSResults, spec: Callable[[], ModelSpec]) -> CSResults:
+    """A naive fit would be the same at every level, so it is replaced by the corrected score."""
+    correction = original._options.correction
+    if correction.ignores_error:
+        offered = original.model._corrections.values()
+        correction = next(other for other in offered if other.solves_corrected_equations)
+    return original._refit(spec(), correction=correction)

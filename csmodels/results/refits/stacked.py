@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from csmodels.errors import NoSolutionError, warn
+from csmodels.errors import Finding, NoSolutionError, warn
 from csmodels.results.curves import DoseResponse
 from csmodels.results.doses import Grid
 from csmodels.results.intervals import CONTRAST_COLUMNS, Columns, columns_of, side_by_side
-from csmodels.results.reports.summary import Summarised
-from csmodels.results.results import SingleFit
+
+if TYPE_CHECKING:
+    from csmodels.results.results import CSResults
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,13 +24,13 @@ class Refit:
 
     name: str
     labels: dict[str, Any]
-    results: SingleFit | None
+    results: CSResults | None
     curve: DoseResponse | None
     failure: str = ""
 
     @classmethod
     def attempt(
-        cls, name: str, labels: dict[str, Any], fit: Callable[[], SingleFit], grid: Grid
+        cls, name: str, labels: dict[str, Any], fit: Callable[[], CSResults], grid: Grid
     ) -> Refit:
         try:
             results = fit()
@@ -37,30 +38,35 @@ class Refit:
         except NoSolutionError as error:
             return cls(name, labels, None, None, str(error))
 
+    def findings(self) -> list[Finding]:
+        if self.results is None:
+            return [Finding("no-solution", f"no solution. {self.failure}")]
+        return self.results._findings()
 
-class Refits(Summarised):
-    """`varied` names the variables whose error a sensitivity analysis sets as a fraction."""
+
+class Refits:
+    """Fits of one model that differ in their error or their correction.
+
+    `varied` names the variables whose error a sensitivity analysis sets as a fraction.
+    """
 
     def __init__(
-        self, refits: Iterable[Refit], grid: Grid, original: SingleFit, varied: tuple[str, ...] = ()
+        self, refits: Iterable[Refit], grid: Grid, original: CSResults, varied: tuple[str, ...] = ()
     ) -> None:
         self._varied = varied
         self._refits, self._doses, self._original = list(refits), grid.labels, original
         if all(refit.results is None for refit in self._refits):
             raise NoSolutionError(f"No fit has a solution. The first: {self._refits[0].failure}")
-        known = original._cautions()
-        self._notes = [
-            f"{refit.name}: {message}"
+        known = original._findings()
+        findings = [
+            finding.after(f"{refit.name}: ")
             for refit in self._refits
-            for message in (
-                [f"no solution. {refit.failure}"]
-                if refit.results is None
-                else refit.results._cautions()
-            )
-            if message not in known
+            for finding in refit.findings()
+            if finding not in known and finding.severity == "warning"
         ]
-        for note in self._notes:
-            warn(note)
+        self._notes = list(map(str, findings))
+        for finding in findings:
+            warn(finding)
 
     def _stacked(
         self, table: Callable[[Refit], Columns | None], is_label: Callable[[str], bool]

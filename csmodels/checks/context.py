@@ -1,0 +1,60 @@
+"""What a part is given when it checks a fit."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from csmodels.checks.confounding import moves
+from csmodels.checks.rows import CheckedRows
+from csmodels.checks.score_tests import score_test, second_order
+from csmodels.core.arrays import Array
+from csmodels.errors import CSModelsError
+from csmodels.fitting.correction import Correction
+from csmodels.fitting.fit import Fit
+from csmodels.fitting.solve import Controls, Solution, solve
+from csmodels.fitting.spec import ModelSpec
+from csmodels.parts.weight import Weight, WeightModel, density_models
+
+# The outcome model is examined only once the propensity model has failed, so less will do.
+_OUTCOME_REJECTED = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class QuickContext:
+    """A finished fit. `se` are its standard errors, in the user's units."""
+
+    spec: ModelSpec
+    correction: Correction
+    fit: Fit
+    se: Array
+
+
+@dataclass(frozen=True, eq=False)
+class SolvedContext(QuickContext):
+    """The same, with the corrected equations at their root wherever they have one."""
+
+    solution: Solution
+
+    @cached_property
+    def rows(self) -> CheckedRows:
+        return CheckedRows(self.solution.cohort)
+
+    def factor_of(self, model: WeightModel) -> Weight:
+        return self.solution.weighting.factors[self.solution.problem.weight_models.index(model)]
+
+    @cached_property
+    def is_outcome_doubtful(self) -> bool:
+        """Test for further terms. Under a right model, dropping the weights changes little too."""
+        weighted, coefficients = self.solution.problem, self.solution.function.coefficients
+        problem, terms = replace(weighted, weight_models=()), list(weighted.design.basis.monomials)
+        densities = density_models(weighted.weight_models)
+        candidates = [m for model in densities for m in model.design.basis.monomials]
+        candidates += second_order(problem.table, terms)
+        try:
+            plain = solve(problem, Controls(start=coefficients))
+            test = score_test(plain, [m for m in dict.fromkeys(candidates) if m not in terms])
+        except CSModelsError:
+            return True
+        if test is not None and test.pvalue < _OUTCOME_REJECTED:
+            return True
+        change = plain.function.coefficients - coefficients
+        return moves(problem, coefficients, change, 2.5 * self.se)

@@ -1,0 +1,46 @@
+"""What the engine asks of a way to correct for the error."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, ClassVar
+
+from csmodels.fitting.problem import Problem
+from csmodels.fitting.solved import Solved
+
+if TYPE_CHECKING:
+    from csmodels.fitting.fit import Options
+
+
+class Correction(ABC):
+    """`name` is the value of ``correction=``; `label` heads a column, and `title` a summary.
+
+    A correction that `ignores_error` fits the recorded values. One that
+    `solves_corrected_equations` ends at the root that the checks of assumptions need. Any other
+    works on some `stand_ins` for the true values. One that draws errors of its own needs
+    `least_draws` of them.
+    """
+
+    name: ClassVar[str]
+    label: ClassVar[str]
+    title: ClassVar[str]
+    ignores_error: ClassVar[bool] = False
+    solves_corrected_equations: ClassVar[bool] = False
+    stand_ins: ClassVar[str] = "measured"
+    least_draws: ClassVar[int] = 0
+
+    @abstractmethod
+    def describe(self, options: Options) -> str:
+        """Return its line of the summary."""
+
+    @abstractmethod
+    def solved(self, problem: Problem, options: Options) -> Solved:
+        """Solve a problem that `as_analysed` gave."""
+
+    def as_analysed(self, problem: Problem) -> Problem:
+        """The rows that its curves and predictions are made from."""
+        return problem.on(problem.recorded) if self.ignores_error else problem
+
+    def unsuited(self, problem: Problem) -> list[str]:
+        """The model's arguments, if any, that this correction has no sound method for."""
+        return []

@@ -1,0 +1,122 @@
+"""Estimates and checks of an error from its readings alone, as tables."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from csmodels.core.arrays import Array
+from csmodels.core.estimates import from_influence
+from csmodels.core.evidence import centred
+from csmodels.core.links import IDENTITY, LOG, Link
+from csmodels.core.units import SamplingUnits
+from csmodels.errors import Finding
+from csmodels.measurement.readings.refutation import VariableReadings
+from csmodels.measurement.readings.tables import Readings
+from csmodels.results.diagnostics.readings import ErrorDiagnostics
+from csmodels.results.intervals import limits
+
+
+def diagnose(readings: Readings, findings: Sequence[Finding], alpha: float) -> ErrorDiagnostics:
+    estimates, checks, pairs = dict[Any, Array](), dict[Any, Any](), {}
+    checked = readings.representative().by_variable(adjusted=True)
+    for j, series in enumerate(readings.by_variable(adjusted=True)):
+        name = series.name
+        estimates |= {(name, what): row for what, row in _estimates(readings, j, series, alpha)}
+        with np.errstate(all="ignore"):
+            checks |= {
+                (name, what): row for what, *row in _checks(checked[j], name in readings.biases)
+            }
+        if series.is_validation:
+            people = series.errors()[0]
+            columns = {"measured": series.values[0, people], "true": series.values[1, people]}
+        else:
+            people = np.flatnonzero((~np.isnan(series.values)).sum(axis=0) > 1)
+            order = np.argsort(np.isnan(series.values[:, people]), axis=0, kind="stable")
+            first, second = np.take_along_axis(series.values[:, people], order[:2], axis=0)
+            columns = {"second": second, "first": first}
+        pairs[name] = pd.DataFrame(columns, readings.index[people])
+    facts = {"Source": f"{readings.kind} of {readings.n_people:,} people"}
+    facts |= {f"Bias of {n}": f"{b.described()}; taken out" for n, b in readings.biases.items()}
+    return ErrorDiagnostics(
+        _table(estimates, "quantity", ["estimate", "std_err", "ci_lower", "ci_upper"]),
+        _table(checks, "check", ["estimate", "pvalue"]),
+        pairs,
+        facts,
+        list(map(str, findings)),
+    )
+
+
+def _table(rows: Mapping[tuple[str, str], Any], level: str, columns: list[str]) -> pd.DataFrame:
+    index = pd.MultiIndex.from_tuples(list(rows), names=["variable", level])
+    return pd.DataFrame(list(rows.values()), index, columns)
+
+
+def _estimates(
+    readings: Readings, j: int, series: VariableReadings, alpha: float
+) -> Iterator[tuple[str, Array]]:
+    """By each person's influence. A reliability's interval is on the log of the error's share."""
+
+    def row(value: float, influence: Array, link: Link = LOG) -> Array:
+        units = SamplingUnits(len(influence))
+        found = from_influence(units, "jackknife", np.full(1, value), influence[None])
+        return np.ravel([found.values, found.se, *limits(found, alpha, link)])
+
+    def relative(totals: Array, counts: Array) -> Array:
+        """Each person's influence on the log of a ratio of sums."""
+        return np.asarray(totals / (totals.sum() or 1.0) - counts / counts.sum())
+
+    on_error = relative(readings.products[j, j], readings.counts[j, j])
+    bias = readings.biases.get(series.name)
+    if bias is not None and bias.design is not None and (own := bias.system) is not None:
+        scores = own.targets - np.einsum("ijn,j->in", own.products, own.solution())
+        on_slope = np.zeros(len(on_error))
+        on_slope[own.slots] = np.linalg.solve(own.products.sum(axis=2), scores)[-1]
+        on_error -= 2 * on_slope / bias.slope
+        yield "bias slope", row(bias.slope, on_slope, IDENTITY)
+    yield "error variance", row(series.variance, series.variance * on_error)
+    single = series.values[:1] if series.is_validation else series.values
+    if series.is_validation:
+        single = np.where(np.isnan(series.values[1]), np.nan, single)
+    weights = ~np.isnan(single) * (1.0 if readings.weights is None else readings.weights)
+    deviations = np.nan_to_num(single - np.nansum(weights * single) / weights.sum())
+    squares, n = (weights * deviations**2).sum(axis=0), np.count_nonzero(weights)
+    share = series.variance / (squares.sum() / weights.sum() * n / (n - 1))
+    on_total = relative(squares, weights.sum(axis=0))
+    if bias is not None and bias.design is not None:
+        products = np.nansum(weights * deviations * (single - series.values[1]))
+        on_total -= 2 * on_slope / bias.slope * products / squares.sum()
+    value, se, lower, upper = row(share, share * (on_error - on_total))
+    yield "reliability", np.array([1 - value, se, max(1 - upper, 0), 1 - lower])
+
+
+def _checks(series: VariableReadings, is_unbiased: bool) -> Iterator[tuple[str, float, float]]:
+    def mean(name: str, terms: Array) -> tuple[str, float, float]:
+        t = terms.mean() / terms.std(ddof=1) * np.sqrt(len(terms)) if terms.any() else 0.0
+        return name, terms.mean(), 2 * special.stdtr(len(terms) - 1, -abs(t))
+
+    for column, reference, own, base in series.pairs():
+        if not is_unbiased:
+            yield mean(f"mean of {column} - {reference}", own - base)
+        if series.is_validation and not is_unbiased:
+            yield mean("slope on the truth - 1", centred(own - base) * centred(base) / base.var())
+        if not series.is_validation:
+            yield mean(
+                f"variance of {column} - {reference}", centred(own - base) * centred(own + base)
+            )
+    _, errors, level = series.errors()
+    z = errors / errors.std()
+    yield mean(
+        "size of error against level",
+        centred(np.abs(z)) * centred(level) / (level.std() * np.abs(z).std()),
+    )
+    shapes = {"skewness": (np.mean(z**3), 6), "excess kurtosis": (np.mean(z**4) - 3, 24)}
+    for name, (value, variance) in shapes.items():
+        if series.is_validation or name != "skewness":
+            yield (
+                f"{name} of differences",
+                value,
+                2 * special.ndtr(-abs(value) / np.sqrt(variance / len(z))),
+            )

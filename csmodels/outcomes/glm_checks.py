@@ -1,0 +1,98 @@
+"""What a generalised linear model's own data and form say against it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from csmodels.checks.confounding import exact_covariates
+from csmodels.checks.rows import CheckedRows, projection
+from csmodels.core.arrays import Array
+from csmodels.core.evidence import MATERIAL
+from csmodels.errors import Finding, listing
+from csmodels.fitting.problem import Problem
+from csmodels.fitting.solve import Solution
+from csmodels.outcomes.families import Family
+
+
+def no_variation(problem: Problem, se: Array) -> Finding | None:
+    """Other links have no finite estimate for a group with no events, and refuse it."""
+    sizes = np.linalg.norm(problem.design.basis.to_working, axis=0)
+    names = np.array(problem.design.names)[se * sizes < 1e-10]
+    if not len(names):
+        return None
+    return Finding(
+        "no-variation",
+        f"The standard error of {listing(names)} is 0 but for rounding, because a group has no "
+        "events or only events. Its interval and p-value mean nothing.",
+        "Merge that group with another.",
+    )
+
+
+def offset_weighting(solution: Solution, rows: CheckedRows) -> Iterator[Finding]:
+    """A weighted model pools the time at risk, whereas the g-formula averages people's rates."""
+    problem, cohort = solution.problem, solution.cohort
+    if cohort.offset is None:
+        return
+    observed, expected = (
+        rows.of(v / np.where(cohort.sampling_weights, cohort.sampling_weights, 1))
+        for v in solution.function.outcomes()
+    )
+    residuals = observed - expected
+    weights, times, given = (
+        rows.weights * expected,
+        rows.of(cohort.offset),
+        rows.monomials(exact_covariates(problem)),
+    )
+    terms = residuals * (times - projection(times[None], given, weights) @ given)[0]
+    if abs(terms @ rows.weights) > MATERIAL * weights.sum() and rows.are_clear(terms).any():
+        yield (
+            Finding(
+                "rate-follows-offset",
+                "The outcome's rate is related to the offset, through something that the formula "
+                "leaves out. The curve is then total events over total time, which differs from "
+                "CSGFormula's average of each person's rate.",
+                "For that average, divide the outcome by the time and drop the offset, or use CSDR "
+                "with the confounders in the formula.",
+            )
+        )
+
+
+def double_robustness_fault(family: Family, problem: Problem) -> tuple[str, str] | None:
+    """Return why it is not established, and a remedy. docs/method.md has the argument."""
+    table, is_linear, has_interaction = problem.table, True, False
+    for monomial in problem.design.basis.monomials:
+        moving = [table.atoms[n] for n in table.depending_on(monomial, problem.exposures)]
+        is_linear &= len(moving) <= 1 and all(a.is_variable or a.coding is not None for a in moving)
+        has_interaction |= bool(moving) and len(moving) < len(monomial)
+    if family.link_name not in ("identity", "log"):
+        return (
+            f"it has the {family.link_name} link",
+            "For a binary outcome, the Poisson family (risk ratios) and the Gaussian (risk "
+            "differences) keep it, and contrast(scale='odds-ratio') still gives odds ratios.",
+        )
+    if not _has_main_effects(problem):
+        return "it lacks an intercept, or the main effect of an exposure", "Add that."
+    if not is_linear:
+        return (
+            "it is not linear in the exposures",
+            "For a curve that bends, compare CSIPW, which needs no outcome model.",
+        )
+    if family.link_name == "log" and has_interaction:
+        return (
+            "it has exposure-by-covariate terms under the log link",
+            "The identity link keeps it with those terms.",
+        )
+    if family.link_name == "log" and family.score != "poisson":
+        return (
+            f"it has the {family.name} score under the log link, and not Poisson's",
+            "The Poisson family keeps it, for any outcome that is not negative.",
+        )
+    return None
+
+
+def _has_main_effects(problem: Problem) -> bool:
+    """Without an intercept, a factor's own term may stand in for one."""
+    table, terms = problem.table, problem.design.terms
+    alone = [table.variables(term.atoms) for term in terms]
+    factors = (all(table.atoms[n].coding is not None for n in term.atoms) for term in terms)
+    return any(factors) and all([name] in alone for name in problem.exposures)

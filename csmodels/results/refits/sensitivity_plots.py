@@ -1,0 +1,122 @@
+"""The two figures of a sensitivity analysis."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from csmodels.results.curves import mark_null
+from csmodels.results.reports import plotting
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from csmodels.results.refits.sensitivity import Sensitivity
+
+
+def plot_levels(
+    analysis: Sensitivity, ax: Any, alpha: float, simultaneous: bool, x: str | None
+) -> Figure:
+    figure, axes = plotting.panels(ax, len(analysis._refits), sharex=True, sharey=True)
+    drawn, fitted, original = [], analysis._fitted_position(), None
+    if fitted is None and analysis._original._remembered is None:
+        original = analysis._original.dose_response(
+            pd.DataFrame(analysis._doses), **analysis._timing()
+        )
+    for position, (panel, refit) in enumerate(zip(axes, analysis._refits, strict=True)):
+        title = refit.name + " (fitted)" * (position == fitted)
+        panel.set_title(plotting.plain(title), fontsize="medium")
+        if refit.curve is None:
+            panel.text(0.5, 0.5, "No solution", ha="center", transform=panel.transAxes)
+            continue
+        x = refit.curve._draw(panel, alpha, simultaneous, x)
+        if original is not None:
+            original._draw_as_guide(panel, x, analysis._fitted_name())
+        drawn.append((panel, refit.curve))
+    for panel, curve in drawn:
+        curve._draw_histogram(panel, str(x))
+    shown = [panel for panel, _ in drawn]
+    plotting.add_legend(shown[0])
+    x_label, y_label = shown[0].get_xlabel(), shown[0].get_ylabel()
+    limits = np.array([panel.get_ylim() for panel in shown])
+    for panel in axes:
+        place = panel.get_subplotspec()
+        is_first = panel is axes[0] or place is None or place.is_first_col()
+        panel.set(xlabel=x_label, ylabel=y_label if is_first else "")
+        panel.xaxis.set_tick_params(labelbottom=True)
+        panel.set(xlim=shown[0].get_xlim(), ylim=(limits.min(), limits.max()))
+    return figure
+
+
+def plot_contrast(
+    analysis: Sensitivity, pair: tuple[Any, Any], scale: str, ax: Any, alpha: float
+) -> Figure:
+    figure, (axes,) = plotting.panels(ax)
+    table = analysis._last_contrast(pair, scale, alpha)
+    levels = table.iloc[:, 0]
+    varying = [
+        n
+        for n in ("reliability", "slope", "sensitivity", "specificity")
+        if n in table and table[n].nunique() > 1
+    ]
+    if len(varying) == 1:
+        places = table[varying[0]]
+        axes.set_xlabel(varying[0].replace("slope", "bias slope").capitalize())
+    elif "error_variance" in table and not varying:
+        places = table["error_variance"]
+        name = (analysis._varied or analysis._original._spec.error_names)[0]
+        axes.set_xlabel(f"Error variance of {plotting.plain(name)}")
+    elif analysis._varied:
+        places = levels
+        axes.set_xlabel("Error variance, as a fraction of the observed")
+    else:
+        places = levels
+        names = [plotting.plain(refit.name).replace(", ", "\n") for refit in analysis._refits]
+        axes.set_xticks(places, names, fontsize="small")
+    # As lines, not a collection, so that the legend keeps clear of them.
+    axes.plot([places, places], table[["ci_lower", "ci_upper"]].T.to_numpy(), color="black")
+    axes.plot(places, table["estimate"], "o", color="black")
+    own, fitted = (
+        analysis._fitted_contrast(pair, scale, alpha),
+        analysis._fitted_labels().get(places.name),
+    )
+    if fitted is None or ("slope" in table and analysis._fitted_position() is None):
+        axes.axhline(own["estimate"], label="As fitted", **plotting.FITTED)
+    else:
+        marked: dict[str, Any] = plotting.FITTED | {"linestyle": ""}
+        axes.plot([fitted] * 2, own[["ci_lower", "ci_upper"]].tolist(), color=marked["color"])
+        axes.plot(
+            fitted,
+            own["estimate"],
+            "D",
+            label="As fitted",
+            **marked,
+        )
+    axes.margins(y=0.12)
+    plotting.add_legend(axes, frameon=True)
+    mark_null(axes, scale)
+    marks = [(place, "no solution") for place in places[table["status"] != "ok"]]
+    if (crossing := analysis.null_crossing(*pair, scale, alpha=alpha)) is not None:
+        order = np.argsort(levels.to_numpy())
+        place = np.interp(crossing, levels.iloc[order], places.iloc[order])
+        marks.append((place, "interval crosses the null"))
+    for place, text in marks:
+        is_right = fitted is not None and fitted <= place < places.max()
+        axes.axvline(place, color="0.4", linestyle=":", linewidth=1)
+        axes.annotate(
+            text,
+            (place, 0.98),
+            xycoords=axes.get_xaxis_transform(),
+            xytext=(3 if is_right else -3, 0),
+            textcoords="offset points",
+            rotation=90,
+            ha="left" if is_right else "right",
+            va="top",
+            fontsize="small",
+        )
+    first, second = map(plotting.settings, pair)
+    axes.set_ylabel(plotting.plain(analysis._contrast_label(scale)))
+    axes.set_title(f"{first} against {second}", fontsize="medium")
+    return figure
