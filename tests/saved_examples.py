@@ -1,5 +1,6 @@
 """One of everything that can be saved. Run this file to write the current format's test file."""
 
+import copy
 import pickle
 import sys
 from pathlib import Path
@@ -83,6 +84,9 @@ def past_the_paper(data):
         "risks": cox.dose_response([0, 1], time=[1.2, 1.5]),
         "reliabilities": smooth.sensitivity(reliability=[1, 0.9], at=[0, 1]),
     }
+    for name in ("bias", "misclassified", "cox"):
+        found[f"{name} without data"] = copy.deepcopy(found[name])
+        found[f"{name} without data"].remove_data()
     return found
 
 
@@ -100,11 +104,11 @@ def numbers(name, saved):
         saved.cov_params(),
         saved.predict(pd.DataFrame(NEW_ROWS)),
     ]
-    if name != "without data":
+    if not name.endswith("without data"):
         doses = {key: NEW_ROWS[key] for key in saved.model.exposures}
         curve = saved.dose_response(doses, time=1.5 if name == "cox" else None)
         parts += [curve.summary_frame().iloc[:, -4:], saved.predict()]
-    if name not in ("without data", "pooled"):
+    if name != "pooled" and not name.endswith("without data"):
         other = "jackknife" if name == "smooth" else "bias-corrected"
         parts.append(saved.get_robustcov_results(other).bse)
     return np.concatenate([np.ravel(part) for part in parts])
