@@ -84,6 +84,15 @@ class Misclassified(Measurement):
     def identity(self) -> dict[str, list[Any]]:
         return {"misclassified variables": list(self.changed_variables())}
 
+    def stated_sizes(self) -> dict[str, float]:
+        return {
+            f"{category.name!r} chances of being misrecorded": float(
+                1 - np.einsum("gkk->gk", category.matrices).mean()
+            )
+            for category in self.categories
+            if not category.systems
+        }
+
     def changed_variables(self) -> tuple[str, ...]:
         return tuple(category.name for category in self.categories)
 

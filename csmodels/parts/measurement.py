@@ -103,6 +103,10 @@ class Measurement(Part, ABC):
         """Those of them whose variance the user gave as a number."""
         return ()
 
+    def stated_sizes(self) -> dict[str, float]:
+        """Any other sizes of error that the user gave, by what a message calls several of them."""
+        return {}
+
     def source_findings(self) -> tuple[Finding, ...]:
         """What was found when it met the data, before any fit."""
         return ()

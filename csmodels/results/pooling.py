@@ -1,6 +1,6 @@
 """Rubin's rules over the fits to multiply imputed data sets."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +9,7 @@ import pandas as pd
 
 from csmodels.core.arrays import Array
 from csmodels.core.estimates import Estimates, Pointwise, Pooled
-from csmodels.errors import CSModelsError, Finding, warn
+from csmodels.errors import CSModelsError, Finding, listing, warn
 from csmodels.fitting.spec import ModelSpec
 from csmodels.parts.part import joined_identities
 from csmodels.results.effects import Effects, Question
@@ -17,6 +17,7 @@ from csmodels.results.inference import Inference
 from csmodels.results.policies import Policies
 from csmodels.results.prediction import Prediction
 from csmodels.results.reports import description
+from csmodels.results.reports.description import findings_frame
 from csmodels.results.reports.summary import Report
 from csmodels.results.results import CSResults
 
@@ -43,9 +44,10 @@ class PooledResults(Inference, Effects, Policies):
 
     @property
     def findings(self) -> pd.DataFrame:
-        """Those of each fit, as in `CSResults.findings`, with the number of its ``imputation``."""
-        frames = (fit.findings.assign(imputation=j) for j, fit in enumerate(self.results, start=1))
-        return pd.concat(frames, ignore_index=True)
+        """As in `CSResults.findings`, with each one's ``imputation``, or 0 if it concerns all."""
+        frames = [fit.findings.assign(imputation=j) for j, fit in enumerate(self.results, start=1)]
+        of_pool = findings_frame(list(_differences(self.results))).assign(imputation=0)
+        return pd.concat([of_pool, *frames], ignore_index=True)
 
     def _pool(self, parts: list[Estimates]) -> Pooled:
         return Pooled(parts, np.mean([result.df_resid for result in self.results]).item())
@@ -121,13 +123,7 @@ class PooledResults(Inference, Effects, Policies):
         facts = description.facts_of(*about)
         facts["Imputations"] = f"{len(self.results)}, by Rubin's rules with Barnard-Rubin df"
         table = self._coefficient_table(alpha).assign(FMI=self.frac_miss_info)
-        notes = [
-            f"Imputation {number}: {note}"
-            for number, result in enumerate(self.results, start=1)
-            for note in result._row_facts()["findings"]
-        ]
-        if len(notes) > 3:
-            notes[3:] = [f"The single fits have {len(notes) - 3} more notes."]
+        notes = [*map(str, _differences(self.results)), *_distinct_notes(self.results)]
         title = f"{description.title(*about[:2])}, pooled"
         return Report(title, facts, {"Coefficients": table, **self._further_tables(alpha)}, notes)
 
@@ -189,33 +185,57 @@ def pool(results: Iterable[CSResults]) -> PooledResults:
                     f"The results to pool differ in their {what}: {pair[0]} and {pair[1]}. Fit "
                     "the same model, with the same factor levels, to each imputed data set."
                 )
-    for name in fits[0]._spec.error_names:
-        specs = (fit._spec for fit in fits)
-        known = [
-            s for s in specs if any(name in step.stated_names() for step in s.problem.measurement)
-        ]
-        variances = [spec.error_variances()[name] for spec in known]
-        # A variance that is computed from each imputed data set differs a little.
-        if known and np.ptp(variances) > 0.2 * max(variances):
-            warn(
-                Finding(
-                    "pooled-errors",
-                    f"The results to pool give {name!r} error variances from {min(variances):.3g} "
-                    f"to {max(variances):.3g}.",
-                    "Unless that is meant, give each the same me_cov.",
-                )
-            )
-    if len({repr(_listed(fit._spec.problem.table.state)) for fit in fits}) > 1:
-        warn(
-            Finding(
-                "pooled-transforms",
-                "A transform such as center(), scale(), poly() or bs() learnt different constants "
-                "in each imputed data set, so its coefficients are not comparable. Pooled curves "
-                "and contrasts are right.",
-                "For coefficients, use fixed constants or knots.",
-            )
-        )
+    for finding in _differences(fits):
+        warn(finding)
     return PooledResults(fits)
+
+
+def _distinct_notes(fits: list[CSResults]) -> list[str]:
+    """Each kind of finding once, in the words of the first imputation that has it."""
+    notes: list[str] = []
+    codes: set[str] = set()
+    for number, fit in enumerate(fits, start=1):
+        findings = [
+            finding for finding in fit._row_facts()["findings"] if finding.code not in codes
+        ]
+        notes += [f"Imputation {number}: {finding}" for finding in findings]
+        codes.update(finding.code for finding in findings)
+    return notes
+
+
+def _differences(fits: list[CSResults]) -> Iterator[Finding]:
+    """Ways in which fits of one model differ that may not be meant."""
+    stated: dict[str, list[float]] = {}
+    for spec in (fit._spec for fit in fits):
+        for step in spec.problem.measurement:
+            sizes = {
+                f"{name!r} error variances": spec.error_variances()[name]
+                for name in step.stated_names()
+            }
+            for label, size in (sizes | step.stated_sizes()).items():
+                stated.setdefault(label, []).append(size)
+    for label, values in stated.items():
+        # An error that is computed from each imputed data set differs a little.
+        if np.ptp(values) > 0.2 * max(values):
+            yield Finding(
+                "pooled-errors",
+                f"The results to pool give {label} from {min(values):.3g} to {max(values):.3g}.",
+                "Unless that is meant, give each the same me_cov and misclassified.",
+            )
+    if len(kinds := dict.fromkeys(fit.cov_type for fit in fits)) > 1:
+        yield Finding(
+            "pooled-covariances",
+            f"The results to pool have the covariances {listing(kinds)}.",
+            "Give each the same cov_type.",
+        )
+    if len({repr(_listed(fit._spec.problem.table.state)) for fit in fits}) > 1:
+        yield Finding(
+            "pooled-transforms",
+            "A transform such as center(), scale(), poly() or bs() learnt different constants in "
+            "each imputed data set, so its coefficients are not comparable. Pooled curves and "
+            "contrasts are right.",
+            "For coefficients, use fixed constants or knots.",
+        )
 
 
 def _listed(value: Any) -> Any:

@@ -33,13 +33,6 @@ from csmodels.results.reports.description import findings_frame
 from csmodels.results.reports.summary import Report
 
 Self = TypeVar("Self", bound="CSResults")
-_NOT_CHECKED_AGAIN = Finding(
-    "not-checked-again",
-    "The tests of the model's assumptions were not run again for this refit, which repeats the "
-    "findings of the original.",
-    "To run them, call get_robustcov_results() on it.",
-    "note",
-)
 
 
 class CSResults(Inference, Effects, Policies, Predictions):
@@ -100,7 +93,14 @@ class CSResults(Inference, Effects, Policies, Predictions):
         options = replace(self._options, **changes)
         with task("Refitting", options.progress):
             fitted = fit(model._spec.problem, options)[0]
-        carried = tuple(dict.fromkeys((*self._fit.checked, _NOT_CHECKED_AGAIN)))
+        unchecked = Finding(
+            "not-checked-again",
+            "The tests of the model's assumptions were not run again for this refit, which repeats "
+            "the findings of the original.",
+            f"To run them, call get_robustcov_results({options.cov_type!r}) on it.",
+            "note",
+        )
+        carried = tuple(dict.fromkeys((*self._fit.checked, unchecked)))
         return type(self)(model, options, replace(fitted, checked=carried))
 
     @property

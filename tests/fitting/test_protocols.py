@@ -34,11 +34,17 @@ class Tilting(QuadraticWeight):
             {"rate": s * (self.v[rows] - self.rate)}, [Term("rate", ONE, "rate", s)]
         )
 
+    def exposure(self, rows):
+        """Its value in each row, and its derivative in each variable that has error."""
+        return self.cohort.standardised(("A",), rows)[0], self.cohort.noise.selector(["A"]).T
+
     def log_weight(self, rows):
-        return Quadratic(self.rate * self.cohort.measured(rows)[0], self.rate * ONE, 0 * ONE[None])
+        a, slope = self.exposure(rows)
+        return Quadratic(self.rate * a, self.rate * slope, 0 * slope * slope[:, None])
 
     def slopes(self, rows, shift):
-        yield LogSlope("rate", ONE, Affine((self.cohort.measured(rows) + shift)[0], ONE))
+        a, slope = self.exposure(rows)
+        yield LogSlope("rate", ONE, Affine(a + (slope * shift).sum(axis=0), slope))
 
 
 class Tilted(WeightSource, WeightModel):
@@ -101,6 +107,7 @@ def test_the_weight_is_described_by_its_own_name_and_pools_only_with_its_like():
     )
     summary = " ".join(str(own.summary()).split())
     assert "Weights: Tilted" in summary and "known weights" not in summary.lower()
+    assert (own.sensitivity([0, 0.1]).summary_frame().status == "ok").all()
     assert_allclose(csm.pool([own, own]).params, own.params)
     with pytest.raises(csm.CSModelsError, match="Tilted"):
         csm.pool([own, known])

@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pytest
 from samples import confounded
 
 import csmodels as csm
@@ -69,7 +70,34 @@ def test_a_refit_checks_again_or_says_that_it_did_not():
 
 def test_a_pool_has_the_findings_of_its_fits():
     results, _ = doubtful()
-    assert set(csm.pool([results, results]).findings.code) == set(results.findings.code)
+    pooled = csm.pool([results, results])
+    assert set(pooled.findings.code) == set(results.findings.code)
+    assert str(pooled.summary()).count("Imputation 1:") == len(results.findings)
+    assert "Imputation 2:" not in str(pooled.summary())
+
+
+def test_a_pool_keeps_what_it_found_about_its_fits():
+    data = confounded(500)
+    fits = [
+        csm.CSGFormula("Y ~ V + L", data, misclassified={"V": error}).fit(cov_type=cov_type)
+        for error, cov_type in [
+            (csm.Misclassification(sensitivity=0.95, specificity=0.95), "sandwich"),
+            (csm.Misclassification(sensitivity=0.8, specificity=0.9), "jackknife"),
+        ]
+    ]
+    with pytest.warns(csm.CSModelsWarning) as caught:
+        pooled = csm.pool(fits)
+    assert "from 0.05 to 0.15" in str(caught[0].message)
+    of_pool = pooled.findings.query("imputation == 0")
+    assert list(of_pool.code) == ["pooled-errors", "pooled-covariances"]
+    assert "'sandwich', 'jackknife'" in str(pooled.summary())
+
+
+def test_the_summary_of_refits_repeats_the_warnings_of_the_original():
+    results, _ = doubtful()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        assert "reject the propensity model" in str(results.sensitivity([0.02]).summary())
 
 
 def test_the_manual_lists_every_code():

@@ -64,7 +64,7 @@ class Refits:
             for finding in refit.findings()
             if finding not in known and finding.severity == "warning"
         ]
-        self._notes = list(map(str, findings))
+        self._notes = [str(f) for f in (*known, *findings) if f.severity == "warning"]
         for finding in findings:
             warn(finding)
 
