@@ -38,6 +38,7 @@ def length(rows: slice) -> int:
 
 
 def take(values: Array, rows: slice) -> Array:
+    """Select some rows, unless all rows share one value."""
     return values if values.shape[-1] == 1 else values[..., rows]
 
 
@@ -61,6 +62,7 @@ def dot(left: Array, right: Array) -> Array:
 
 
 def matvec(matrix: Array, vector: Array) -> Array:
+    """Multiply a matrix (i, j, row) by a vector (j, row) in each row."""
     product: Array
     if matrix.shape[1] == 1:
         product = matrix[:, 0] * vector
@@ -72,6 +74,7 @@ def matvec(matrix: Array, vector: Array) -> Array:
 
 
 def matmul(left: Array, right: Array) -> Array:
+    """Multiply matrices (i, j, row) and (j, k, row) in each row."""
     product: Array = left * right if len(right) == 1 else np.einsum("ijn,jkn->ikn", left, right)
     return product
 
@@ -94,7 +97,8 @@ def root(covariance: Array) -> Array:
 
 def triangular_root(covariance: Array, order: Iterable[int]) -> Array:
     """Cholesky's root, in which the first k variables of `order` need only k columns."""
-    columns, floor = [], 1e-14 * np.einsum("iin->in", covariance)
+    columns = []
+    floor = 1e-14 * np.einsum("iin->in", covariance)
     for j in order:
         is_kept = covariance[j, j] > floor[j]
         columns.append(covariance[j] * is_kept / np.sqrt(np.where(is_kept, covariance[j, j], 1.0)))
@@ -115,7 +119,10 @@ def pseudo_inverse(covariance: Array) -> Array:
 
 
 def independent(products: Array, sizes: Array | None = None) -> list[int]:
-    """List the columns that are not combinations of earlier ones, given their mean products."""
+    """List the columns that are not combinations of earlier ones, given their mean products.
+
+    A column's residual is judged against the diagonal of `sizes`, by default that of `products`.
+    """
     kept = []
     for position, size in enumerate(np.diag(products if sizes is None else sizes)):
         if products[position, position] > 1e-8 * size:

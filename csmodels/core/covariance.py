@@ -28,7 +28,8 @@ class Linearisation:
     """The stacked scores of every unit, and their total Jacobian."""
 
     def __init__(self, stack: Stack, units: SamplingUnits) -> None:
-        self.stack, self.units = stack, units
+        self.stack = stack
+        self.units = units
         self.jacobian = np.zeros((stack.size, stack.size))
         is_small = stack.size * units.size <= MOST_KEPT_SCORES
         self._kept = np.empty((stack.size, units.size)) if is_small else None
@@ -51,36 +52,37 @@ class Linearisation:
     def _invert(self) -> Array:
         """Invert block by block, so that the blocks' very different scales never mix."""
         inverse = np.zeros_like(self.jacobian)
-        for own in self.stack.slices.values():
-            earlier = slice(0, own.start)
-            corner = self.jacobian[own, own]
-            inverse[own, own] = 1 / corner if len(corner) == 1 else np.linalg.inv(corner)
-            coupling = self.jacobian[own, earlier] @ inverse[earlier, earlier]
-            inverse[own, earlier] = -inverse[own, own] @ coupling
+        for span in self.stack.slices.values():
+            earlier = slice(0, span.start)
+            corner = self.jacobian[span, span]
+            inverse[span, span] = 1 / corner if len(corner) == 1 else np.linalg.inv(corner)
+            coupling = self.jacobian[span, earlier] @ inverse[earlier, earlier]
+            inverse[span, earlier] = -inverse[span, span] @ coupling
         return inverse
 
     def influence(self, cov_type: str, keys: Sequence[str], is_last_use: bool = False) -> Array:
         """Return the influence on the blocks `keys`, indexed by (parameter, unit).
 
-        Fresh memory is slow, so at their last use the scores give theirs up.
+        With `is_last_use`, the result may overwrite the stored scores, which saves allocating a
+        second large array. This object must not be used after that.
         """
-        kept = self.stack.positions(keys)
-        if is_last_use and self._kept is not None and 3 * len(kept) > self.stack.size:
-            influence = self._kept[: len(kept)]
+        positions = self.stack.positions(keys)
+        if is_last_use and self._kept is not None and 3 * len(positions) > self.stack.size:
+            influence = self._kept[: len(positions)]
         else:
-            influence = np.empty((len(kept), self.units.size))
+            influence = np.empty((len(positions), self.units.size))
         if cov_type == "sandwich":
             for batch in self.units.batches(self.stack.width):
-                influence[:, batch.units] = self.inverse[kept] @ self._scores(batch)
+                influence[:, batch.units] = self.inverse[positions] @ self._scores(batch)
         elif cov_type == "bias-corrected":
             for batch in self.units.batches(self.stack.width):
-                influence[:, batch.units] = self.inverse[kept] @ self._inflated_scores(batch)
+                influence[:, batch.units] = self.inverse[positions] @ self._inflated_scores(batch)
         elif self.units.starts is None:
             for batch in self.units.batches(self.stack.width):
-                influence[:, batch.units] = self._jackknife_rows(batch)[kept]
+                influence[:, batch.units] = self._jackknife_rows(batch)[positions]
         else:
             for batch in self.units.batches(self.stack.width + self.stack.size**2):
-                influence[:, batch.units] = self._jackknife_units(batch)[kept]
+                influence[:, batch.units] = self._jackknife_units(batch)[positions]
         return influence
 
     def _inflated_scores(self, batch: Batch) -> Array:
@@ -90,9 +92,9 @@ class Linearisation:
         inflated: Array = factors * scores
         for key, block in self.stack.blocks.items():
             if block.to_working is not None and block.to_user is not None:
-                own = self.stack.slices[key]
-                inflated[own] = block.to_user.T @ (
-                    factors[own] * (block.to_working.T @ scores[own])
+                span = self.stack.slices[key]
+                inflated[span] = block.to_user.T @ (
+                    factors[span] * (block.to_working.T @ scores[span])
                 )
         return inflated
 
@@ -100,14 +102,15 @@ class Linearisation:
         """The diagonal of AᵢA⁻¹. As A is block triangular, only each block's own terms count."""
         leverages = np.zeros((self.stack.size, length(rows)))
         for key, terms, _ in self.stack.by_block(self.stack.evaluate(rows, "own").terms):
-            own, block = self.stack.slices[key], self.stack.blocks[key]
-            inverse = self.inverse[own, own]
+            span = self.stack.slices[key]
+            block = self.stack.blocks[key]
+            inverse = self.inverse[span, span]
             for term in terms:
                 if block.to_working is None or block.to_user is None:
-                    leverages[own][term.part] += term.left * (inverse.T @ term.right)[term.part]
+                    leverages[span][term.part] += term.left * (inverse.T @ term.right)[term.part]
                 else:
                     left = block.to_working[term.part].T @ term.left
-                    leverages[own] += left * (block.to_user @ inverse.T @ term.right)
+                    leverages[span] += left * (block.to_user @ inverse.T @ term.right)
         return leverages
 
     def _jackknife_rows(self, batch: Batch) -> Array:
@@ -115,14 +118,14 @@ class Linearisation:
         (rows,) = batch.blocks
         slices = self.stack.slices
         influence = self._scores(batch).copy()
-        for key, own_terms, earlier_terms in self.stack.by_block(
-            self.stack.evaluate(rows, "all").terms
-        ):
-            own, earlier = slices[key], slice(0, slices[key].start)
-            target = influence[own] - self.jacobian[own, earlier] @ influence[earlier]
+        terms = self.stack.evaluate(rows, "all").terms
+        for key, diagonal_terms, earlier_terms in self.stack.by_block(terms):
+            span = slices[key]
+            earlier = slice(0, span.start)
+            target = influence[span] - self.jacobian[span, earlier] @ influence[earlier]
             for term in earlier_terms:
                 target[term.part] += term.left * dot(term.right, influence[slices[term.parameters]])
-            influence[own] = _woodbury(self.inverse[own, own], own_terms, target)
+            influence[span] = _woodbury(self.inverse[span, span], diagonal_terms, target)
         return influence
 
     def _jackknife_units(self, batch: Batch) -> Array:
@@ -135,6 +138,7 @@ class Linearisation:
 
 
 def inflation(leverage: Array) -> Array:
+    """Return Fay and Graubard's factor, (1 − min(0.75, leverage))^(−1/2)."""
     return np.asarray(1 / np.sqrt(1 - np.minimum(leverage, LEVERAGE_BOUND)))
 
 
@@ -165,8 +169,9 @@ def _woodbury(inverse: Array, terms: list[Term], target: Array) -> Array:
 
 
 def _solve_rows(system: Array, target: Array) -> Array:
-    """Eliminate in all rows at once, as LAPACK's cost per call would dominate the whole fit.
+    """Solve a small linear system in each row, by Gauss–Jordan elimination in place.
 
+    All rows are eliminated at once, as LAPACK's cost per call would dominate the whole fit.
     Each system is the identity less leverages, so it needs no pivoting.
     """
     for k in range(len(system)):

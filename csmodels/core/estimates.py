@@ -37,6 +37,7 @@ class JointTest:
 
 
 def _whitener(cov: Array) -> Array:
+    """Return W with W cov W' = I. A singular covariance is refused."""
     sd = np.sqrt(np.maximum(np.diag(cov), 1e-300))
     values, vectors = np.linalg.eigh(cov / np.outer(sd, sd))
     if not values[0] > 1e-14 * len(cov):
@@ -59,6 +60,8 @@ def _hotelling(chi2: float, rank: int, cov_df: float) -> JointTest:
 
 
 class Estimates(ABC):
+    """A vector of estimates, with their covariance and degrees of freedom."""
+
     values: Array
 
     @property
@@ -98,13 +101,20 @@ class Estimates(ABC):
 
 
 class Influenced(Estimates):
-    """Estimates with covariance Σ uu' over a stream of units, which is never held whole."""
+    """Estimates whose covariance is Σ uu', where u is each sampling unit's influence on them.
+
+    `stream` yields the influences a block of units at a time, so they are never all in memory.
+    Degrees of freedom are `max_df`, or Satterthwaite's if those are fewer and the number of units
+    is given as `satterthwaite_units`.
+    """
 
     def __init__(
         self, values: Array, stream: Stream, max_df: float, satterthwaite_units: int | None = None
     ) -> None:
-        self.values, self._stream = values, stream
-        self._max_df, self._satterthwaite_units = max_df, satterthwaite_units
+        self.values = values
+        self._stream = stream
+        self._max_df = max_df
+        self._satterthwaite_units = satterthwaite_units
 
     @cached_property
     def variance(self) -> Array:
@@ -112,11 +122,12 @@ class Influenced(Estimates):
 
     def effective_df(self, n_units: int) -> Array:
         # In units of the standard error, the fourth powers cannot overflow.
-        se, total = np.where(self.variance > 0, self.se, 1.0)[:, None], np.zeros(len(self.values))
+        se = np.where(self.variance > 0, self.se, 1.0)[:, None]
+        total = np.zeros(len(self.values))
         for _, u in self._stream():
             squares = np.square(u / se)
             total += np.einsum("kn,kn->k", squares, squares)
-        return satterthwaite_df((self.variance > 0) * 1.0, total, n_units)
+        return satterthwaite_df((self.variance > 0).astype(float), total, n_units)
 
     @cached_property
     def df(self) -> Array:
@@ -131,9 +142,13 @@ class Influenced(Estimates):
         """Satterthwaite's rule on the total variance of the entries (Tipton and Pustejovsky)."""
         if self._satterthwaite_units is None:
             return self._max_df
-        whitener, rank, n = _whitener(self.cov()), len(self.values), self._satterthwaite_units
+        whitener = _whitener(self.cov())
+        rank = len(self.values)
+        n_units = self._satterthwaite_units
         fourth = sum(np.sum(np.sum((whitener @ u) ** 2, axis=0) ** 2) for _, u in self._stream())
-        return float(min(rank * (rank + 1) / max(fourth - rank / n, 1e-300), n - 1, self._max_df))
+        return float(
+            min(rank * (rank + 1) / max(fourth - rank / n_units, 1e-300), n_units - 1, self._max_df)
+        )
 
     def mapped(self, function: Map) -> Influenced:
         values, derivative = function(self.values)
@@ -145,10 +160,15 @@ class Influenced(Estimates):
 
 
 class Tabulated(Estimates):
-    """Estimates that no longer have their units. A map of them gets their smallest df."""
+    """Estimates with a stored covariance matrix, and no influences of units.
+
+    Any function of them takes the smallest of their degrees of freedom.
+    """
 
     def __init__(self, values: Array, cov: Array, df: Array | float) -> None:
-        self.values, self._cov, self._df = values, cov, np.broadcast_to(df, len(values))
+        self.values = values
+        self._cov = cov
+        self._df = np.broadcast_to(df, len(values))
 
     @property
     def variance(self) -> Array:
@@ -174,10 +194,13 @@ class Pooled(Estimates):
     """
 
     def __init__(self, parts: Sequence[Estimates], complete_df: float) -> None:
-        self.parts, self._complete_df = parts, complete_df
-        each = np.array([part.values for part in parts])
-        self.values = each.mean(axis=0)
-        self._deviations = (each - self.values) * np.sqrt((1 + 1 / len(parts)) / (len(parts) - 1))
+        self.parts = parts
+        self._complete_df = complete_df
+        by_imputation = np.array([part.values for part in parts])
+        self.values = by_imputation.mean(axis=0)
+        self._deviations = (by_imputation - self.values) * np.sqrt(
+            (1 + 1 / len(parts)) / (len(parts) - 1)
+        )
 
     @cached_property
     def variance(self) -> Array:
@@ -205,14 +228,16 @@ class Pooled(Estimates):
 
     def joint_test(self, null: Array | float = 0.0) -> JointTest:
         """Li, Raghunathan and Rubin's D₁, as a few imputations cannot estimate a whole matrix."""
-        whitener, rank = _whitener(self._within()), len(self.values)
+        whitener = _whitener(self._within())
+        rank = len(self.values)
         increase = float(np.sum((self._deviations @ whitener.T) ** 2)) / rank
         distance = whitener @ (self.values - null)
         inverse_df = float(np.mean([1 / part.cov_df() for part in self.parts]))
         complete = _hotelling(
             float(distance @ distance) / (1 + increase), rank, 1 / max(inverse_df, 1e-300)
         )
-        share, t = increase / (1 + increase), rank * (len(self.parts) - 1)
+        share = increase / (1 + increase)
+        t = rank * (len(self.parts) - 1)
         if rank == 1 or t <= 4:
             inverse_df = 2 * share**2 / (t * (1 + 1 / rank))
         else:
@@ -225,12 +250,13 @@ class Pooled(Estimates):
 
 
 def _observed(complete_df: Array | float, missing_share: Array | float) -> Array:
+    """Barnard and Rubin's degrees of freedom for the observed data."""
     df = (complete_df + 1) / (complete_df + 3) * complete_df * (1 - missing_share)
     return np.asarray(np.maximum(df, 1e-3))
 
 
 class Pointwise(Tabulated):
-    """Estimates for so many rows that only the diagonal of their covariance is formed."""
+    """Estimates for so many rows that only their variances are formed. `cov` is that vector."""
 
     @property
     def variance(self) -> Array:
@@ -241,7 +267,10 @@ class Pointwise(Tabulated):
 
 
 def array_stream(columns: Array) -> Stream:
-    return lambda: ((u, columns[:, u]) for u in row_blocks(columns.shape[1], len(columns)))
+    """Stream an array indexed by (estimate, unit), a block of units at a time."""
+    return lambda: (
+        (units, columns[:, units]) for units in row_blocks(columns.shape[1], len(columns))
+    )
 
 
 def from_influence(

@@ -18,8 +18,9 @@ def is_clear(
 ) -> Array:
     """Test that each row of `terms` has mean 0, with Bonferroni's allowance for their number.
 
-    `starts` marks clusters. `least_variance` is that of each sum under the assumption, which
-    guards against a sample that happens to lack its large terms. `tests` counts further calls.
+    `terms` is indexed by (test, observation), and `starts` gives each cluster's first observation.
+    `least_variance` is the variance of each sum under the assumption. It is a floor, in case the
+    sample happens to lack its large terms. `tests` is how many such calls share the allowance.
     """
     totals = np.atleast_2d(terms if starts is None else np.add.reduceat(terms, starts, axis=-1))
     n = totals.shape[1]
@@ -47,8 +48,10 @@ def centred(values: Array) -> Array:
 
 def mean_gaps(values: Array, part: Array, whole: Array) -> tuple[Array, Array]:
     """Compare means under the weights `part` and `whole`. Return the gaps, and terms to test."""
-    part, whole = part / part.sum(), whole / whole.sum()
-    of_part, of_whole = (values @ part)[:, None], (values @ whole)[:, None]
+    part = part / part.sum()
+    whole = whole / whole.sum()
+    of_part = (values @ part)[:, None]
+    of_whole = (values @ whole)[:, None]
     influence = part * (values - of_part) - whole * (values - of_whole)
     return (of_part - of_whole)[:, 0], influence + (of_part - of_whole) / len(whole)
 
@@ -56,7 +59,8 @@ def mean_gaps(values: Array, part: Array, whole: Array) -> tuple[Array, Array]:
 def mostly_agree(first: Array, second: Array) -> bool:
     """Whether two columns are one record of the same people, apart from a few slips."""
     codes = np.unique(np.concatenate([first, second]), return_inverse=True)[1].reshape(2, -1)
-    if not (slips := np.count_nonzero(codes[0] != codes[1])):
+    slips = np.count_nonzero(codes[0] != codes[1])
+    if not slips:
         return True
-    shares = [np.bincount(own, minlength=codes.max() + 1) / len(own) for own in codes]
+    shares = [np.bincount(column, minlength=codes.max() + 1) / len(column) for column in codes]
     return bool(slips <= FEW_SLIPS * len(first) * (1 - shares[0] @ shares[1]))

@@ -44,6 +44,7 @@ class EntireAtom:
     def value(
         self, atoms: AtomValues, shared: dict[Any, dict[float, Array]] | None = None
     ) -> Array:
+        """Return the standardised value. `shared` caches the hinges that spline columns share."""
         points = polynomial_value(self.argument, atoms)
         if self.spline is None:
             return (ENTIRE_FUNCTIONS[self.function](points) - self.centre) / self.scale
@@ -52,7 +53,7 @@ class EntireAtom:
         return (self.spline.value(points, hinges) - self.centre) / self.scale
 
     def gradient(self, numbers: Sequence[int]) -> Array:
-        """That of an argument which is linear in these atoms, with constant coefficients."""
+        """Return the argument's gradient in the atoms `numbers`, in which it must be linear."""
         return np.array([self.argument.get((number,), 0.0) for number in numbers])
 
 
@@ -69,8 +70,10 @@ class Expansion:
         mismeasured: Sequence[int],
         entire: Mapping[int, EntireAtom],
     ) -> None:
-        self.basis, self.atoms = basis, atoms
-        self.mismeasured, self.entire = tuple(mismeasured), entire
+        self.basis = basis
+        self.atoms = atoms
+        self.mismeasured = tuple(mismeasured)
+        self.entire = entire
         moving = {*mismeasured, *entire}
         shapes = [tuple(a for a in monomial if a in moving) for monomial in basis.monomials]
         self._static_parts = [
@@ -110,7 +113,8 @@ class Expansion:
             values = np.empty((self.width, length(rows)))
             for position, part in enumerate(self._static_parts):
                 values[position] = monomial_value(part, atoms)
-            latest = self._latest = rows, values
+            latest = (rows, values)
+            self._latest = latest
         return latest[1]
 
     def shape_values(self, points: Array, rows: slice) -> Array:
@@ -139,10 +143,16 @@ class Expansion:
         return self.basis.reduce(values)
 
     def sums(self, by_shape: Array, by_pair: Array, rows: slice) -> tuple[Array, Array]:
-        """Sum `columns` over rows, and their products with `by_pair` for each pair of shapes."""
-        static, reduce = self.static(rows), self.basis.reduce
-        total, products = np.zeros(self.width), np.zeros((self.width, self.width))
-        # Fresh memory costs as much as the arithmetic, so one array serves every product.
+        """Return the sums over rows that make a total score and a total information matrix.
+
+        The first is the sum of ``columns(by_shape, rows)``. The second sums the products of two
+        columns' static parts, times `by_pair`, which is indexed by (shape, shape, row).
+        """
+        static = self.static(rows)
+        reduce = self.basis.reduce
+        total = np.zeros(self.width)
+        products = np.zeros((self.width, self.width))
+        # Allocating an array costs as much as the arithmetic, so every product reuses this one.
         scaled = np.empty((max(length(run) for _, run in self._runs), length(rows)))
         for position, (t, run) in enumerate(self._runs):
             total[run] = static[run] @ by_shape[t]
@@ -154,6 +164,7 @@ class Expansion:
         return reduce(total), reduce(reduce(products).T)
 
     def at(self, points: Array, rows: slice) -> Array:
+        """Return the working columns, by (column, row), with the mismeasured atoms at `points`."""
         if len(self.shapes) == 1:
             return self.basis.reduce(self.static(rows))
         return self.columns(self.shape_values(points, rows), rows)
@@ -167,7 +178,8 @@ class Expansion:
 
     def static_by_shape(self, rows: slice) -> Iterator[tuple[int, Array | slice, Array]]:
         """Yield each shape, the working columns in which it appears, and its multiplier there."""
-        static, reduction = self.static(rows), self.basis.reduction
+        static = self.static(rows)
+        reduction = self.basis.reduction
         for shape, members in enumerate(self.members):
             if len(members) == 0:
                 continue
@@ -181,7 +193,8 @@ class _Rows(dict[int, Array]):
     """The atoms' values in a block of rows, cut out only when asked for."""
 
     def __init__(self, atoms: AtomValues, rows: slice) -> None:
-        self._atoms, self._rows = atoms, rows
+        self._atoms = atoms
+        self._rows = rows
 
     def __missing__(self, atom: int) -> Array:
         return take(self._atoms[atom], self._rows)

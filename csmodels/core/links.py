@@ -91,7 +91,8 @@ class Mean(Function):
     """The mean itself, which standardisation corrects when a confounder is mismeasured."""
 
     def __init__(self, link: Link) -> None:
-        self.link, self.closed_form = link, link is IDENTITY
+        self.link = link
+        self.closed_form = link is IDENTITY
 
     def derivatives(self, y: Array, eta: Array, order: int) -> list[Array]:
         return self.link.derivatives(eta, order)

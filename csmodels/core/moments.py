@@ -105,11 +105,13 @@ class NodeMoments(Moments):
     def __init__(
         self, function: Function, predictor: Predictor, centre: Array, steps: Array, weights: Array
     ) -> None:
-        self._steps, self._weights = steps, weights
+        self._steps = steps
+        self._weights = weights
         self._shapes = predictor.design.shape_values(centre[:, None] + steps, predictor.rows)
         self._eta = predictor.at(self._shapes)
         residual, slope = function.derivatives(predictor.outcome, self._eta, 1)
-        self._residual, self._slope = weights * residual, weights * slope
+        self._residual = weights * residual
+        self._slope = weights * slope
 
     def _sum(self, at_nodes: Array) -> Array:
         total: Array = (self._shapes * at_nodes).real.sum(axis=1)
@@ -126,8 +128,9 @@ class NodeMoments(Moments):
         return np.array([self._sum(self._slope * shape) for shape in self._shapes])
 
     def times(self, a: Affine, b: Affine | None = None) -> Array:
+        factors = [a] if b is None else [a, b]
         product = self._residual
-        for factor in (a,) if b is None else (a, b):
+        for factor in factors:
             product = product * (factor.value + (factor.slope[:, None] * self._steps).sum(axis=0))
         return self._sum(product)
 
@@ -137,7 +140,11 @@ class NodeMoments(Moments):
 
 
 class LinearMoments(Moments):
-    """Stein's lemma, E[u h(u)] = −S E[∇h], which leaves one dimension however many have error."""
+    """The moments of a design that is linear in the mismeasured variables.
+
+    Stein's lemma, E[u h(u)] = −S E[∇h], reduces each to an integral over η alone, however many
+    variables have error.
+    """
 
     def __init__(
         self,
@@ -202,6 +209,7 @@ class LinearMoments(Moments):
         return np.asarray(self._with_shape(*with_both) + with_b * a_shape + with_a[0] * b_shape)
 
     def _covariances(self, a: Affine) -> tuple[Array, Array]:
+        """Return E[a η] and E[a φₜ], about the centre."""
         return dot(a.slope, self._step_eta), matvec(self._step_shape.swapaxes(0, 1), a.slope)
 
     def predictor_variance(self) -> Array:
@@ -209,7 +217,10 @@ class LinearMoments(Moments):
 
 
 def _products(first: tuple[Array, Array], *others: tuple[Array, Array]) -> Array:
-    """Skip any product with a shared 0 on the left, such as a linear score's second derivative."""
+    """Sum the products of pairs, skipping any after the first whose left factor is a single 0.
+
+    A linear score's second derivative is such a factor.
+    """
     total: Array = first[0] * first[1]
     for left, right in others:
         if left.size > 1 or left.item():
@@ -221,19 +232,21 @@ class Powers:
     """C of a product of the variables at given positions, by Stein's lemma one factor at a time."""
 
     def __init__(self, centre: Array, covariance: Array, weights: Array) -> None:
-        self._centre, self._covariance = centre, covariance
-        self._found: dict[tuple[int, ...], Array] = {(): weights}
+        self._centre = centre
+        self._covariance = covariance
+        self._cache: dict[tuple[int, ...], Array] = {(): weights}
 
     def __call__(self, positions: tuple[int, ...]) -> Array:
         key = tuple(sorted(positions))
-        if key not in self._found:
-            first, rest = key[0], key[1:]
+        if key not in self._cache:
+            first = key[0]
+            rest = key[1:]
             total = self._centre[first] * self(rest)
             for j in set(rest):
                 others = rest[: rest.index(j)] + rest[rest.index(j) + 1 :]
                 total -= rest.count(j) * self._covariance[first, j] * self(others)
-            self._found[key] = total
-        return self._found[key]
+            self._cache[key] = total
+        return self._cache[key]
 
 
 def corrected_moments(

@@ -33,9 +33,11 @@ class Quadrature:
         return self
 
     def size(self, dimensions: int) -> int:
+        """Count the nodes that are evaluated, which is one of each mirrored pair."""
         return (math.prod(max(line, 1 - 2 * line) for line in self._lines(dimensions)) + 1) // 2
 
     def _lines(self, dimensions: int) -> tuple[int, ...]:
+        """Give the one-dimensional rule of each dimension, coded as `_line` reads it."""
         return (self.points,) * dimensions
 
     def nodes(self, dimensions: int, rows: slice) -> tuple[Array, Array]:
@@ -51,9 +53,10 @@ class Quadrature:
 
 @dataclass(frozen=True)
 class Trapezoid(Quadrature):
-    """Even steps out to `reach` for the variables at the positions `wide`, which come first.
+    """A trapezoid rule for the variables at the positions `wide`, and Gauss–Hermite for the rest.
 
-    Gauss–Hermite, which serves the rest, converges slowly for terms that grow as fast as splines.
+    Gauss–Hermite converges slowly for terms that grow as fast as splines. The trapezoid rule takes
+    `reach` even steps on each side of 0, and its variables are the first dimensions of the nodes.
     """
 
     wide: tuple[int, ...] = ()
@@ -66,7 +69,11 @@ class Trapezoid(Quadrature):
 
 
 def _line(points: int) -> tuple[Array, Array]:
-    """A negative number stands for the trapezoid rule, with so many steps on each side."""
+    """Return the nodes and weights of a one-dimensional rule for the standard normal.
+
+    Positive `points` means Gauss–Hermite. Otherwise it is the trapezoid rule, with −`points` steps
+    on each side of 0.
+    """
     if points > 0:
         line, weights = special.roots_hermitenorm(points)
     else:
@@ -77,16 +84,20 @@ def _line(points: int) -> tuple[Array, Array]:
 
 @lru_cache(maxsize=64)
 def _half_grid(lines: tuple[int, ...]) -> tuple[Array, Array]:
-    """Mirrored nodes give conjugate values, so one of each pair takes the weight of both."""
+    """Return half of the product grid of some one-dimensional rules, and its weights.
+
+    Mirrored nodes give conjugate values, so one of each pair takes the weight of both.
+    """
     if not lines:
         return np.zeros((0, 1, 1)), np.ones((1, 1))
-    each = zip(*map(_line, lines), strict=True)
-    nodes, weights = (
-        np.reshape(np.meshgrid(*own, indexing="ij"), (len(lines), -1)) for own in each
-    )
-    total, half = nodes.shape[1], (nodes.shape[1] + 1) // 2
+    line_nodes, line_weights = zip(*map(_line, lines), strict=True)
+    nodes = np.reshape(np.meshgrid(*line_nodes, indexing="ij"), (len(lines), -1))
+    weights = np.reshape(np.meshgrid(*line_weights, indexing="ij"), (len(lines), -1))
+    total = nodes.shape[1]
+    half = (total + 1) // 2
     weights = 2 * weights[:, :half].prod(axis=0)
-    weights[-1] /= 1 + total % 2
+    if total % 2:
+        weights[-1] /= 2  # The central node is its own mirror image.
     return nodes[:, :half, None], weights[:, None]
 
 
@@ -109,8 +120,10 @@ class MonteCarlo:
         return self.draws
 
     def nodes(self, dimensions: int, rows: slice) -> tuple[Array, Array]:
-        people, per_row = np.arange(rows.start, rows.stop) // self.copies, self.draws * dimensions
-        first, count = int(people[0]), int(people[-1] - people[0]) + 1
+        people = np.arange(rows.start, rows.stop) // self.copies
+        per_row = self.draws * dimensions
+        first = int(people[0])
+        count = int(people[-1] - people[0]) + 1
         flat = special.ndtri(uniforms([self.seed], count * per_row, first * per_row))
         nodes = flat.reshape(count, self.draws, dimensions).T.take(people - first, axis=2)
         return nodes, np.full((self.draws, 1), 1 / self.draws)

@@ -97,7 +97,8 @@ class Basis:
         for position, column in enumerate(columns):
             for monomial, coefficient in column.items():
                 coefficients[row_of[monomial], position] = coefficient
-        square, rest = coefficients[: len(pivots)], coefficients[len(pivots) :]
+        square = coefficients[: len(pivots)]
+        rest = coefficients[len(pivots) :]
         # In this column order the matrix is triangular, so it inverts accurately at any scale.
         order = np.argsort([row_of[monomial] for monomial in leading])
         inverse = np.empty_like(square)
@@ -117,9 +118,14 @@ class Basis:
 
     def columns(self) -> list[Polynomial]:
         """Return the working columns."""
-        each = self.expand(np.eye(self.size)).T
+        by_column = self.expand(np.eye(self.size)).T.tolist()
         return [
-            {m: c for m, c in zip(self.monomials, own.tolist(), strict=True) if c} for own in each
+            {
+                monomial: value
+                for monomial, value in zip(self.monomials, column, strict=True)
+                if value
+            }
+            for column in by_column
         ]
 
     def reduce(self, by_monomial: Array) -> Array:
@@ -136,7 +142,10 @@ def _leading_monomials(columns: Sequence[Polynomial]) -> list[Monomial]:
     owners: dict[Monomial, tuple[Polynomial, set[int]]] = {}
     for position, column in enumerate(columns):
         sources = {position}
-        while column and (top := max(column, key=_order)) in owners:
+        while column:
+            top = max(column, key=_order)
+            if top not in owners:
+                break
             earlier, earlier_sources = owners[top]
             column = add(column, earlier, -column[top] / earlier[top])
             column.pop(top, None)

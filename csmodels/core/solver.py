@@ -12,7 +12,7 @@ import numpy as np
 from csmodels.core.arrays import Array
 from csmodels.errors import NoSolutionError
 
-Found = TypeVar("Found")
+PathPoint = TypeVar("PathPoint")
 
 # Information this much smaller in one direction than in another counts as singular.
 SINGULAR = 1e-12
@@ -69,7 +69,8 @@ def minimise(
             if trial[0] <= loss + 1e-12 * abs(loss):
                 break
             step /= 2
-        point, (loss, score, information) = point + step, trial
+        point = point + step
+        loss, score, information = trial
     # Under complete separation with a narrow gap, the information is slow to become singular.
     if np.linalg.norm(np.linalg.solve(whitener, point - start)) > RUNAWAY:
         raise DivergedError(point - start)
@@ -89,6 +90,7 @@ def inverse_information(information: Array, whitener: Array) -> Array | None:
 def solve_linear(
     equations: Callable[[Array], tuple[Array, Array]], whitener: Array
 ) -> Array | None:
+    """Return the root of linear equations; None unless their information is positive definite."""
     score, information = equations(np.zeros(len(whitener)))
     inverse = inverse_information(information, whitener)
     if inverse is None:
@@ -112,7 +114,8 @@ def find_root(
     A corrected loss is often unbounded below, so progress is judged by the length of the Newton
     step instead. Returns None when the search stalls.
     """
-    point, previous = start, 0.0
+    point = start
+    previous = 0.0
     score, information = equations(point)
     inverse = inverse_information(information, whitener)
     if inverse is None:
@@ -132,7 +135,10 @@ def find_root(
                     break
         else:
             return None
-        point, inverse, previous = trial, trial_inverse, distance * (damping == 1)
+        point = trial
+        inverse = trial_inverse
+        # Only a full Newton step says how fast the steps are shrinking.
+        previous = distance if damping == 1 else 0.0
     # Newton's method nears a root in a few steps, so a search that has used many is running away.
     if maxiter >= PATIENCE:
         return None
@@ -140,15 +146,18 @@ def find_root(
 
 
 def follow_path(
-    solve_at: Callable[[float, Found], Found | None], start: Found
-) -> tuple[float, Found]:
+    solve_at: Callable[[float, PathPoint], PathPoint | None], start: PathPoint
+) -> tuple[float, PathPoint]:
     """Follow a solution from t = 0 towards t = 1; return how far it goes, and the last one."""
-    reached, solution, step = 0.0, start, 0.25
+    reached = 0.0
+    solution = start
+    step = 0.25
     while reached < 1 and step >= SHORTEST_PATH_STEP:
         target = min(reached + step, 1.0)
-        found = solve_at(target, solution)
-        if found is None:
+        attempt = solve_at(target, solution)
+        if attempt is None:
             step /= 2
         else:
-            reached, solution = target, found
+            reached = target
+            solution = attempt
     return reached, solution

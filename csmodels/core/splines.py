@@ -28,7 +28,11 @@ class Spline:
     is_default: bool = False
 
     def value(self, points: Array, hinges: dict[float, Array]) -> Array:
-        """`hinges` keeps those at these `points`, as the columns of a term share two of three."""
+        """Evaluate the column at `points`.
+
+        `hinges` caches each knot's blurred cubic at these points, because the columns of one term
+        have two of their three knots in common.
+        """
         for knot in {self.knot, self.penultimate, self.last} - hinges.keys():
             hinges[knot] = _hinge(points - knot, self.bandwidth)
         share = (self.last - self.knot) / (self.last - self.penultimate)

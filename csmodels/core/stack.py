@@ -24,7 +24,11 @@ ONE = np.ones((1, 1))
 
 @dataclass(frozen=True)
 class Block:
-    """As many equations as parameters. `to_working` maps the user's basis to the working one."""
+    """A group of `size` equations in the stack, and as many parameters.
+
+    For a design's coefficients, `to_working` maps the user's basis to the working one, and
+    `to_user` maps it back.
+    """
 
     size: int
     to_working: Array | None = None
@@ -33,7 +37,10 @@ class Block:
 
 @dataclass(frozen=True)
 class Named:
-    """A block's estimates in the user's terms. `to_user` is their derivative in the block."""
+    """A block's estimates, with the names and units that the user sees.
+
+    `to_user` is the derivative of `values` in the parameters of the block `key`.
+    """
 
     key: str
     names: Sequence[str]
@@ -43,7 +50,12 @@ class Named:
 
 @dataclass(slots=True)
 class Term:
-    """In each row, `left` ⊗ `right` is added to A[equations (only `part`), parameters]."""
+    """One outer product in each row's Jacobian.
+
+    `left` ⊗ `right` is added to A[`equations`, `parameters`], which name two blocks. `left` is
+    indexed by (equation, row), and covers only the equations in `part`. `right` is indexed by
+    (parameter, row).
+    """
 
     equations: str
     left: Array
@@ -52,7 +64,8 @@ class Term:
     part: Array | slice = field(default_factory=lambda: slice(None))
 
     def total(self) -> Array:
-        left, right = self.left, self.right
+        left = self.left
+        right = self.right
         if left.shape[1] != right.shape[1]:
             return np.asarray(left.sum(axis=1)[:, None] * right.sum(axis=1))
         return np.asarray(left @ right.T)
@@ -73,7 +86,10 @@ class Contribution:
 
 
 class Equations(Protocol):
-    """`width` is about how many numbers each row needs while it is evaluated."""
+    """Some blocks of estimating equations, which can be evaluated a block of rows at a time.
+
+    `width` is about how many numbers each row needs while it is evaluated.
+    """
 
     blocks: dict[str, Block]
     width: int
@@ -82,12 +98,18 @@ class Equations(Protocol):
 
 
 class Stack:
-    """Several sets of equations as one. Those `everywhere` also have rows past the analysed."""
+    """Several sets of equations as one.
+
+    `parts` cover the `n_rows` analysed rows. Those in `everywhere` come first in the stack, and
+    also cover the units that follow those rows, such as the members of a pilot study.
+    """
 
     def __init__(
         self, parts: Sequence[Equations], n_rows: int, everywhere: Sequence[Equations] = ()
     ) -> None:
-        self._everywhere, self._parts, self._n_rows = everywhere, [*everywhere, *parts], n_rows
+        self._everywhere = everywhere
+        self._parts = [*everywhere, *parts]
+        self._n_rows = n_rows
         self.blocks = {key: block for part in self._parts for key, block in part.blocks.items()}
         self.slices: dict[str, slice] = {}
         self.size = 0
@@ -98,7 +120,8 @@ class Stack:
 
     def evaluate(self, rows: slice, detail: Detail) -> Contribution:
         contribution = Contribution()
-        for part in self._parts if rows.start < self._n_rows else self._everywhere:
+        parts = self._parts if rows.start < self._n_rows else self._everywhere
+        for part in parts:
             contribution.extend(part.evaluate(rows, detail))
         return contribution
 
@@ -120,28 +143,33 @@ class Stack:
 
     def by_block(self, terms: Iterable[Term]) -> Iterator[tuple[str, list[Term], list[Term]]]:
         """Yield each block in order, with its terms in its own and in earlier parameters."""
-        own: dict[str, list[Term]] = {key: [] for key in self.blocks}
+        diagonal: dict[str, list[Term]] = {key: [] for key in self.blocks}
         earlier: dict[str, list[Term]] = {key: [] for key in self.blocks}
         for term in terms:
-            (own if term.equations == term.parameters else earlier)[term.equations].append(term)
+            if term.equations == term.parameters:
+                diagonal[term.equations].append(term)
+            else:
+                earlier[term.equations].append(term)
         for key in self.blocks:
-            yield key, own[key], earlier[key]
+            yield key, diagonal[key], earlier[key]
 
 
 class Relabelled:
     """Equations whose own blocks get a `prefix`, so that two of one kind can share a stack."""
 
     def __init__(self, equations: Equations, prefix: str) -> None:
-        self._equations, self.width = equations, equations.width
+        self._equations = equations
+        self.width = equations.width
         self._keys = {key: f"{prefix} {key}" for key in equations.blocks}
         self.blocks = {self._keys[key]: block for key, block in equations.blocks.items()}
 
     def key(self, key: str) -> str:
-        """Those of other equations' blocks stay as they are."""
+        """Return a block's key in the stack. Blocks of other equations get no prefix."""
         return self._keys.get(key, key)
 
     def evaluate(self, rows: slice, detail: Detail) -> Contribution:
-        contribution, key = self._equations.evaluate(rows, detail), self.key
+        contribution = self._equations.evaluate(rows, detail)
+        key = self.key
         return Contribution(
             {key(block): scores for block, scores in contribution.scores.items()},
             [

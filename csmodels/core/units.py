@@ -102,12 +102,15 @@ class SamplingUnits:
         return replace(self, n_rows=self.n_rows * copies, starts=starts * copies)
 
     def batches(self, width: int) -> Iterator[Batch]:
+        """Yield all the units in batches, for work that needs `width` numbers in each row."""
         if self.starts is None:
             for rows in row_blocks(self.n_rows, width):
                 yield Batch(rows, [rows])
         else:
-            edges, cuts = np.append(self.starts, self.n_rows), [0]
-            while (first := cuts[-1]) < self.n_inside:
+            edges = np.append(self.starts, self.n_rows)
+            cuts = [0]
+            while cuts[-1] < self.n_inside:
+                first = cuts[-1]
                 reach = np.searchsorted(edges, edges[first] + block_length(width), side="right")
                 cuts.append(max(int(reach) - 1, first + 1))
             for first, stop in tracked(itertools.pairwise(cuts), len(cuts) - 1):
@@ -145,11 +148,17 @@ class SamplingUnits:
         A stratum of nₕ clusters gives nₕ − 1 draws, rescaled (Rao and Wu), because nₕ draws would
         halve the variance when nₕ = 2. Units outside the study are drawn among themselves.
         """
-        pools = np.arange(self.size) >= self.n_inside if self.strata is None else self.strata + 2
-        order, sizes = np.argsort(pools, kind="stable"), np.bincount(pools)
+        # Pools 0 and 1 are drawn in full, and hold the units in no stratum. Stratum h is h + 2.
+        if self.strata is None:
+            pools = (np.arange(self.size) >= self.n_inside).astype(int)
+        else:
+            pools = self.strata + 2
+        order = np.argsort(pools, kind="stable")
+        sizes = np.bincount(pools)
         draws = np.where(np.arange(len(sizes)) >= 2, sizes - 1, sizes)
-        first, size = np.repeat(np.cumsum(sizes) - sizes, draws), np.repeat(sizes, draws)
-        rescaling = (sizes / np.maximum(draws, 1))[pools * 1]
+        first = np.repeat(np.cumsum(sizes) - sizes, draws)
+        size = np.repeat(sizes, draws)
+        rescaling = (sizes / np.maximum(draws, 1))[pools]
         for key in keys:
             drawn = order[first + (uniforms(key, len(first)) * size).astype(int)]
             counts = np.bincount(drawn, minlength=self.size) * rescaling
