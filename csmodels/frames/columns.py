@@ -53,8 +53,13 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
 
 
 def _with_sorted_levels(frame: Any) -> Any:
-    """polars lists unordered levels as they turn up, so the first row would set the reference."""
-    for name, series in frame.items() if isinstance(frame, pd.DataFrame) else ():
+    """Sort the levels of unordered categories.
+
+    polars lists them as they turn up, so the first row would otherwise set the reference level.
+    """
+    if not isinstance(frame, pd.DataFrame):
+        return frame
+    for name, series in frame.items():
         if isinstance(series.dtype, pd.CategoricalDtype) and not series.cat.ordered:
             frame[name] = series.cat.reorder_categories(series.cat.categories.sort_values())
     return frame
@@ -74,13 +79,15 @@ def warn_of_blanks(name: str, labels: Collection[Any]) -> None:
 
 
 def warn_of_variants(name: str, labels: Collection[Any]) -> None:
-    """Genotypes such as "Aa" and "AA" are meant to differ in case."""
+    """Warn of labels that differ only in case or spaces."""
     first: dict[str, str] = {}
     for label in labels:
         if not isinstance(label, str):
             continue
         key = " ".join(unicodedata.normalize("NFKC", label).split())
-        key = key if re.fullmatch(r"(?i)(?:([a-z])/?\1)+", key) else key.casefold()
+        # Genotypes such as "Aa" and "AA" are meant to differ in case.
+        if not re.fullmatch(r"(?i)(?:([a-z])/?\1)+", key):
+            key = key.casefold()
         if first.setdefault(key, label) != label:
             warn(
                 Finding(
@@ -134,7 +141,10 @@ def row_vector(frame: pd.DataFrame, value: Any, argument: str) -> pd.Series:
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """Numbers and truth values as float64 with NaN; anything else as codes, −1 where missing.
+    """One variable's values in each row.
+
+    Numbers and truth values are held as float64, with NaN where missing. Anything else is held as
+    positions in `levels`, with −1 where missing.
 
     `kind` is "number", "integer", "boolean", "text", "category" or "ordered".
     """
@@ -146,7 +156,11 @@ class Column:
 
     @classmethod
     def read(cls, name: str, series: pd.Series, is_from_frame: bool = False) -> Column:
-        """`is_from_frame` says that `as_frame` gave it. Before pandas 3, that is a copy already."""
+        """Read a pandas series.
+
+        `is_from_frame` says that it comes from `as_frame`. Before pandas 3 that has copied it
+        already, so it need not be copied again.
+        """
         dtype = series.dtype
         if isinstance(dtype, pd.CategoricalDtype):
             levels = tuple(_plain(level) for level in dtype.categories)
@@ -172,12 +186,17 @@ class Column:
             ) from None
         if len(distinct) and isinstance(distinct[0], datetime.date | datetime.timedelta):
             raise _unusable(name, "holds dates or durations")
-        found = [_plain(value) for value in distinct.tolist()]
-        if all(isinstance(value, numbers.Real) for value in found):
-            kinds = {type(value) for value in found}
-            kind = "boolean" if kinds == {bool} else "integer" if kinds == {int} else "number"
-            return cls(name, kind, np.array([*found, np.nan], dtype=float)[codes])
-        levels, recoded = np.unique(np.array(list(map(str, found)), object), return_inverse=True)
+        plain = [_plain(value) for value in distinct.tolist()]
+        if all(isinstance(value, numbers.Real) for value in plain):
+            kinds = {type(value) for value in plain}
+            if kinds == {bool}:
+                kind = "boolean"
+            elif kinds == {int}:
+                kind = "integer"
+            else:
+                kind = "number"
+            return cls(name, kind, np.array([*plain, np.nan], dtype=float)[codes])
+        levels, recoded = np.unique(np.array(list(map(str, plain)), object), return_inverse=True)
         return cls(name, "text", np.append(recoded, -1)[codes], tuple(levels))
 
     @property
@@ -217,7 +236,9 @@ class Column:
     @cached_property
     def _has_two_values_at_most(self) -> bool:
         values = self.values
-        if len(first := set(values[:64].tolist())) > 2:
+        # The first few rows settle it for most continuous columns.
+        first = set(values[:64].tolist())
+        if len(first) > 2:
             return False
         if len(first) < 2:
             return len(pd.unique(values)) <= 2
@@ -244,11 +265,15 @@ class Column:
         )
 
     def as_numbers(self) -> dict[str, Array]:
-        """Return the column itself, or an indicator of each level; one does for two levels."""
+        """Return the column itself, or an indicator of each level. Of two levels, only the last."""
         if not self.is_coded:
             return {self.name: self.values}
-        levels = list(enumerate(self.levels))[len(self.levels) == 2 :]
-        return {f"{self.name}[{level}]": (self.values == code) * 1.0 for code, level in levels}
+        levels = list(enumerate(self.levels))
+        if len(levels) == 2:
+            levels = levels[1:]
+        return {
+            f"{self.name}[{level}]": (self.values == code).astype(float) for code, level in levels
+        }
 
     def holds_numbers_as_text(self) -> bool:
         if self.kind != "text":
@@ -262,11 +287,11 @@ class Column:
             if new.is_coded and not any(isinstance(level, str) for level in new.levels):
                 return replace(self, values=np.array([*new.levels, np.nan], float)[new.values])
             return replace(self, values=new.numbers("The variable"))
-        codes, found = new.factorised()
+        codes, present = new.factorised()
         levels = self.levels if self.is_coded else (False, True)
         blank = -1 if self.is_coded else np.nan
         return replace(
-            self, values=np.append(level_positions(self.name, found, levels), blank)[codes]
+            self, values=np.append(level_positions(self.name, present, levels), blank)[codes]
         )
 
 
@@ -282,7 +307,10 @@ def require_complete(column: Column) -> Column:
 def one_by_one(columns: Mapping[str, Column]) -> list[dict[str, Column]]:
     """Split columns into their rows. No columns give one empty row."""
     size = len(next(iter(columns.values())).values) if columns else 1
-    return [{n: c.take(slice(j, j + 1)) for n, c in columns.items()} for j in range(size)]
+    return [
+        {name: column.take(slice(row, row + 1)) for name, column in columns.items()}
+        for row in range(size)
+    ]
 
 
 def _unusable(name: str, fault: str) -> CSModelsError:
@@ -293,6 +321,7 @@ def _unusable(name: str, fault: str) -> CSModelsError:
 
 
 def level_positions(name: str, found: Sequence[Any], levels: Sequence[Any]) -> Array:
+    """Return the position in `levels` of each label in `found`. An unknown label is refused."""
     position = {level: number for number, level in enumerate(levels)}
     unseen = [level for level in found if level not in position]
     if unseen:

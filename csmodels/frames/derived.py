@@ -11,10 +11,13 @@ from csmodels.core.arrays import Array
 from csmodels.errors import Finding, warn
 from csmodels.frames.columns import Column
 
-# With fewer rows a relation could hold by chance; more than the most add nothing.
-_FEWEST_ROWS, _MOST_ROWS = 20, 500
+# With fewer rows a relation could hold by chance. More than `_MOST_ROWS` add nothing.
+_FEWEST_ROWS = 20
+_MOST_ROWS = 500
 # These bound the search in a wide design, whose columns may all be x1, x10, x11 and so on.
-_MOST_NAMESAKES, _MOST_PARTNERS, _MOST_LEVELS = 10, 50, 10
+_MOST_NAMESAKES = 10
+_MOST_PARTNERS = 50
+_MOST_LEVELS = 10
 
 
 def warn_of_derived(
@@ -53,33 +56,40 @@ def _is_named_after(name: str, source: str) -> bool:
 
 
 def _is_derived(column: Column, source: Column, others: list[Column]) -> bool:
+    """Whether `column` is a band, monotone function or polynomial of `source`, or an interaction.
+
+    The interactions tried are those of `source` with each of `others`.
+    """
     rows = slice(None, None, len(column.values) // _MOST_ROWS + 1)
-    found, exposure = column.values[rows], source.values[rows]
-    if len(found) < _FEWEST_ROWS or np.ptp(found) == 0 or np.ptp(exposure) == 0:
+    values = column.values[rows]
+    exposure = source.values[rows]
+    if len(values) < _FEWEST_ROWS or np.ptp(values) == 0 or np.ptp(exposure) == 0:
         return False
-    if _is_stepwise(found, exposure, column.is_coded or column.has_two_values_at_most()):
+    if _is_stepwise(values, exposure, column.is_coded or column.has_two_values_at_most()):
         return True
     if column.is_coded:
         return False
-    own = _columns(source.take(rows))
-    if not source.is_coded and _is_spanned(found, [own[0] ** power for power in (1, 2, 3, 4)]):
+    of_source = _columns(source.take(rows))
+    if not source.is_coded and _is_spanned(
+        values, [of_source[0] ** power for power in (1, 2, 3, 4)]
+    ):
         return True
     return any(
-        _is_spanned(found, [*own, *other, *(a * b for a in own for b in other)])
-        and not _is_spanned(found, other)
+        _is_spanned(values, [*of_source, *other, *(a * b for a in of_source for b in other)])
+        and not _is_spanned(values, other)
         for other in _partners(others, rows)
     )
 
 
-def _is_stepwise(found: Array, exposure: Array, is_band: bool) -> bool:
-    """Whether it is a monotone function of the exposure, or marks intervals of it."""
+def _is_stepwise(values: Array, exposure: Array, is_band: bool) -> bool:
+    """Whether `values` are monotone in the exposure or, if `is_band`, mark intervals of it."""
     order = np.argsort(exposure)
-    steps = np.diff(found[order])
+    steps = np.diff(values[order])
     if steps[np.diff(exposure[order]) == 0].any():
         return False
     if not is_band:
         return bool(steps.min() >= 0 or steps.max() <= 0)
-    counts = np.unique(found, return_counts=True)[1]
+    counts = np.unique(values, return_counts=True)[1]
     return bool(counts.min() >= 5 and np.count_nonzero(steps) <= len(counts))
 
 
@@ -89,7 +99,8 @@ def _partners(others: list[Column], rows: slice) -> Iterator[list[Array]]:
 
 def _columns(column: Column) -> list[Array]:
     if column.is_coded:
-        return [(column.values == code) * 1.0 for code in range(len(column.levels))[:_MOST_LEVELS]]
+        codes = range(min(len(column.levels), _MOST_LEVELS))
+        return [(column.values == code).astype(float) for code in codes]
     return [_standardised(column.values)]
 
 
@@ -97,10 +108,14 @@ def _standardised(values: Array) -> Array:
     return np.asarray((values - values.mean()) / (np.ptp(values) or 1.0))
 
 
-def _is_spanned(found: Array, columns: list[Array]) -> bool:
-    """Loose enough for a column that was kept in float32."""
-    basis, target = np.column_stack([np.ones(len(found)), *columns]), _standardised(found)
-    if 2 * basis.shape[1] > len(found):
+def _is_spanned(values: Array, columns: list[Array]) -> bool:
+    """Whether `values` are a linear combination of `columns` and a constant.
+
+    The tolerance is loose enough for a column that was kept in float32.
+    """
+    basis = np.column_stack([np.ones(len(values)), *columns])
+    target = _standardised(values)
+    if 2 * basis.shape[1] > len(values):
         return False
     residual = target - basis @ np.linalg.lstsq(basis, target, rcond=None)[0]
     return bool(np.abs(residual).max() < 1e-5)

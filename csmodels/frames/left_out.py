@@ -14,14 +14,19 @@ from csmodels.frames.selection import Selection
 # How far dropping rows may move a mean, in standard deviations, or an outcome's rate, as a share.
 _LARGE_SHIFT = 0.1
 _NEARLY_ALL = 0.95
-_MOST_LEVELS, _MOST_OUTCOMES = 20, 5
+_MOST_LEVELS = 20
+_MOST_OUTCOMES = 5
 # A list of causes that is missing this often is more likely blank for those with no event.
 _MOSTLY_BLANK = 1 / 3
 
 
 @dataclass(frozen=True)
 class _Difference:
-    """`size` is 1 where it starts to matter. `terms` have mean 0 if rows are dropped at random."""
+    """How the dropped rows differ from the rest in one variable or level.
+
+    It matters if `size` exceeds 1. `terms` has a value for each row, and has mean 0 if rows are
+    dropped at random.
+    """
 
     size: float
     description: str
@@ -34,8 +39,12 @@ def left_out(
     outcomes: Collection[str],
     compared: Collection[str],
 ) -> Iterator[Finding]:
-    """`columns` hold every row of the frame. `compared` are outcomes that are tested with ==."""
-    row_index, weights = selection.row_index, selection.weights
+    """Yield a finding if the dropped rows differ clearly, and by enough to matter.
+
+    `columns` hold every row of the frame. `compared` are outcomes that the formula tests with ==.
+    """
+    row_index = selection.row_index
+    weights = selection.weights
     is_dropped = weights > 0
     is_dropped[row_index.positions] = False
     if not is_dropped.any():
@@ -48,13 +57,14 @@ def left_out(
         for name, column in columns.items()
         for difference in _differences(column, name in outcomes, is_dropped, weights)
     ]
-    large = sorted((found for found in differences if found.size > 1), key=lambda d: -d.size)
+    large = sorted((d for d in differences if d.size > 1), key=lambda d: -d.size)
     clear = (d for d in large if _is_clear(selection, d.terms, len(differences)))
     finding = next((f"they differ from the rest: {d.description}" for d in clear), None)
-    for name in blank if finding is None else ():
-        is_yes_or_no = len(columns[name].factorised()[1]) == 2
-        if not is_yes_or_no and costs[name] > _MOSTLY_BLANK * np.count_nonzero(weights):
-            finding = "they may be the people with no event"
+    if finding is None:
+        for name in blank:
+            is_yes_or_no = len(columns[name].factorised()[1]) == 2
+            if not is_yes_or_no and costs[name] > _MOSTLY_BLANK * np.count_nonzero(weights):
+                finding = "they may be the people with no event"
     if finding is None:
         return
     remedy = (
@@ -81,12 +91,13 @@ def _differences(
     column: Column, is_outcome: bool, is_dropped: Array, weights: Array
 ) -> Iterator[_Difference]:
     weights = weights * (~column.missing & np.isfinite(column.values))
-    dropped, kept = weights * is_dropped, weights * ~is_dropped
+    dropped = weights * is_dropped
+    kept = weights * ~is_dropped
     if not dropped.any() or not kept.any():
         return
     share = dropped.sum() / weights.sum()
     for level, values in _features(column, is_outcome, weights > 0):
-        theirs, rest, mean = (values @ own / own.sum() for own in (dropped, kept, weights))
+        theirs, rest, mean = (values @ group / group.sum() for group in (dropped, kept, weights))
         limit = _LARGE_SHIFT * np.sqrt((values - mean) ** 2 @ weights / weights.sum())
         if level is None:
             text = f"their mean {column.name!r} is {theirs:.4g}, against {rest:.4g}"
@@ -105,7 +116,8 @@ def _features(column: Column, is_outcome: bool, is_seen: Array) -> Iterator[tupl
     if column.is_coded or is_outcome or column.kind == "boolean":
         codes, levels = column.factorised()
         if len(levels) <= (_MOST_LEVELS if column.is_coded else _MOST_OUTCOMES):
-            yield from ((level, (codes == code) * 1.0) for code, level in enumerate(levels))
+            for code, level in enumerate(levels):
+                yield level, (codes == code).astype(float)
             return
     if not column.is_coded:
         yield None, np.where(is_seen, column.values, 0.0)

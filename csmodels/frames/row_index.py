@@ -25,7 +25,11 @@ class SurveyDesign:
 
 @dataclass(frozen=True, eq=False)
 class RowIndex:
-    """`positions` locates the analysed rows, sorted by cluster. `frame` is not saved."""
+    """Where the analysed rows lie in the user's frame, and how many were left out.
+
+    `index` labels every row of the frame. `positions` locates the analysed ones, sorted by cluster.
+    `frame` is not saved.
+    """
 
     index: pd.Index
     positions: Array
@@ -62,15 +66,18 @@ class RowIndex:
         return self.labelled_frame({0: values})[0].rename(name)
 
     def located(self, index: pd.Index, source: str, key: str | None = None) -> Array:
-        """Find people in the data by their labels: in its column `key`, or else its index."""
-        own = pd.Index(self.data[key]) if key and key in self.data else self.index
+        """Return the position in the data of each person in `index`, or −1 if they are not there.
+
+        People are matched by the data's column `key`, or else by its index.
+        """
+        labels = pd.Index(self.data[key]) if key and key in self.data else self.index
         people = np.full(len(index), -1)
         if source == "pilot":
             return people
-        if index.equals(own):
-            people = np.arange(len(own))
-        elif own.is_unique and index.is_unique and own.nlevels == index.nlevels:
-            people = np.asarray(own.get_indexer(index))
+        if index.equals(labels):
+            people = np.arange(len(labels))
+        elif labels.is_unique and index.is_unique and labels.nlevels == index.nlevels:
+            people = np.asarray(labels.get_indexer(index))
         if source == "study" and people.max() < 0:
             raise CSModelsError(
                 "source='study' matches readings to the study's rows by index, but the two indexes "
@@ -85,19 +92,21 @@ class RowIndex:
         analysed joins their cluster if they have one, and is otherwise a unit of their own, after
         the `n_outside` that are already taken.
         """
-        n_rows, survey, starts, strata = len(self.positions), self.survey, None, None
+        n_rows = len(self.positions)
+        survey = self.survey
+        starts = None
+        strata = None
         slot_of = np.full(0 if people is None else len(self.index) + 1, -1)
         if survey is not None:
             inside, first = np.unique(survey.cluster_of[self.positions], return_index=True)
             outside = np.setdiff1d(np.arange(len(survey.stratum_of)), inside)
-            starts, n_outside = first if len(first) < n_rows else None, max(len(outside), n_outside)
+            starts = first if len(first) < n_rows else None
+            n_outside = max(len(outside), n_outside)
             strata = survey.stratum_of[np.concatenate([inside, outside])]
             if people is not None:
                 cluster_slot = np.full(len(survey.stratum_of) + 1, -1)
-                cluster_slot[inside], cluster_slot[outside] = (
-                    first,
-                    n_rows + np.arange(len(outside)),
-                )
+                cluster_slot[inside] = first
+                cluster_slot[outside] = n_rows + np.arange(len(outside))
                 slot_of[:-1] = cluster_slot[survey.cluster_of]
         if people is not None:
             slot_of[self.positions] = np.arange(n_rows)

@@ -38,10 +38,11 @@ class Sampling:
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """`columns` and `vectors` hold the analysed rows.
+    """The rows chosen for analysis, with their values.
 
-    The rest are for every row of the frame: the `weights` of those that were wanted, with 0 for the
-    others, and the `gaps`, which pair each name with the rows that its missing values cost.
+    `columns` and `vectors` hold only the analysed rows. `weights` and `gaps` cover every row of the
+    frame. `weights` is 0 outside the subset, and `gaps` pairs each variable's name with a mask of
+    the rows that are lost to its missing values.
     """
 
     row_index: RowIndex
@@ -60,11 +61,12 @@ def select_rows(
 ) -> Selection:
     """Apply one mask to the formulas' `columns` and to the numeric arguments in `vectors`.
 
-    `undefined` gives the rows that each column's missing values cost.
+    `undefined` gives, for each column, a mask of the rows that are lost to its missing values.
     """
     missing = arguments.choice("missing", sampling.missing, ("drop", "raise"))
     vectors = {"weights": sampling.weights, "offset": sampling.offset, **vectors}
-    groups, strata = sampling.groups, sampling.strata
+    groups = sampling.groups
+    strata = sampling.strata
     numeric = {
         argument: Column.read(
             value if isinstance(value, str) else argument, row_vector(frame, value, argument)
@@ -89,11 +91,13 @@ def select_rows(
     analysed = wanted.copy()
     for _, gap in gaps:
         analysed &= ~gap
-    n_wanted, n_analysed = int(wanted.sum()), int(analysed.sum())
+    n_wanted = int(wanted.sum())
+    n_analysed = int(analysed.sum())
     if n_analysed == 0 or (missing == "raise" and n_analysed < n_wanted):
         raise _missing_error(gaps, wanted, n_analysed)
 
-    positions, survey = np.flatnonzero(analysed), None
+    positions = np.flatnonzero(analysed)
+    survey = None
     rows: Array | slice = slice(None) if n_analysed == len(frame) else positions
     if labels:
         # As in a domain analysis, incomplete rows and those outside the subset stay in the design.
@@ -108,11 +112,14 @@ def select_rows(
     }
     for name, column in kept.items():
         warn_of_variants(name, column.levels)
-    counts = n_wanted - n_analysed, len(frame) - n_wanted
-    values = {argument: _vector(c.take(rows), argument) for argument, c in numeric.items()}
+    n_missing = n_wanted - n_analysed
+    n_excluded = len(frame) - n_wanted
+    values = {
+        argument: _vector(column.take(rows), argument) for argument, column in numeric.items()
+    }
     weights = numeric["weights"].values if "weights" in numeric else np.ones(1)
     return Selection(
-        RowIndex(frame.index, positions, survey, *counts, frame),
+        RowIndex(frame.index, positions, survey, n_missing, n_excluded, frame),
         kept,
         values,
         np.nan_to_num(weights) * wanted,
@@ -122,15 +129,15 @@ def select_rows(
 
 def _missing_error(gaps: list[tuple[str, Array]], wanted: Array, n_analysed: int) -> CSModelsError:
     counts = dict.fromkeys((name, int((gap & wanted).sum())) for name, gap in gaps)
-    found = ", ".join(f"{name!r} in {count:,} rows" for name, count in counts if count)
+    listed = ", ".join(f"{name!r} in {count:,} rows" for name, count in counts if count)
     if n_analysed:
         return CSModelsError(
-            f"Values are missing: {found}. Fill them in, or use missing='drop' to leave those "
+            f"Values are missing: {listed}. Fill them in, or use missing='drop' to leave those "
             "rows out."
         )
-    if found:
+    if listed:
         return CSModelsError(
-            f"No rows are left, because values are missing: {found}. Fill them in, or leave "
+            f"No rows are left, because values are missing: {listed}. Fill them in, or leave "
             "those variables out."
         )
     return CSModelsError(
@@ -162,7 +169,8 @@ def read_weights(frame: pd.DataFrame, weights: Any, is_needed: Array) -> Array:
     """Read the weights of people with readings, scaled to a mean of 1 among those `is_needed`."""
     name = weights if isinstance(weights, str) else "weights"
     column = Column.read(name, row_vector(frame, weights, "weights"))
-    if n_missing := int(np.sum(column.missing & is_needed)):
+    n_missing = int(np.sum(column.missing & is_needed))
+    if n_missing:
         raise CSModelsError(
             f"{name!r} is missing for {n_missing:,} people whose readings show the error. Fill it "
             "in, or give them a weight of 0."

@@ -44,8 +44,13 @@ def two_phase_weights(data: Any, *, sampled: Any, strata: Any = None) -> pd.Seri
         and all(isinstance(name, str) for name in strata)
         and (len(strata) != len(frame) or all(name in frame.columns for name in strata))
     )
-    parts = strata if is_list_of_names else [] if strata is None else [strata]
-    keys = [row_vector(frame, part, "strata").reset_index(drop=True) for part in parts]
+    if is_list_of_names:
+        stratifiers = strata
+    elif strata is None:
+        stratifiers = []
+    else:
+        stratifiers = [strata]
+    keys = [row_vector(frame, value, "strata").reset_index(drop=True) for value in stratifiers]
     if any(key.isna().any() for key in keys):
         raise CSModelsError("strata has missing values. Everyone in the cohort needs a stratum.")
     groups = pd.Series(chosen.values).groupby(keys or np.zeros(len(frame)), observed=True)
@@ -62,8 +67,13 @@ def two_phase_weights(data: Any, *, sampled: Any, strata: Any = None) -> pd.Seri
 def two_phase_strata(
     row_index: RowIndex, weights: Any, strata: Any, name: str, outcome: Array
 ) -> tuple[Finding, ...]:
-    """A survey's strata have known sizes. Those of phase two were counted in a random cohort."""
-    if strata is None or (survey := row_index.survey) is None:
+    """Return a finding if ``strata=`` seems to hold the strata of a two-phase sample.
+
+    A survey's strata have known sizes. Those of phase two were counted in a random cohort, so
+    treating them as a survey's leaves out some of the variance.
+    """
+    survey = row_index.survey
+    if strata is None or survey is None:
         return ()
     stratum = survey.stratum_of[survey.cluster_of[row_index.positions]]
     first = np.unique(stratum, return_index=True)[1]
@@ -88,12 +98,13 @@ def two_phase_strata(
 
 
 def _restore_strata(frame: pd.DataFrame, weights: Any, strata: Any) -> bool:
+    """Whether the weights are each stratum's inverse sampling fraction, up to a constant."""
     values = Column.read("weights", row_vector(frame, weights, "weights")).values
     labels = row_vector(frame, strata, "strata").to_numpy()
     if not np.any(values == 0):
         return False
-    found = pd.Series(np.where(values > 0, values, np.nan)).groupby(labels)
-    is_even = np.allclose(found.min(), found.max(), equal_nan=True)
+    by_stratum = pd.Series(np.where(values > 0, values, np.nan)).groupby(labels)
+    is_even = np.allclose(by_stratum.min(), by_stratum.max(), equal_nan=True)
     # Weights may have been scaled by any constant.
-    shares = found.sum() / found.size()
+    shares = by_stratum.sum() / by_stratum.size()
     return bool(is_even and np.allclose(shares, shares.max()))

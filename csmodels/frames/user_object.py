@@ -20,13 +20,20 @@ PYTHON = f"{sys.implementation.name} {sys.version_info.major}.{sys.version_info.
 
 
 class UserObject:
-    """`data` holds numbers, text or a table. Anything else is `pickled`, under some `python`."""
+    """A function or constant that a formula or a weight takes from the user's code.
+
+    Numbers, text, arrays and series are held as `data`. Anything else is saved as `pickled` bytes,
+    and `python` names the interpreter that wrote them.
+    """
 
     def __init__(
         self, name: str, data: Any = None, pickled: bytes | None = None, python: str = ""
     ) -> None:
-        self.name, self.data, self.python = name, data, python
-        self._value, self._pickled = data, pickled
+        self.name = name
+        self.data = data
+        self.python = python
+        self._value = data
+        self._pickled = pickled
 
     @classmethod
     def of(cls, name: str, value: Any) -> UserObject:
@@ -76,13 +83,13 @@ class _Unpickler(pickle.Unpickler):
         self._python = python
 
     def find_class(self, module: str, name: str) -> Any:
-        found = super().find_class(module, name)
+        loaded = super().find_class(module, name)
         if name != "_builtin_type":
-            return found
-        return lambda kind: self._code if kind == "CodeType" else found(kind)
+            return loaded
+        return lambda kind: self._code if kind == "CodeType" else loaded(kind)
 
     def _code(self, *fields: Any) -> CodeType:
-        # Format 1 did not record the version, so its bytecode has to speak for itself.
+        # Format 1 did not record the Python version, so there the bytecode itself is examined.
         if self._python != PYTHON and (self._python or not _is_native(fields)):
             raise _ForeignCodeError
         return CodeType(*fields)
@@ -93,7 +100,8 @@ def _is_native(fields: tuple[Any, ...]) -> bool:
     if (len(fields) > 16) != (sys.version_info >= (3, 11)):
         return False
     caches: Any = getattr(opcode, "_inline_cache_entries", {})
-    operations, position = [dis.opname[code] for code in fields[6][::2]], 0
+    operations = [dis.opname[code] for code in fields[6][::2]]
+    position = 0
     while position < len(operations):
         name = operations[position]
         if name not in dis.opmap or name == "CACHE":
