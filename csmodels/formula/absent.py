@@ -25,13 +25,18 @@ def named_values(factor: Factor, evaluator: Evaluator) -> Iterator[tuple[Column,
                 sides = [(owner, codes)]
             case _:
                 continue
-        for own, other in sides:
-            if (name := column_of(own)) is not None and not columns_in(other):
+        for side, other in sides:
+            name = column_of(side)
+            if name is not None and not columns_in(other):
                 yield evaluator.columns[name], np.ravel(evaluator.value(other)).tolist()
 
 
 def absent_values(column: Column, values: Iterable[Any], only_if_alike: bool) -> Iterator[Finding]:
-    """A list of codes may well name some that never occur, so a formula asks `only_if_alike`."""
+    """Yield a finding for each of `values` that the column never takes.
+
+    With `only_if_alike`, only likely misspellings of a level are reported. A formula asks for that,
+    since a list of codes may well name some that never occur.
+    """
     if only_if_alike and not column.is_coded:
         return
     levels = column.factorised()[1]

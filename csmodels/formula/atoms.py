@@ -28,10 +28,14 @@ from csmodels.frames.columns import Column, level_positions
 
 @dataclass(frozen=True, eq=False)
 class Atom:
-    """(`column` of the value of `source` − centre) / scale, unless `coding` or `entire` is set.
+    """A column of numbers that is not taken apart any further, and how to compute it.
 
-    `coding` gives the atom's value at each level of a factor. `label` is the factor in which the
-    atom first appeared. It is `rowwise` if a row's value does not depend on the other rows.
+    Usually it is (x − `centre`) / `scale`, where x is column number `column` of the expression
+    `source`. For a factor, `coding` gives its value at each level instead. For an entire function
+    of other atoms, `entire` computes it.
+
+    `label` is the factor in which the atom first appeared. It is `rowwise` if a row's value does
+    not depend on the other rows.
     """
 
     label: str
@@ -55,6 +59,13 @@ class Atom:
 
 @dataclass(frozen=True, eq=False)
 class AtomTable:
+    """A model's atoms, numbered by their position in `atoms`.
+
+    `values` holds each atom's standardised values in the rows, and `columns` the variables they
+    come from. `levels` holds each factor's levels, keyed by its source. `state` is what transforms
+    learnt from the fitted rows, and `scope` holds the user's own functions and constants.
+    """
+
     atoms: list[Atom]
     values: dict[int, Array]
     columns: dict[str, Column]
@@ -73,15 +84,16 @@ class AtomTable:
         return np.array([self.atoms[self.variable(name)].scale for name in names])
 
     def in_own_units(self, number: int) -> Polynomial:
+        """Return the polynomial that undoes an atom's centring and scaling."""
         return {(number,): self.atoms[number].scale, (): self.atoms[number].centre}
 
     def with_arguments(self, numbers: Iterable[int]) -> list[int]:
         """Add the atoms from which these are computed. Arguments always come first."""
-        found = set(numbers)
-        for number in range(max(found, default=-1), -1, -1):
-            if number in found:
-                found |= self.atoms[number].arguments
-        return sorted(found)
+        needed = set(numbers)
+        for number in range(max(needed, default=-1), -1, -1):
+            if number in needed:
+                needed |= self.atoms[number].arguments
+        return sorted(needed)
 
     def depending_on(self, numbers: Iterable[int], variables: Collection[str]) -> list[int]:
         return [n for n in numbers if any(name in variables for name in self.atoms[n].variables)]
@@ -94,7 +106,8 @@ class AtomTable:
 
     def evaluate(self, numbers: Iterable[int], columns: Mapping[str, Column]) -> dict[int, Array]:
         """Return the atoms' values on new rows, whose columns are already conformed."""
-        evaluator, values = self.evaluator(columns), dict[int, Array]()
+        evaluator = self.evaluator(columns)
+        values = dict[int, Array]()
         for number in self.with_arguments(numbers):
             atom = self.atoms[number]
             if atom.is_variable:
@@ -113,7 +126,8 @@ class AtomTable:
         if not atom.rowwise:
             raise not_rowwise()
         value = evaluator.evaluate(atom.source)
-        if n_undefined := int(evaluator.undefined(parse(atom.source)).sum()):
+        n_undefined = int(evaluator.undefined(parse(atom.source)).sum())
+        if n_undefined:
             raise CSModelsError(
                 f"At these values it needs a variable that is missing in {n_undefined:,} rows. "
                 "Fill that in, or compare subgroups instead."
@@ -121,14 +135,18 @@ class AtomTable:
         if atom.coding is None:
             column = numeric_columns(value, evaluator.n_rows)[1][atom.column]
             return (column - atom.centre) / atom.scale
-        codes, found = categorical_column(atom.label, value, evaluator.n_rows).factorised()
-        positions = level_positions(atom.label, found, self.levels[atom.source])
+        codes, present = categorical_column(atom.label, value, evaluator.n_rows).factorised()
+        positions = level_positions(atom.label, present, self.levels[atom.source])
         return np.asarray(atom.coding[positions[codes]])
 
     def _require_unchanged(self, number: int) -> None:
-        """The user's function may read a global variable, which may have moved on since the fit."""
-        atom, own = self.atoms[number], (*self.scope.functions, *self.scope.values)
-        if number not in self.values or not any(name in atom.source for name in own):
+        """Refuse an atom that no longer gives its fitted values.
+
+        The user's function may read a global variable, which may have changed since the fit.
+        """
+        atom = self.atoms[number]
+        user_names = (*self.scope.functions, *self.scope.values)
+        if number not in self.values or not any(name in atom.source for name in user_names):
             return
         fitted = self.values[number]
         rows = np.r_[0 : len(fitted) : len(fitted) // 16 + 1, fitted.argmin(), fitted.argmax()]
@@ -144,7 +162,7 @@ class AtomTable:
         first = self.atoms[numbers[0]]
         if first.coding is None:
             values = self.values[numbers[0]]
-            return (values > values.min()) * 1, 2
+            return (values > values.min()).astype(int), 2
         # Any generic mixture of the coding's columns tells the levels apart.
         mixture = np.sqrt(np.arange(len(numbers)) + np.pi)
         by_level = sum(
@@ -162,9 +180,11 @@ class AtomTable:
 
     def with_values(self, values: Mapping[str, Array]) -> tuple[AtomTable, list[int]]:
         """Return a copy with error-free atoms that are in no formula, and their numbers."""
-        atoms, standardised = list(self.atoms), dict(self.values)
+        atoms = list(self.atoms)
+        standardised = dict(self.values)
         for label, raw in values.items():
-            centre, scale = float(raw.mean()), float(raw.std()) or 1.0
+            centre = float(raw.mean())
+            scale = float(raw.std()) or 1.0
             standardised[len(atoms)] = (raw - centre) / scale
             atoms.append(Atom(label, ("",), label, centre=centre, scale=scale))
         numbers = list(range(len(self.atoms), len(atoms)))
@@ -172,47 +192,54 @@ class AtomTable:
 
     def with_points(self, points: Mapping[str, Array]) -> AtomTable:
         """Return a copy with other standardised values of some variables."""
-        values, columns = dict(self.values), dict(self.columns)
-        for name, own in points.items():
-            atom = self.atoms[number := self.variable(name)]
-            values[number] = own
-            columns[name] = Column(name, "number", atom.centre + atom.scale * own)
+        values = dict(self.values)
+        columns = dict(self.columns)
+        for name, standardised in points.items():
+            number = self.variable(name)
+            atom = self.atoms[number]
+            values[number] = standardised
+            columns[name] = Column(name, "number", atom.centre + atom.scale * standardised)
         for number in self.depending_on(range(len(self.atoms)), points):
-            if (entire := self.atoms[number].entire) is not None:
+            entire = self.atoms[number].entire
+            if entire is not None:
                 values[number] = entire.value(values)
         return replace(self, values=values, columns=columns)
 
     def with_columns(self, changed: Mapping[str, Column], needed: Iterable[int] = ()) -> AtomTable:
         """Return a copy with other values of some variables, in all the atoms or those `needed`."""
-        numbers = (
-            [n for n in self.values if self.atoms[n].is_variable] + list(needed)
-            if needed
-            else self.values
-        )
-        columns, moving = {**self.columns, **changed}, self.depending_on(numbers, changed)
+        numbers: Iterable[int] = self.values
+        if needed:
+            numbers = [n for n in self.values if self.atoms[n].is_variable] + list(needed)
+        columns = {**self.columns, **changed}
+        moving = self.depending_on(numbers, changed)
         return replace(self, columns=columns, values=self.values | self.evaluate(moving, columns))
 
     @property
     def splines(self) -> dict[int, Spline]:
-        found = ((n, atom.entire) for n, atom in enumerate(self.atoms))
-        return {n: own.spline for n, own in found if own is not None and own.spline is not None}
+        return {
+            number: atom.entire.spline
+            for number, atom in enumerate(self.atoms)
+            if atom.entire is not None and atom.entire.spline is not None
+        }
 
     def with_bandwidths(self, bandwidths: Mapping[int, float]) -> AtomTable:
-        atoms, values = list(self.atoms), dict(self.values)
+        atoms = list(self.atoms)
+        values = dict(self.values)
         for number, atom in enumerate(atoms):
-            if (entire := atom.entire) is not None:
+            entire = atom.entire
+            if entire is not None:
                 if entire.spline is not None and number in bandwidths:
                     entire = replace(
                         entire, spline=replace(entire.spline, bandwidth=bandwidths[number])
                     )
-                atoms[number], values[number] = replace(atom, entire=entire), entire.value(values)
+                atoms[number] = replace(atom, entire=entire)
+                values[number] = entire.value(values)
         return replace(self, atoms=atoms, values=values)
 
     def take(self, rows: Array | slice) -> AtomTable:
-        values = {number: own[rows] for number, own in self.values.items()}
-        return replace(
-            self, values=values, columns={n: c.take(rows) for n, c in self.columns.items()}
-        )
+        values = {number: by_row[rows] for number, by_row in self.values.items()}
+        columns = {name: column.take(rows) for name, column in self.columns.items()}
+        return replace(self, values=values, columns=columns)
 
     def label(self, monomial: Monomial, power: str = "^") -> str:
         runs = [(self.atoms[n].label, len(list(run))) for n, run in groupby(monomial)]

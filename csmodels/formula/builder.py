@@ -31,7 +31,7 @@ from csmodels.frames.columns import Column, level_positions, warn_of_blanks
 
 # Text with this many distinct values, most of them numeric, is taken for a damaged number.
 _MANY_LEVELS = 10
-# These are looked into for any variable, so that a far origin cannot make their powers collinear.
+# These are traced for any variable, so that a far origin cannot make their powers collinear.
 _ARITHMETIC_CALLS = ("I", "center", "scale", "poly", "smooth")
 
 
@@ -59,7 +59,11 @@ class CategoricalFactor:
 
 
 class AtomBuilder:
-    """Fills an `AtomTable`. Functions of `tracked` variables are looked into, not just called."""
+    """Fills an `AtomTable` from the factors of formulas.
+
+    A function of the `tracked` variables is *traced*: it is run on a `Symbol`, to write it as a
+    polynomial in atoms. Most other functions are only called, and their values become atoms.
+    """
 
     def __init__(self, columns: dict[str, Column], scope: Scope, tracked: Collection[str]) -> None:
         self.table = AtomTable([], {}, columns, {}, {}, scope)
@@ -77,7 +81,7 @@ class AtomBuilder:
         return self._factors[factor.source]
 
     def is_rowwise(self, factor: Factor) -> bool:
-        """For an outcome or an offset, which make no atoms."""
+        """Whether an outcome or an offset, which makes no atoms, reads each row by itself."""
         if factor.is_column:
             return True
         with blaming(factor.label):
@@ -87,7 +91,8 @@ class AtomBuilder:
         """Return the factor's design columns, keyed by the suffix of their names."""
         read = self.factor(factor)
         if isinstance(read, NumericFactor):
-            return dict(list(read.columns.items())[reduced:])
+            items = list(read.columns.items())
+            return dict(items[1:] if reduced else items)
         with blaming(factor.label):
             coding = with_patsy.coding(read.levels, read.contrast, reduced)
         columns: dict[str, Polynomial] = {}
@@ -133,42 +138,46 @@ class AtomBuilder:
         from_integers = all(self.table.columns[v].kind == "integer" for v in factor.variables)
         if from_integers and column.is_numeric and not np.any(column.values % 1):
             column = replace(column, kind="integer")
-        codes, found = column.factorised()
-        if column.kind == "integer" and max(-found[0], found[-1]) >= 2**53:
+        codes, present = column.factorised()
+        if column.kind == "integer" and max(-present[0], present[-1]) >= 2**53:
             raise CSModelsError("Its codes are too long to tell apart as numbers. Make them text.")
-        limits.check_columns(len(found), f"With {len(found):,} levels, it")
-        if len(found) < 2:
+        limits.check_columns(len(present), f"With {len(present):,} levels, it")
+        if len(present) < 2:
             raise CSModelsError(
-                f"It is constant: {found[0]!r} in every analysed row. Remove it from the formula."
+                f"It is constant: {present[0]!r} in every analysed row. Remove it from the formula."
             )
-        levels = found
+        levels = present
         if marked.levels is not None:
-            level_positions(factor.label, found, list(marked.levels))
-            levels = tuple(found[found.index(level)] for level in marked.levels if level in found)
+            level_positions(factor.label, present, list(marked.levels))
+            levels = tuple(
+                present[present.index(level)] for level in marked.levels if level in present
+            )
         if marked.first is not None:
             first = levels[level_positions(factor.label, [marked.first], levels)[0]]
             levels = (first, *(level for level in levels if level != first))
         self.table.levels[factor.source] = levels
-        codes = level_positions(factor.label, found, levels)[codes]
+        codes = level_positions(factor.label, present, levels)[codes]
         return CategoricalFactor(codes, levels, marked.contrast, rowwise)
 
     def _polynomials(self, node: ast.expr) -> list[Polynomial]:
-        """Look into `node` if its every step is entire; otherwise make its columns atoms."""
+        """Trace `node` if its every step is entire; otherwise make its columns atoms."""
         values = numeric_columns(self.evaluator.value(node), self.evaluator.n_rows)[1]
         try:
             traced = self._trace(node)
-            parts = traced.values() if isinstance(traced, Mapping) else [traced]
-            polynomials = [polynomial_of(part) for part in parts]
+            symbols = traced.values() if isinstance(traced, Mapping) else [traced]
+            polynomials = [polynomial_of(symbol) for symbol in symbols]
         except CSModelsError:
             raise
         except Exception:  # The user's function may fail on a Symbol in any way.
             return self._opaque(node, values)
-        if self._is_own(node) and not self._reproduces(polynomials, values):
+        if self._is_unknown_call(node) and not self._reproduces(polynomials, values):
             return self._opaque(node, values)
         return polynomials
 
     def _trace(self, node: ast.expr) -> Any:
-        if (name := column_of(node)) is not None:
+        """Evaluate `node` on Symbols. Raise `NotEntireError` at any step that is not entire."""
+        name = column_of(node)
+        if name is not None:
             if self.table.columns[name].missing.any():
                 raise NotEntireError
             return Symbol(self.variable(name), self._entire)
@@ -189,6 +198,7 @@ class AtomBuilder:
         raise NotEntireError
 
     def _varies(self, node: ast.expr) -> bool:
+        """Whether `node` differs between rows, unlike a constant or a summary such as A.mean()."""
         return bool(columns_in(node)) and f"value of {ast.unparse(node)}" not in self.table.state
 
     def _operand(self, node: ast.expr) -> Any:
@@ -201,7 +211,7 @@ class AtomBuilder:
         (polynomial,) = self._polynomials(node)
         return Symbol(polynomial, self._entire)
 
-    def _is_own(self, node: ast.expr) -> bool:
+    def _is_unknown_call(self, node: ast.expr) -> bool:
         """Whether this calls something other than a built-in function or a numpy ufunc."""
         if not isinstance(node, ast.Call) or column_of(node) is not None:
             return isinstance(node, ast.Subscript)
@@ -211,13 +221,14 @@ class AtomBuilder:
         )
 
     def _reproduces(self, polynomials: list[Polynomial], values: list[Array]) -> bool:
-        """A function could treat a Symbol differently from a column."""
+        """Check the traced polynomials, as a function may treat a Symbol unlike a column."""
         return len(polynomials) == len(values) and all(
             _close(polynomial_value(polynomial, self.table.values), column)
             for polynomial, column in zip(polynomials, values, strict=True)
         )
 
     def _opaque(self, node: ast.expr, values: list[Any]) -> list[Polynomial]:
+        """Make each column of `node` an atom, without regard to how it was computed."""
         source = ast.unparse(node)
         if (source, 0) not in self._numbers:
             columns = numeric_columns(dict(enumerate(values)), self.evaluator.n_rows)[1]
@@ -242,9 +253,12 @@ class AtomBuilder:
         return self.table.in_own_units(self._numbers[key])
 
     def _is_rowwise(self, node: ast.expr) -> bool:
-        """Test unknown functions on a few rows apart, where a mean or a rank would change."""
+        """Whether each row's value depends on that row alone.
+
+        Unknown functions are run again on a few rows, where a mean or a rank would change.
+        """
         calls = (child for child in ast.walk(node) if isinstance(child, ast.expr))
-        if not any(self._varies(child) and self._is_own(child) for child in calls):
+        if not any(self._varies(child) and self._is_unknown_call(child) for child in calls):
             return True
         columns = {name: self.table.columns[name] for name in columns_in(node)}
         n_rows = self.evaluator.n_rows
@@ -278,7 +292,8 @@ class AtomBuilder:
         scaled -= centre
         spread = float(np.sqrt(scaled @ scaled / len(scaled)))
         if spread < 1e-13:
-            scaled[:], spread = 0.0, 1.0
+            scaled[:] = 0.0
+            spread = 1.0
         scaled /= spread
         atom = replace(atom, centre=centre * size, scale=spread * size)
         if atom.entire is not None:
@@ -297,7 +312,7 @@ def comparable(value: Any, n_rows: int) -> list[Array]:
     return numeric_columns(value, n_rows)[1]
 
 
-def _close(found: Array, expected: Array) -> bool:
+def _close(actual: Array, expected: Array) -> bool:
     if expected.dtype == object:
-        return bool(np.all(found == expected))
-    return bool(np.all(np.abs(found - expected) <= 1e-9 * np.abs(expected).max()))
+        return bool(np.all(actual == expected))
+    return bool(np.all(np.abs(actual - expected) <= 1e-9 * np.abs(expected).max()))

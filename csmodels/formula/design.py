@@ -60,7 +60,7 @@ class Design:
         return [term.name for term in self.terms if table.depending_on(term.atoms, variables)]
 
     def without_intercept(self) -> tuple[Design, Array]:
-        """Return the rest, less the constants in its working columns, and those constants."""
+        """Return the design without its intercept, and the constants taken out of its columns."""
         old = self.basis
         # The constant is the first monomial and the first working column, and is in no other.
         reduction = None if old.reduction is None else old.reduction[1:, 1:]
@@ -81,14 +81,15 @@ class Design:
     ) -> Expansion:
         """Return the design as a function of the `mismeasured` variables, if it is entire."""
         entire = {}
-        for term in self.terms if mismeasured else ():
-            for number in table.depending_on(table.with_arguments(term.atoms), mismeasured):
-                atom = table.atoms[number]
-                if atom.entire is not None and _has_linear_argument(atom, table, mismeasured):
-                    entire[number] = atom.entire
-                elif not atom.is_variable:
-                    name = next(name for name in atom.variables if name in mismeasured)
-                    raise _uncorrectable(term.name, atom, name)
+        if mismeasured:
+            for term in self.terms:
+                for number in table.depending_on(table.with_arguments(term.atoms), mismeasured):
+                    atom = table.atoms[number]
+                    if atom.entire is not None and _has_linear_argument(atom, table, mismeasured):
+                        entire[number] = atom.entire
+                    elif not atom.is_variable:
+                        name = next(name for name in atom.variables if name in mismeasured)
+                        raise _uncorrectable(term.name, atom, name)
         return Expansion(
             self.basis,
             table.values if values is None else values,
@@ -105,14 +106,19 @@ class Design:
         """Name the columns that take part in a combination of the working columns."""
         sizes = np.linalg.norm(self.basis.to_working, axis=0)
         shares = np.abs(self.basis.to_user @ direction) * sizes
-        return [n for n, s in zip(self.names, shares, strict=True) if s > 1e-3 * shares.max()]
+        return [
+            name
+            for name, share in zip(self.names, shares, strict=True)
+            if share > 1e-3 * shares.max()
+        ]
 
 
 def design_of(
     formula: str, columns: list[Polynomial], leading: list[Monomial], table: AtomTable
 ) -> Design:
     """Make a design that no user wrote, with each column named after its `leading` monomial."""
-    names, seen = [], Counter[str]()
+    names = []
+    seen = Counter[str]()
     for label in (table.label(monomial, " ** ") or "Intercept" for monomial in leading):
         seen[label] += 1
         names.append(f"{label} #{seen[label]}" if seen[label] > 1 else label)
@@ -139,7 +145,8 @@ def aliased(formula: str, names: Sequence[str]) -> CSModelsError:
 
 def _counted(formula: Formula, builder: AtomBuilder, is_trial: bool = False) -> tuple[Any, int]:
     """Arrange the terms, and count their columns. A trial skips factors that it cannot read."""
-    read, least = {}, 0
+    read = {}
+    least = 0
     for factor in dict.fromkeys(factor for term in formula.terms for factor in term):
         # Counted as they are read, so that many wide factors are not all computed first.
         try:
@@ -192,7 +199,8 @@ def build_design(formula: Formula, builder: AtomBuilder) -> Design:
 
     names: list[str] = []
     columns: list[Polynomial] = []
-    terms, monomials = [], set[tuple[int, ...]]()
+    terms = []
+    monomials = set[tuple[int, ...]]()
     for term, products in arranged:
         start = len(columns)
         for product in products:
@@ -236,11 +244,16 @@ def _basis(formula: Formula, names: list[str], columns: list[Polynomial]) -> Bas
 
 
 def _has_linear_argument(atom: Atom, table: AtomTable, mismeasured: Collection[str]) -> bool:
-    """exp(A²) is entire too, but grows too fast for its expectation to be sure to exist."""
+    """Whether an entire atom's argument is linear in the mismeasured variables.
+
+    exp(A²) is entire too, but grows too fast for its expectation to be sure to exist.
+    """
     assert atom.entire is not None
     moving = [table.depending_on(monomial, mismeasured) for monomial in atom.entire.argument]
     pairs = zip(moving, atom.entire.argument, strict=True)
-    if atom.entire.spline is not None and any(own and len(monomial) > 1 for own, monomial in pairs):
+    if atom.entire.spline is not None and any(
+        noisy and len(monomial) > 1 for noisy, monomial in pairs
+    ):
         return False  # Its error would differ by row, and so would the bandwidth that it needs.
     return all(len(m) <= 1 and all(table.atoms[n].entire is None for n in m) for m in moving)
 

@@ -69,7 +69,10 @@ class Evaluator:
     def __init__(
         self, columns: Mapping[str, Column], scope: Scope, state: dict[str, Any], learning: bool
     ) -> None:
-        self.columns, self.scope, self.state, self.learning = columns, scope, state, learning
+        self.columns = columns
+        self.scope = scope
+        self.state = state
+        self.learning = learning
         self.n_rows = len(next(iter(columns.values())).values) if columns else 0
         self.settable: set[str] = set()
         self._values: dict[str, Any] = {}
@@ -80,7 +83,8 @@ class Evaluator:
     def value(self, node: ast.expr) -> Any:
         if isinstance(node, ast.Constant):
             return node.value
-        if (name := column_of(node)) is not None:
+        name = column_of(node)
+        if name is not None:
             return self.columns[name].series()
         key = ast.unparse(node)
         if f"value of {key}" in self.state:
@@ -97,12 +101,13 @@ class Evaluator:
         In the other rows, its value is the same whatever the missing ones are taken to be.
         """
         nowhere = np.zeros(self.n_rows, dtype=bool)
-        if (name := column_of(node)) is not None:
+        name = column_of(node)
+        if name is not None:
             return self.columns[name].missing
         if not any(self.columns[name].missing.any() for name in columns_in(node)):
             return nowhere
-        parts = [self.undefined(child) for child in ast.iter_child_nodes(node)]
-        anywhere: Array = reduce(np.logical_or, parts, nowhere)
+        by_child = [self.undefined(child) for child in ast.iter_child_nodes(node)]
+        anywhere: Array = reduce(np.logical_or, by_child, nowhere)
         match node:
             case ast.Compare(ops=[ast.In() | ast.NotIn()], comparators=[codes]):
                 return self.undefined(codes)
@@ -110,7 +115,7 @@ class Evaluator:
                 return nowhere
             case ast.BoolOp(op=op, values=operands):
                 deciding = isinstance(op, ast.Or)
-                is_decided = np.any([self._is(own, deciding) for own in operands], axis=0)
+                is_decided = np.any([self._is(operand, deciding) for operand in operands], axis=0)
                 return np.asarray(anywhere & ~is_decided)
             case ast.Call(args=[test, first, second]) if self._called(node) is np.where:
                 has_first = self._is(test, True) & ~self.undefined(first)
@@ -203,7 +208,8 @@ class Evaluator:
                 return self._look_up(name, is_called=False)
             case ast.Attribute(value=owner, attr=attribute):
                 value = self.value(owner)
-                if (column := column_of(owner)) is not None and not hasattr(value, attribute):
+                column = column_of(owner)
+                if column is not None and not hasattr(value, attribute):
                     raise self._not_a_column(f"{column}.{attribute}")
                 return getattr(value, attribute)
             case ast.Call(func=ast.Name(id="is_na"), args=[argument]):
@@ -216,7 +222,8 @@ class Evaluator:
                 value = self.value(operand)
                 return ARITHMETIC[type(op)](value if is_number(value) else self._number(operand))
             case ast.BinOp(left=left, op=op, right=right) if type(op) in ARITHMETIC:
-                first, second = self._number(left), self._number(right)
+                first = self._number(left)
+                second = self._number(right)
                 if isinstance(op, ast.Pow) and np.ndim(first) and not np.ndim(second):
                     limits.check_degree(abs(second))
                 return ARITHMETIC[type(op)](first, second)
@@ -252,7 +259,8 @@ class Evaluator:
 
     def _number(self, node: ast.expr) -> Any:
         """Arithmetic is done in float64: integers would overflow, and True + True be True."""
-        if (name := column_of(node)) is not None:
+        name = column_of(node)
+        if name is not None:
             return pd.Series(self.columns[name].numbers("The variable"), copy=True)
         value = self.value(node)
         # R's T and F are no numbers, and a vector from outside the data has rows of its own.
@@ -267,10 +275,14 @@ class Evaluator:
 
 
 def _ufunc_arguments(function: np.ufunc, args: list[Any]) -> list[Any]:
-    """numpy would write its result into a further argument, and take exp(True) in float16."""
+    """Refuse extra arguments, and turn integers and truth values into float64.
+
+    numpy would write its result into an extra argument, and would take exp(True) in float16.
+    """
     if len(args) > function.nin:
+        plural = "s" if function.nin > 1 else ""
         raise CSModelsError(
-            f"{function.__name__} takes {function.nin} argument{'s' * (function.nin > 1)}, not "
+            f"{function.__name__} takes {function.nin} argument{plural}, not "
             f"{len(args)}. Nest the calls, or remove the rest."
         )
     if "d" * function.nin not in (types.partition("-")[0] for types in function.types):
@@ -280,7 +292,7 @@ def _ufunc_arguments(function: np.ufunc, args: list[Any]) -> list[Any]:
 
 
 def _protected(value: Any) -> Any:
-    """Values are remembered, and the user's function might change its argument in place."""
+    """Copy an array, as values are cached and the user's function might change it in place."""
     return value.copy() if isinstance(value, np.ndarray | pd.Series) else value
 
 
@@ -294,14 +306,14 @@ def _compare(is_missing: Array, op: ast.cmpop, left: Any, right: Any) -> Any:
         seen = side[~is_missing] if side.shape == is_missing.shape else side
         if side.dtype.kind == "f" and np.isnan(seen).any():
             raise CSModelsError("It compares values that are not numbers (NaN). Check its parts.")
-    found = _COMPARISONS[type(op)](left, right)
+    result = _COMPARISONS[type(op)](left, right)
     if isinstance(op, ast.In | ast.NotIn) and is_missing.any():
-        return found.mask(is_missing, isinstance(op, ast.NotIn))
-    return found
+        return result.mask(is_missing, isinstance(op, ast.NotIn))
+    return result
 
 
 def _holds_text(value: Any) -> bool | None:
-    """None if it has nothing but missing values."""
+    """Whether `value` holds text; None if it has nothing but missing values."""
     first = next((item for item in np.ravel(value) if not pd.isna(item)), None)
     return None if first is None else isinstance(first, str)
 
@@ -310,17 +322,21 @@ def numeric_columns(value: Any, n_rows: int) -> tuple[list[str] | None, list[Arr
     """Return a numeric value's columns, and their labels if it is a table."""
     labels: list[str] | None
     if isinstance(value, Mapping | pd.DataFrame):
-        labels, parts = [str(label) for label in value], [value[label] for label in value]
+        labels = [str(label) for label in value]
+        raw_columns = [value[label] for label in value]
     elif np.ndim(value) == 2:
-        parts = list(np.asarray(value).T)
-        labels = [str(number) for number in range(len(parts))] if len(parts) != 1 else None
+        raw_columns = list(np.asarray(value).T)
+        labels = (
+            [str(number) for number in range(len(raw_columns))] if len(raw_columns) != 1 else None
+        )
     else:
-        labels, parts = None, [value]
-    limits.check_columns(len(parts), "It")
-    columns = [np.asarray(part) for part in parts]
+        labels = None
+        raw_columns = [value]
+    limits.check_columns(len(raw_columns), "It")
+    columns = [np.asarray(column) for column in raw_columns]
     if not columns or any(c.shape != (n_rows,) or c.dtype.kind not in "biuf" for c in columns):
-        found = "a single value" if is_number(value) else f"a {type(value).__name__}"
-        raise CSModelsError(f"It must give one real number for each row, but gives {found}.")
+        description = "a single value" if is_number(value) else f"a {type(value).__name__}"
+        raise CSModelsError(f"It must give one real number for each row, but gives {description}.")
     return labels, [column.astype(float) for column in columns]
 
 

@@ -75,13 +75,16 @@ def log(values: Any, base: float | None = None) -> Any:
 
 
 def _seen(values: Any) -> Any:
-    """Values are missing only in a term that looks for that, with is.na()."""
+    """Drop missing values, which remain only in a term that tests for them with is.na()."""
     is_column = isinstance(values, pd.Series | np.ndarray) and values.ndim == 1
     return values[~pd.isna(values)] if is_column else values
 
 
 def _summary(statistic: Callable[..., Any], remedy: str = "Give it one.") -> Callable[..., Any]:
-    """numpy would take a second argument for an axis. Missing values are always left out."""
+    """Wrap a statistic of one whole column, so that it leaves out missing values.
+
+    A second argument is refused, because numpy would take it for an axis.
+    """
 
     def summary(values: Any, *others: Any, na_rm: bool = True) -> Any:
         if others:
@@ -121,7 +124,12 @@ def scale(
         origin = numbers.mean() if center is True else center
         spread = np.sqrt(numbers.var() * len(numbers) / (len(numbers) - ddof))
         _state["origin"] = float(origin)
-        _state["unit"] = float(spread if scale is True else 1 if scale is False else scale)
+        if scale is True:
+            _state["unit"] = float(spread)
+        elif scale is False:
+            _state["unit"] = 1.0
+        else:
+            _state["unit"] = float(scale)
     return (values - _state["origin"]) / _state["unit"]
 
 
@@ -142,15 +150,19 @@ def poly(values: Any, degree: int = 1, raw: bool = False, *, _state: State) -> d
         if len(np.unique(values)) <= degree:
             raise CSModelsError("poly needs more distinct values than its degree. Lower it.")
         _state.update(shifts=[], norms=[float(np.sqrt(len(values)))])
-    shifts, norms = _state["shifts"], _state["norms"]
-    previous, current, columns = 0.0, 1 / norms[0], {}
+    shifts = _state["shifts"]
+    norms = _state["norms"]
+    previous = 0.0
+    current = 1 / norms[0]
+    columns = {}
     for order in range(degree):
         if learning:
             shifts.append(float(np.sum(values * current**2)))
         following = (values - shifts[order]) * current - norms[order] * previous
         if learning:
             norms.append(float(np.linalg.norm(following)))
-        previous, current = current, following / norms[order + 1]
+        previous = current
+        current = following / norms[order + 1]
         columns[str(order + 1)] = current
     return columns
 
@@ -170,8 +182,11 @@ def smooth(
             )
     *inner, penultimate, last = _state["knots"]
     # A default bandwidth is set once the error is known.
-    about = inner[0], penultimate, last, float(bandwidth or 0), bandwidth is None
-    splines = [Spline(knot, *about) for knot in inner]
+    is_default = bandwidth is None
+    splines = [
+        Spline(knot, inner[0], penultimate, last, float(bandwidth or 0), is_default)
+        for knot in inner
+    ]
     bends = [values.bent(s) if isinstance(values, Symbol) else s.value(values, {}) for s in splines]
     return {str(position): column for position, column in enumerate([values, *bends])}
 
@@ -184,14 +199,14 @@ def _knots(values: Array, df: Any, knots: Any) -> list[float]:
         knots = np.quantile(values, np.linspace(edge, 1 - edge, size))
     elif df is not None and df != np.size(knots) - 1:
         raise CSModelsError("Give df or knots, not both: k knots have k − 1 degrees of freedom.")
-    found = np.sort(np.ravel(np.asarray(knots, dtype=float)))
-    limits.check_spline(len(found))
-    if len(found) < 3 or not np.all(np.diff(found) > 0) or not np.isfinite(found).all():
+    ordered = np.sort(np.ravel(np.asarray(knots, dtype=float)))
+    limits.check_spline(len(ordered))
+    if len(ordered) < 3 or not np.all(np.diff(ordered) > 0) or not np.isfinite(ordered).all():
         raise CSModelsError(
             "It needs three or more distinct knots, boundaries included, but has "
-            f"{listing(found)}. If many values are tied, lower df or give knots=."
+            f"{listing(ordered)}. If many values are tied, lower df or give knots=."
         )
-    return list(map(float, found))
+    return list(map(float, ordered))
 
 
 def has_spline(source: str) -> bool:
@@ -237,12 +252,12 @@ FUNCTIONS: dict[str, Any] = {
     **CONTRASTS,
 }
 
-# Those whose value in a row is made from that row alone, besides numpy's ufuncs.
+# Functions whose value in a row is made from that row alone, besides numpy's ufuncs.
 ELEMENTWISE = (
     *("I", "C", "factor", "as_factor", "relevel", "as_numeric", "ifelse", "is_na", "pmax", "pmin"),
     *("log", "exp10", "round", "offset", "Surv", "strata"),
 )
-# Those that give one value for all rows, and those that also do without the missing ones.
+# Functions that give one value for all rows, and then all those that ignore missing values.
 SUMMARIES = ("mean", "median", "sd", "std", "min", "max", "quantile")
 SKIPS_MISSING = (*SUMMARIES, "center", "scale", "standardize")
 

@@ -24,12 +24,16 @@ def undefined_rows(
     scope: Scope,
     required: Collection[str] = (),
 ) -> dict[str, Array]:
-    """For each column, the rows that its missing values cost.
+    """Return, for each column, a mask of the rows that are lost to its missing values.
 
-    Those `required` cost them all, and decide no condition, as their own values may be changed.
+    A `required` column loses every row in which it is missing. Nor can it decide a condition,
+    because a dose or a correction may change its values.
     """
     missing = {name: column.missing for name, column in columns.items()}
-    lost, used = {name: own & (name in required) for name, own in missing.items()}, set[str]()
+    lost = {
+        name: mask if name in required else np.zeros_like(mask) for name, mask in missing.items()
+    }
+    used: set[str] = set()
     evaluator = Evaluator(columns, scope, {}, learning=False)
     evaluator.settable.update(required)
     for factor in factors:
@@ -46,7 +50,7 @@ def undefined_rows(
 
 
 def _needed_everywhere(node: ast.expr, evaluator: Evaluator) -> Array:
-    """A summary or a spline reads every row, so it costs each row that lacks its arguments."""
+    """Mask the rows that lack an argument of a call that reads every row, as a spline does."""
     undefined = np.zeros(evaluator.n_rows, dtype=bool)
     calls = [child for child in ast.walk(node) if isinstance(child, ast.Call)]
     tested = {name for call in calls if function_name(call) == "is_na" for name in columns_in(call)}
@@ -65,7 +69,7 @@ def _needed_everywhere(node: ast.expr, evaluator: Evaluator) -> Array:
 
 
 def compared_columns(factor: Factor) -> list[str]:
-    """Those that it tests with ``==`` or ``!=``, which have no value where the column has none."""
+    """List the columns tested with ``==`` or ``!=``, which a missing value leaves undefined."""
     return [
         name
         for node in ast.walk(parse(factor.source))

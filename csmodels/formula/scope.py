@@ -45,13 +45,14 @@ class Scope:
             for node in nodes:
                 if not isinstance(node, ast.Name):
                     continue
-                name, is_called = node.id, id(node) in called
-                found = [names[name] for names in namespaces if name in names]
-                if found and _overrides(name, found[0], is_called):
+                name = node.id
+                is_called = id(node) in called
+                candidates = [names[name] for names in namespaces if name in names]
+                if candidates and _overrides(name, candidates[0], is_called):
                     if not is_called:
-                        scope._refuse_misspelt(node, found[0], factor, nodes, n_rows)
+                        scope._refuse_misspelt(node, candidates[0], factor, nodes, n_rows)
                     kept = scope.functions if is_called else scope.values
-                    kept[name] = UserObject.of(name, _snapshot(found[0]))
+                    kept[name] = UserObject.of(name, _snapshot(candidates[0]))
         return scope
 
     def _refuse_misspelt(
@@ -68,7 +69,7 @@ class Scope:
         is_option = any(isinstance(other, ast.keyword) and other.value is node for other in nodes)
         if not is_number(value) or is_option:
             return
-        # In I(age - age0), the likeness is no slip.
+        # Columns that the term already uses are not suggested, so that I(age - age0) is accepted.
         unused = {c.lower(): c for c in self.column_names if c not in factor.variables}
         for nearest in difflib.get_close_matches(name.lower(), unused, n=1, cutoff=0.75):
             raise CSModelsError(
@@ -77,14 +78,15 @@ class Scope:
             )
 
     def look_up(self, name: str, is_called: bool) -> Any:
-        """Raises KeyError for an unknown name."""
-        own = self.functions if is_called else self.values
-        if name in own:
-            return own[name].get()
+        """Return the user's object of this name, or else ours. Raise KeyError if there is none."""
+        captured = self.functions if is_called else self.values
+        if name in captured:
+            return captured[name].get()
         return FUNCTIONS[name] if is_called or name not in OBJECTS else OBJECTS[name]
 
 
 def _overrides(name: str, value: Any, is_called: bool) -> bool:
+    """Whether the user's `value` should be used for `name`, in place of any built-in meaning."""
     if not is_called:
         return value is not OBJECTS.get(name, FUNCTIONS.get(name, object()))
     if not callable(value) or name in ("C", "I", "Q", "offset"):

@@ -25,12 +25,16 @@ class NotEntireError(Exception):
 
 
 class Symbol(NDArrayOperatorsMixin):
-    """`make_atom(function, argument)` gives the polynomial for, say, exp(argument)."""
+    """A polynomial in atoms that behaves like a column under arithmetic.
+
+    `make_atom(function, argument)` gives the polynomial for, say, exp(argument).
+    """
 
     def __init__(self, polynomial: Polynomial, make_atom: Callable[..., Polynomial]) -> None:
         limits.check_columns(len(polynomial), "Multiplied out, it")
         limits.check_degree(max(map(len, polynomial), default=0))
-        self.polynomial, self._make_atom = polynomial, make_atom
+        self.polynomial = polynomial
+        self._make_atom = make_atom
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
         """Every operator arrives here. One that works in place names its left side as `out`."""
@@ -46,7 +50,8 @@ class Symbol(NDArrayOperatorsMixin):
             case "multiply":
                 return bounded_product(polynomial_of(first), polynomial_of(second))
             case "power" | "float_power" if first is self:
-                limits.check_degree(power := _constant(second))
+                power = _constant(second)
+                limits.check_degree(power)
                 if power >= 0 and power == int(power):
                     return polynomial_of(math.prod([self] * int(power)))
             case "power" | "float_power" if _constant(first) > 0:

@@ -101,8 +101,8 @@ def column_of(node: ast.AST) -> str | None:
 
 
 def columns_in(node: ast.AST) -> tuple[str, ...]:
-    found = (column_of(child) for child in ast.walk(node))
-    return tuple(dict.fromkeys(name for name in found if name is not None))
+    names = (column_of(child) for child in ast.walk(node))
+    return tuple(dict.fromkeys(name for name in names if name is not None))
 
 
 def function_name(node: ast.AST) -> str | None:
@@ -118,7 +118,8 @@ def parse(source: str) -> ast.expr:
 
 
 def tokenise(text: str) -> list[Token]:
-    tokens, position = [], 0
+    tokens = []
+    position = 0
     while position < len(text):
         match = _TOKEN.match(text, position)
         if match is None:
@@ -145,7 +146,10 @@ def closing(tokens: list[Token], start: int) -> int:
     """Return the position just past the bracket that closes the one at `start`."""
     depth = 0
     for position in range(start, len(tokens)):
-        depth += (tokens[position].text in _CLOSERS) - (tokens[position].text in _CLOSERS.values())
+        if tokens[position].text in _CLOSERS:
+            depth += 1
+        elif tokens[position].text in _CLOSERS.values():
+            depth -= 1
         if depth == 0:
             break
     return position + 1
@@ -153,16 +157,16 @@ def closing(tokens: list[Token], start: int) -> int:
 
 def split(tokens: list[Token], separator: str) -> list[list[Token]]:
     """Split at each `separator` that is outside all brackets."""
-    parts: list[list[Token]] = [[]]
+    pieces: list[list[Token]] = [[]]
     position = 0
     while position < len(tokens):
         stop = closing(tokens, position)
         if tokens[position].text == separator:
-            parts.append([])
+            pieces.append([])
         else:
-            parts[-1] += tokens[position:stop]
+            pieces[-1] += tokens[position:stop]
         position = stop
-    return parts
+    return pieces
 
 
 def read_factor(tokens: list[Token], columns: Collection[str]) -> Factor:
@@ -212,7 +216,8 @@ def _grouped_as_in_r(tokens: list[Token]) -> list[Token]:
         return tokens
     grouped: list[Token] = []
     run: list[Token] = []
-    position, has_operator = 0, False
+    position = 0
+    has_operator = False
     while True:
         at_end = position == len(tokens)
         text = "" if at_end else tokens[position].text
@@ -222,13 +227,16 @@ def _grouped_as_in_r(tokens: list[Token]) -> list[Token]:
             if at_end:
                 return grouped
             grouped.append(tokens[position])
-            run, has_operator, position = [], False, position + 1
+            run = []
+            has_operator = False
+            position = position + 1
             continue
         stop = closing(tokens, position)
         run.append(tokens[position])
         if text in _CLOSERS:
             run += [*_grouped_as_in_r(tokens[position + 1 : stop - 1]), tokens[stop - 1]]
-        position, has_operator = stop, has_operator or text in _R_OPERATORS
+        position = stop
+        has_operator = has_operator or text in _R_OPERATORS
 
 
 def _translate(tokens: list[Token], columns: Collection[str]) -> Iterator[str]:
@@ -238,7 +246,7 @@ def _translate(tokens: list[Token], columns: Collection[str]) -> Iterator[str]:
             yield column_source(token.text[1:-1])
         elif token.kind == "string":
             # Python keeps the backslash of an unknown escape, but warns of it.
-            yield _ESCAPE.sub(lambda found: found[1] or r"\\", token.text)
+            yield _ESCAPE.sub(lambda match: match[1] or r"\\", token.text)
         elif token.kind != "name":
             yield _FROM_R.get(token.text, token.text)
         elif before == "." or (keyword.iskeyword(token.text) and token.text not in columns):
@@ -252,20 +260,23 @@ def _translate(tokens: list[Token], columns: Collection[str]) -> Iterator[str]:
 def _translate_name(name: str, is_called: bool, columns: Collection[str]) -> str:
     if is_called and (name.startswith("as.") or name == "is.na"):
         return name.replace(".", "_")
-    parts = name.split(".")
-    if is_called and parts[0] in ("np", "pd"):
+    words = name.split(".")
+    if is_called and words[0] in ("np", "pd"):
         return name
     # The longest dotted prefix that is a column wins: bmi.y is a column, and A.mean a method.
-    for stop in range(len(parts) - is_called, 0, -1):
-        if (prefix := ".".join(parts[:stop])) in columns:
-            return ".".join([column_source(prefix), *parts[stop:]])
+    longest = len(words) - 1 if is_called else len(words)
+    for stop in range(longest, 0, -1):
+        prefix = ".".join(words[:stop])
+        if prefix in columns:
+            return ".".join([column_source(prefix), *words[stop:]])
     return _FROM_R.get(name, name)
 
 
 def _label(tokens: list[Token]) -> str:
     """Space the text as patsy does, so that coefficients have statsmodels' names."""
     texts = ["**" if token.text == "^" else token.text for token in tokens]
-    hidden, spaced = [], []
+    hidden = []
+    spaced = []
     for token, text in zip(tokens, texts, strict=True):
         if token.kind != "symbol" and text not in ("and", "or", "not", "in", "is", "if", "else"):
             hidden.append(text)

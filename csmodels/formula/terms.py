@@ -89,17 +89,18 @@ def _left_factors(tokens: list[Token], columns: Collection[str]) -> tuple[Factor
     if not tokens:
         return ()
     if tokens[0].text == "cbind" and len(tokens) > 1 and closing(tokens, 1) == len(tokens):
-        parts = split(tokens[2:-1], ",")
+        pieces = split(tokens[2:-1], ",")
     else:
-        parts = split(tokens, "+")
-    if not all(parts):
+        pieces = split(tokens, "+")
+    if not all(pieces):
         raise CSModelsError("Its left side is incomplete. Name the variables, joined by '+'.")
-    return tuple(read_factor(part, columns) for part in parts)
+    return tuple(read_factor(piece, columns) for piece in pieces)
 
 
 class _RightSide:
     def __init__(self, columns: Collection[str], dot: Sequence[str]) -> None:
-        self._columns, self._dot = columns, dot
+        self._columns = columns
+        self._dot = dot
         self._names: dict[str, str] = {}
         self._factors: dict[str, Factor] = {}
 
@@ -116,10 +117,14 @@ class _RightSide:
 
     def _with_stand_ins(self, tokens: list[Token]) -> list[str]:
         texts = ["+", *(token.text for token in tokens), "+"]
-        pieces, position, depth = [], 0, 0
+        pieces = []
+        position = 0
+        depth = 0
         while position < len(tokens):
-            token, stop = tokens[position], position + 1
-            before, after = texts[position], texts[position + 2]
+            token = tokens[position]
+            stop = position + 1
+            before = texts[position]
+            after = texts[position + 2]
             if token.kind in ("name", "quoted") or token.text == "{":
                 stop = _end_of_factor(tokens, position)
                 pieces.append(self._stand_in(read_factor(tokens[position:stop], self._columns)))

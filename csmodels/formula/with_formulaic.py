@@ -61,7 +61,8 @@ def _walk(node: Any, products: Callable[[Any], list[Product]]) -> Any:
     # A long sum leans left, and would overflow the stack if it were walked by recursion.
     pending = []
     while isinstance(node, ASTNode):
-        if len(operands := list(node.args)) != 2:
+        operands = list(node.args)
+        if len(operands) != 2:
             raise CSModelsError("An operator lacks a term on one side. Add one.")
         pending.append((node.operator, operands[1]))
         node = operands[0]
@@ -70,10 +71,12 @@ def _walk(node: Any, products: Callable[[Any], list[Product]]) -> Any:
         if operation.symbol in ("^", "**"):
             if isinstance(operand, ASTNode) or not operand.token.isdigit():
                 raise CSModelsError("A power of terms needs a whole number, as in (A + L)^2.")
-            operation, right = _PARSER.operator_resolver.operator_table["*"][0], terms
+            operation = _PARSER.operator_resolver.operator_table["*"][0]
+            right = terms
             repeats = min(int(operand.token), len(terms)) - 1 if len(terms) > 1 else 1
         else:
-            right, repeats = _walk(operand, products), 1
+            right = _walk(operand, products)
+            repeats = 1
         if operation.symbol == "-" and any(map(is_offset, products(right))):
             raise CSModelsError("An offset cannot be subtracted. Write + offset(-x) instead.")
         for _ in range(repeats):

@@ -27,19 +27,19 @@ def spaced(source: str) -> str:
 
 def coding(levels: Sequence[Any], contrast: Any, reduced: bool) -> dict[str, Array]:
     """Return each column's value at each level, keyed by the suffix of its name."""
-    found = code_contrast_matrix(not reduced, list(levels), contrast, default=patsy.Treatment)
-    if len(found.matrix) != len(levels):
+    contrasts = code_contrast_matrix(not reduced, list(levels), contrast, default=patsy.Treatment)
+    if len(contrasts.matrix) != len(levels):
         raise CSModelsError(f"Its contrast needs one row for each of {len(levels)} levels.")
-    return dict(zip(found.column_suffixes, found.matrix.T.copy(), strict=True))
+    return dict(zip(contrasts.column_suffixes, contrasts.matrix.T.copy(), strict=True))
 
 
 def constraint(hypothesis: Any, names: Sequence[str]) -> tuple[Array, Array]:
     """Return R and q, for the hypothesis Rβ = q."""
     try:
-        found = patsy.DesignInfo(list(names)).linear_constraint(hypothesis)
+        parsed = patsy.DesignInfo(list(names)).linear_constraint(hypothesis)
     except patsy.PatsyError as error:
         raise ValueError(error) from None
-    return found.coefs, found.constants[:, 0]
+    return parsed.coefs, parsed.constants[:, 0]
 
 
 def arrange(
@@ -58,17 +58,18 @@ def arrange(
         return [(term, [[(factor, False) for factor in term]]) for term in ordered]
 
     spanned: dict[frozenset[F], set[Any]] = {}
-    arranged, n_spanned = [], 0
+    arranged = []
+    n_spanned = 0
     for term in ordered:
         plain = frozenset(factor for factor in term if factor not in spanning)
-        own = spanned.setdefault(plain, set())
-        n_spanned -= len(own)
+        covered = spanned.setdefault(plain, set())
+        n_spanned -= len(covered)
         products = [
             [(f, not is_full.get(f, True)) for f in term if f in plain or f in is_full]
-            for is_full in pick_contrasts_for_term(SimpleNamespace(factors=term), plain, own)
+            for is_full in pick_contrasts_for_term(SimpleNamespace(factors=term), plain, covered)
         ]
         # Each piece spanned takes a column at least, so a vast design is refused early.
-        n_spanned += len(own)
+        n_spanned += len(covered)
         limits.check_columns(n_spanned, "The formula")
         arranged.append((term, products))
     return arranged
