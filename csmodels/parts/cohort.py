@@ -18,19 +18,20 @@ from csmodels.parts.noise import NO_NOISE, Noise
 
 
 class Workspace:
-    """Atoms, and the work on them that fits under different errors can share."""
+    """A table of atoms, with a cache of the results that fits under different errors can share."""
 
     def __init__(self, table: AtomTable) -> None:
         self.table = table
-        self._done: dict[Hashable, tuple[Any, Any]] = {}
+        self._cache: dict[Hashable, tuple[Any, Any]] = {}
 
     def result(self, key: Hashable, compute: Callable[[], Any], given: Any = None) -> Any:
         """Compute once for each `key`, and again whenever `given` is another object."""
         # Read once, as another thread may replace it.
-        done = self._done.get(key)
-        if done is None or done[0] is not given:
-            done = self._done[key] = given, compute()
-        return done[1]
+        entry = self._cache.get(key)
+        if entry is None or entry[0] is not given:
+            entry = (given, compute())
+            self._cache[key] = entry
+        return entry[1]
 
     def __reduce__(self) -> tuple[type[Workspace], tuple[AtomTable]]:
         return Workspace, (self.table,)
@@ -38,7 +39,9 @@ class Workspace:
 
 @dataclass(frozen=True, eq=False)
 class Cohort:
-    """Each row stands for nodes: its values in the table, plus imaginary steps of its `noise`.
+    """The analysed rows: their variables, outcome, sampling weights and measurement error.
+
+    The nodes of a row are its values in the table, plus imaginary steps drawn from `noise`.
 
     `sampling_weights` have mean 1; a single 1 stands for equal weights. Under
     misclassification each recorded row is a run of `copies`, one for each true level. Their
@@ -93,7 +96,7 @@ class Cohort:
         return values if is_shared else np.repeat(values, self.copies, axis=-1)
 
     def collapsed(self, values: Array) -> Array:
-        """Apply the misclassification's rule, which leaves a value for each recorded row."""
+        """Sum each recorded row's copies, weighted by their shares."""
         if self.shares is None:
             return values
         return np.asarray((values * self.shares).reshape(-1, self.copies).sum(axis=1))
@@ -118,9 +121,11 @@ class Cohort:
         return values
 
     def measured(self, rows: slice) -> Array:
+        """Return the mismeasured variables' standardised values, by (variable, row)."""
         return self.standardised(self.noise.variables, rows)
 
     def noisy_in(self, design: Design) -> tuple[str, ...]:
+        """List the mismeasured variables that `design` uses."""
         used = self.table.variables(design.basis.atoms)
         return tuple(name for name in self.noise.variables if name in used)
 
@@ -134,7 +139,7 @@ class Cohort:
         return replace(self, workspace=Workspace(table))
 
     def thinned(self, step: int) -> Cohort:
-        """Keep every `step`-th row. They must have no error, and no copies."""
+        """Keep every `step`-th row. The cohort must have no noise, and no copies."""
         if step == 1:
             return self
         rows = np.arange(0, self.n_rows, step)
@@ -160,6 +165,6 @@ def squared_deviations(table: AtomTable, name: str, weights: Array) -> Array:
 
 
 def observed_variance(table: AtomTable, name: str, weights: Array) -> float:
-    """In standardised units, with the divisor n − 1."""
-    every = np.broadcast_to(weights, len(table.standardised(name)))
-    return float(np.average(squared_deviations(table, name, every), weights=every))
+    """Return a variable's weighted variance, in standardised units, with the divisor n − 1."""
+    by_row = np.broadcast_to(weights, len(table.standardised(name)))
+    return float(np.average(squared_deviations(table, name, by_row), weights=by_row))

@@ -17,7 +17,10 @@ NO_VARIANCE = 1e-9
 
 
 class TooMuchError(NoSolutionError):
-    """The error leaves no true variation. `by_origin` words that for each source of the error."""
+    """The error leaves no true variation.
+
+    `by_origin` holds the message, with its remedy, for each way that the error can be given.
+    """
 
     def __init__(self, finding: str, if_stated: str = "", if_reliability: str = "") -> None:
         if_readings = (
@@ -35,15 +38,15 @@ class Gram:
 
     @classmethod
     def of(cls, cohort: Cohort, design: Design, variables: tuple[str, ...] = ()) -> Gram:
-        """Refits under another error reuse the latest one, as it does not depend on the error."""
-        key, compute = (design, variables, cohort.noise.variables), partial(cls, cohort, design)
-        gram: Gram = cohort.workspace.result(
-            key, lambda: compute(variables), cohort.sampling_weights
-        )
+        """Return a cached one if possible, as it does not depend on the size of the error."""
+        key = (design, variables, cohort.noise.variables)
+        compute = partial(cls, cohort, design, variables)
+        gram: Gram = cohort.workspace.result(key, compute, cohort.sampling_weights)
         return gram
 
     def __init__(self, cohort: Cohort, design: Design, variables: tuple[str, ...] = ()) -> None:
-        self._design, self._variables = design, variables
+        self._design = design
+        self._variables = variables
         self._expansion = expansion = cohort.expansion(design)
         width = expansion.width
         size = width + 1 + len(variables)
@@ -51,22 +54,21 @@ class Gram:
         for rows in cohort.blocks(size):
             static = expansion.static(rows)
             columns = np.empty((size, static.shape[1]))
-            columns[:width], columns[width] = static, 1.0
+            columns[:width] = static
+            columns[width] = 1.0
             columns[width + 1 :] = cohort.standardised(variables, rows)
             if len(expansion.shapes) > 1:
-                columns[:width] *= expansion.shape_values(cohort.measured(rows), rows)[
-                    expansion.shape_of
-                ]
-            weighted = (
-                columns * cohort.sampling_weights[rows]
-                if len(cohort.sampling_weights) > 1
-                else columns
-            )
+                shapes = expansion.shape_values(cohort.measured(rows), rows)
+                columns[:width] *= shapes[expansion.shape_of]
+            weighted = columns
+            if len(cohort.sampling_weights) > 1:
+                weighted = columns * cohort.sampling_weights[rows]
             self._products += weighted @ columns.T
         self._products /= cohort.total_weight
         by_column = design.basis.reduce(self._products[:width])
         self.design_products = design.basis.reduce(by_column[:, :width].T)
-        self.design_means, self.with_variables = by_column[:, width], by_column[:, width + 1 :]
+        self.design_means = by_column[:, width]
+        self.with_variables = by_column[:, width + 1 :]
         self.variable_products = self._products[width + 1 :, width + 1 :]
         self.variable_means = self._products[width, width + 1 :]
 
@@ -109,16 +111,19 @@ class Gram:
 
     def _too_much_error(self, error: Array, scales: Array) -> NoSolutionError:
         residual = self._residual_products
-        names, formula = self._variables, self._design.formula
+        names = self._variables
+        formula = self._design.formula
         worst = int(np.argmax(np.diag(error) / np.maximum(np.diag(residual), NO_VARIANCE)))
         others = [j for j in range(len(names)) if j != worst]
-        true = residual - error
-        rest, cross = true[np.ix_(others, others)], true[others, worst]
+        true_cov = residual - error
+        rest = true_cov[np.ix_(others, others)]
+        cross = true_cov[others, worst]
         if np.all(np.linalg.eigvalsh(rest) > NO_VARIANCE):
             limit = residual[worst, worst] - cross @ np.linalg.solve(rest, cross)
             if limit > 0 or not others:
                 unit = scales[worst] ** 2
-                stated, limit = error[worst, worst] * unit, max(limit, 0.0) * unit
+                stated = error[worst, worst] * unit
+                limit = max(limit, 0.0) * unit
                 variance = self.variable_products[worst, worst] - self.variable_means[worst] ** 2
                 return TooMuchError(
                     f"me_cov gives {names[worst]!r} an error variance of {stated:.6g}, but its "

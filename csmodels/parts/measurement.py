@@ -72,11 +72,11 @@ class Measurement(Part, ABC):
     def applied(self, cohort: Cohort) -> Cohort: ...
 
     def equations(self, cohort: Cohort) -> Sequence[Equations]:
-        """Those that estimate this step, over the rows of `cohort` and the units outside it."""
+        """Return the equations that estimate this step, over `cohort` and the units outside it."""
         return ()
 
     def perturbations(self, cohort: Cohort) -> Iterable[Perturbation]:
-        """How the parameters of those equations move the rows."""
+        """Say how the parameters of `equations` move the rows."""
         return ()
 
     def parameters(self) -> Iterable[Named]:
@@ -84,7 +84,7 @@ class Measurement(Part, ABC):
         return ()
 
     def resampled(self, counts: Array) -> Measurement:
-        """Estimate again, with each recorded row and outside unit counted so often."""
+        """Estimate this step again, counting each recorded row and outside unit `counts` times."""
         return self
 
     def varied(self, variation: Variation, spec: ModelSpec) -> Measurement:
@@ -92,15 +92,15 @@ class Measurement(Part, ABC):
         return self
 
     def changed_variables(self) -> tuple[str, ...]:
-        """Those whose recorded values it replaces, as a bias or a misclassification does."""
+        """List the variables whose recorded values it replaces, as a bias correction does."""
         return ()
 
     def error_names(self) -> tuple[str, ...]:
-        """Those whose error variance it gives, even if that is 0."""
+        """List the variables whose error variance it gives, even if that is 0."""
         return ()
 
     def stated_names(self) -> tuple[str, ...]:
-        """Those of them whose variance the user gave as a number."""
+        """List those of `error_names` whose variance the user gave as a number."""
         return ()
 
     def stated_sizes(self) -> dict[str, float]:
@@ -108,7 +108,7 @@ class Measurement(Part, ABC):
         return {}
 
     def source_findings(self) -> tuple[Finding, ...]:
-        """What was found when it met the data, before any fit."""
+        """Return the findings that arose as this step was built from the data, before any fit."""
         return ()
 
     def last_unit(self) -> int:
@@ -116,17 +116,19 @@ class Measurement(Part, ABC):
         return -1
 
     def explanation(self, error: TooMuchError) -> str | None:
-        """Word the refusal of an error that leaves no true variation, if this step gave it."""
+        """Return the message for `error` if this step supplied the error variance, or else None."""
         return None
 
 
 class RowEquations(Equations, Protocol):
+    """Equations that can be evaluated again on perturbed rows."""
+
     def on(self, cohort: Cohort) -> RowEquations:
         """Return the same parameters on other values of the rows."""
 
 
 class Chained:
-    """Equations, with their Jacobian in the parameters that made their rows.
+    """Equations whose Jacobian is extended to the measurement's parameters, by the chain rule.
 
     A row's score depends on that row's features alone, so moving all the rows at once gives each
     one's derivative. No equation needs to know how the measurement was estimated.
@@ -135,23 +137,29 @@ class Chained:
     def __init__(
         self, equations: RowEquations, cohort: Cohort, perturbations: Iterable[Perturbation]
     ) -> None:
-        self._equations, self._cohort, self._perturbations = equations, cohort, list(perturbations)
-        self.blocks, self.width = equations.blocks, equations.width * (1 + len(self._perturbations))
+        self._equations = equations
+        self._cohort = cohort
+        self._perturbations = list(perturbations)
+        self.blocks = equations.blocks
+        self.width = equations.width * (1 + len(self._perturbations))
 
     @cached_property
     def _moved(self) -> list[list[RowEquations]]:
+        """The equations on the rows moved up and down, for each perturbation."""
         return [
-            list(map(self._equations.on, s.both_ways(self._cohort))) for s in self._perturbations
+            [self._equations.on(moved) for moved in perturbation.both_ways(self._cohort)]
+            for perturbation in self._perturbations
         ]
 
     def evaluate(self, rows: slice, detail: Detail) -> Contribution:
         contribution = self._equations.evaluate(rows, detail)
-        for perturbation, pair in (
-            zip(self._perturbations, self._moved, strict=True) if detail in EVERY_TERM else ()
-        ):
+        if detail not in EVERY_TERM:
+            return contribution
+        for perturbation, pair in zip(self._perturbations, self._moved, strict=True):
             above, below = (equations.evaluate(rows, "scores").scores for equations in pair)
-            rates = perturbation.rates(rows).items()
+            rates = perturbation.rates(rows)
             for key in above:
                 left = (below[key] - above[key]) / (2 * perturbation.step)
-                contribution.terms += [Term(key, left, *rate) for rate in rates]
+                for parameters, right in rates.items():
+                    contribution.terms.append(Term(key, left, parameters, right))
         return contribution

@@ -15,9 +15,10 @@ from csmodels.parts.part import is_inherited
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """Row i has covariance `cov` ∘ `pattern`[:, :, i], in the variables' standardised units.
+    """The covariance of the measurement error in each row, in the variables' standardised units.
 
-    `before` is the noise that was `raised` a little to make this one, for a derivative.
+    That of row i is the elementwise product of `cov` and `pattern`[:, :, i]. When `raised` makes a
+    slightly larger noise for a numerical derivative, `before` is the original.
     """
 
     variables: tuple[str, ...]
@@ -41,7 +42,7 @@ class Noise:
 
     @property
     def is_normal(self) -> bool:
-        """Declares the fast routes that use the covariance alone, and never call `steps`."""
+        """Whether the fast routes apply, which use the covariance alone and never call `steps`."""
         return is_inherited(self, Noise, "steps")
 
     def in_rows(self, rows: slice) -> Array:
@@ -65,21 +66,26 @@ class Noise:
         return replace(self, cov=self.cov * np.outer(factors, factors))
 
     def raised(self, first: int, second: int, step: Array | float) -> Noise:
+        """Add `step` to one entry of `cov`, and to its mirror image."""
         cov = self.cov.copy()
         cov[first, second] = cov[second, first] = cov[first, second] + np.ravel(step)[0]
         return replace(self, cov=cov, before=self)
 
     def steps(self, rule: Rule, rows: slice) -> tuple[Array, Array]:
-        """Return the steps iε and their weights. Raising the noise reweights random draws."""
+        """Return the steps iε, by (variable, node, row), and their weights.
+
+        A raised noise keeps the random draws of the original, and reweights them by the
+        first-order change in their density.
+        """
         if self.before is None or not rule.is_random:
             return imaginary_steps(self.in_rows(rows), rule, rows)
         steps, weights = self.before.steps(rule, rows)
-        precision = pseudo_inverse(base := self.before.in_rows(rows))
+        base = self.before.in_rows(rows)
+        precision = pseudo_inverse(base)
         scaled = np.einsum("ijn,jkn->ikn", precision, steps.imag)
         scores = scaled[:, None] * scaled - precision[:, :, None]
-        return steps, weights * (
-            1 + np.einsum("ijn,ijkn->kn", self.in_rows(rows) - base, scores) / 2
-        )
+        change = np.einsum("ijn,ijkn->kn", self.in_rows(rows) - base, scores) / 2
+        return steps, weights * (1 + change)
 
 
 NO_NOISE = Noise((), np.zeros((0, 0)), np.ones((0, 0, 1)))

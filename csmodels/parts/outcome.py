@@ -38,7 +38,7 @@ Self = TypeVar("Self", bound="EstimatingFunction")
 
 @dataclass(frozen=True, eq=False)
 class Outcome(Part, ABC):
-    """An outcome model before it meets the rows.
+    """An outcome model as specified, from which `functions` makes the equations on some rows.
 
     `measures` are what a curve can show, with the default first. Any but "mean" need `over_time`,
     except for the `timeless_measure`. A model that `has_baseline` has that in place of an
@@ -60,20 +60,23 @@ class Outcome(Part, ABC):
 
     @abstractmethod
     def functions(self, weighting: Weighting, rule: Rule | None) -> Sequence[EstimatingFunction]:
-        """List one that is always valid, then any that is more precise within its limit."""
+        """List the estimating functions to try.
+
+        The first is always valid. Any others are more precise, but valid only within their `limit`.
+        """
 
     def with_score(self, score: str) -> Outcome:
-        """Keep only the function that has this name."""
+        """Return this model, restricted to the estimating function whose name is `score`."""
         return self
 
     @property
     def strata_variables(self) -> tuple[str, ...]:
-        """Those that it adjusts for outside its design."""
+        """The variables that it adjusts for outside its design."""
         return ()
 
     @property
     def baseline_variables(self) -> tuple[str, ...]:
-        """Those on the formula's left side that are known before the outcome is."""
+        """The variables on the formula's left side that are known before the outcome is."""
         return ()
 
     def origin(self) -> Array:
@@ -93,7 +96,7 @@ class Outcome(Part, ABC):
         return None
 
     def refusal(self, action: str) -> str | None:
-        """Why the results' method of this name cannot be had, if it cannot."""
+        """Say why the results' method `action` is unavailable for this model; None if it works."""
         return None
 
     def double_robustness_fault(self, problem: Problem) -> tuple[str, str] | None:
@@ -112,7 +115,10 @@ class Outcome(Part, ABC):
 
 
 class EstimatingFunction(ABC):
-    """ψ on weighted rows. It is linear in C[w r φₜ], for each of its `functions` r of η.
+    """The score ψ of an outcome model, on weighted rows.
+
+    Its corrected value is linear in C[w r φₜ], where r is each of `functions`, a function of the
+    linear predictor η, and φₜ is each shape of the design.
 
     `rule` is None for the coarsest quadrature that is worth trying. The functions can be trusted
     while the error gives η a standard deviation of at most `limit`. `is_linear` says that one
@@ -122,29 +128,40 @@ class EstimatingFunction(ABC):
 
     functions: Sequence[Function]
     score: str
-    limit, is_linear, unit, advice = np.inf, False, 1.0, ""
+    limit = np.inf
+    is_linear = False
+    unit = 1.0
+    advice = ""
 
     def __init__(self, design: Design, weighting: Weighting, rule: Rule | None) -> None:
-        self.design, self.blocks = design, {OUTCOME: design.block}
+        self.design = design
+        self.blocks = {OUTCOME: design.block}
         self.coefficients = np.zeros(design.basis.size)
         self._place(weighting, rule)
 
     def _place(self, weighting: Weighting, rule: Rule | None) -> None:
-        self.weighting, self.cohort = weighting, weighting.cohort
+        """Attach the equations to these weighted rows, and choose their nodes."""
+        self.weighting = weighting
+        self.cohort = weighting.cohort
         self.expansion = expansion = self.cohort.expansion(self.design)
-        degree, dimensions = expansion.degree, len(self.cohort.noise.variables)
+        degree = expansion.degree
+        dimensions = len(self.cohort.noise.variables)
         is_polynomial = degree is not None and self.is_linear and weighting.can_tilt
         if splines_in(expansion):
-            rule, is_polynomial = self._spline_rule(rule), True
+            rule = self._spline_rule(rule)
+            is_polynomial = True
         # A polynomial's Jacobian has degree 2d + 2, which d + 2 points integrate exactly.
-        self.rule = rule or Quadrature((degree or 0) + 2 if is_polynomial else POINTS[0])
-        # The tilt needs fixed nodes, and weights and an error that both declare it.
+        if rule is None:
+            rule = Quadrature((degree or 0) + 2 if is_polynomial else POINTS[0])
+        self.rule = rule
+        # The tilt needs fixed nodes, quadratic log weights and a normal error.
         self._tilted_rule = self.rule.quadrature if weighting.can_tilt else None
         is_reduced = self._tilted_rule is not None and expansion.is_linear
         is_closed = is_polynomial or (is_reduced and all(f.closed_form for f in self.functions))
         # Whether the equations stay the same as nodes are added.
         self.is_exact = is_closed or not dimensions or self.rule.is_random
-        self.dimensions, shapes = 1 if is_reduced else dimensions, len(expansion.shapes)
+        self.dimensions = 1 if is_reduced else dimensions
+        shapes = len(expansion.shapes)
         at_nodes = self.rule.size(self.dimensions) * (2 if is_reduced else 2 * shapes)
         self.width = len(self.functions) * (2 * expansion.width + shapes**2 + at_nodes)
 
@@ -182,7 +199,7 @@ class EstimatingFunction(ABC):
         """Return the uncorrected root in every `step`-th row, or say why there is none."""
 
     def _plain(self: Self, step: int) -> Self:
-        """The same equations without error, and with the weights as they stand."""
+        """Return these equations on every `step`-th row, with no error and with C[w] held fixed."""
         weights = np.maximum(self.cohort.sampling_weights * self.weighting.corrected, 0)
         cohort = replace(self.cohort, sampling_weights=weights, noise=NO_NOISE)
         return self.on(Weighting(cohort.thinned(step)), Quadrature(1))
@@ -212,7 +229,7 @@ class EstimatingFunction(ABC):
 
     @property
     def is_least_squares(self) -> bool:
-        """Declares that without error it is least squares, which SIMEX can refit in batches."""
+        """Whether without error it is least squares, which SIMEX can refit in batches."""
         return False
 
     def findings(self) -> list[Finding]:
@@ -220,25 +237,39 @@ class EstimatingFunction(ABC):
         return []
 
     def settle(self, coefficients: Array) -> None:
+        """Store `coefficients` as the root."""
         self.coefficients = coefficients
 
     def predictor(self, coefficients: Array, rows: slice) -> Predictor:
-        by_shape, cohort = self.expansion.shape_coefficients(coefficients, rows), self.cohort
+        by_shape = self.expansion.shape_coefficients(coefficients, rows)
+        cohort = self.cohort
         offset = None if cohort.offset is None else cohort.offset[rows]
         return Predictor(self.expansion, rows, by_shape, offset, cohort.outcome[..., rows])
 
     def moments(
         self, coefficients: Array, rows: slice, functions: Sequence[Function] = ()
     ) -> tuple[list[Moments], Array, Array]:
-        """Return each function's moments, the weights that they leave out, and their shift."""
-        predictor, measured = self.predictor(coefficients, rows), self.cohort.measured(rows)
-        weights, functions = take(self.cohort.sampling_weights, rows), functions or self.functions
+        """Return each function's moments, the rows' weights, and the tilt's shift of the centre.
+
+        The moments must still be multiplied by those weights. Without a tilt the shift is 0.
+        """
+        predictor = self.predictor(coefficients, rows)
+        measured = self.cohort.measured(rows)
+        weights = take(self.cohort.sampling_weights, rows)
+        functions = functions or self.functions
         if self._tilted_rule is not None:
             corrected, shift, covariance = self.weighting.tilted(rows)
-            about = predictor, measured + shift, covariance, self._tilted_rule
-            return [corrected_moments(f, *about) for f in functions], weights * corrected, shift
-        nodes = self.weighting.at_nodes(self.rule, rows)
-        moments: list[Moments] = [NodeMoments(f, predictor, measured, *nodes) for f in functions]
+            centre = measured + shift
+            tilted = [
+                corrected_moments(function, predictor, centre, covariance, self._tilted_rule)
+                for function in functions
+            ]
+            return tilted, weights * corrected, shift
+        steps, node_weights = self.weighting.at_nodes(self.rule, rows)
+        moments: list[Moments] = [
+            NodeMoments(function, predictor, measured, steps, node_weights)
+            for function in functions
+        ]
         return moments, weights, np.zeros((len(measured), 1))
 
     def evaluate(self, rows: slice, detail: Detail) -> Contribution:
@@ -248,17 +279,22 @@ class EstimatingFunction(ABC):
             contribution.sums += self.own_sums(rows, moments, weights)
         elif detail != "scores":
             contribution.terms += self.own_terms(rows, moments, weights)
-        for factor in self.weighting.factors if detail in EVERY_TERM else ():
+        if detail not in EVERY_TERM:
+            return contribution
+        for factor in self.weighting.factors:
             for slope in factor.slopes(rows, shift):
-                lefts = self.scores(rows, [slope.times(m) * -weights for m in moments]).items()
-                contribution.terms += [Term(*left, slope.parameters, slope.right) for left in lefts]
+                lefts = self.scores(rows, [slope.times(m) * -weights for m in moments])
+                for key, left in lefts.items():
+                    contribution.terms.append(Term(key, left, slope.parameters, slope.right))
         return contribution
 
     def predictor_sd(self) -> float:
         """The largest standard deviation that the error gives the linear predictor."""
-        cohort, largest = self.cohort, 0.0
+        cohort = self.cohort
+        largest = 0.0
         for rows in cohort.blocks(self.width):
-            predictor, noise = self.predictor(self.coefficients, rows), cohort.noise.in_rows(rows)
+            predictor = self.predictor(self.coefficients, rows)
+            noise = cohort.noise.in_rows(rows)
             moments = corrected_moments(
                 Mean(IDENTITY), predictor, cohort.measured(rows), noise, Quadrature(2)
             )

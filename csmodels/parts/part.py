@@ -54,7 +54,7 @@ def joined_descriptions(parts: Iterable[Part], spec: ModelSpec, fit: Fit) -> dic
 
 
 def joined_identities(parts: Iterable[Part]) -> dict[str, list[Any]]:
-    """The order of the parts does not matter."""
+    """Merge the parts' identities, sorted so that the order of the parts does not matter."""
     joined: dict[str, list[Any]] = {}
     for part in parts:
         for aspect, values in part.identity().items():

@@ -26,16 +26,20 @@ def splines_in(expansion: Expansion) -> dict[int, Array]:
 
 
 def spline_rule(expansion: Expansion, covariances: Iterable[Array], formula: str) -> Trapezoid:
-    """`covariances` are those of the nodes, in each block of rows."""
-    splines, size = splines_in(expansion), len(expansion.mismeasured)
-    each = (
+    """Choose nodes that reach far enough for these splines, or refuse too narrow a bandwidth.
+
+    `covariances` are those of the imaginary steps, in each block of rows.
+    """
+    splines = splines_in(expansion)
+    size = len(expansion.mismeasured)
+    growth_by_shape = (
         sum(
             (np.outer(splines[n], splines[n]) for n in shape if n in splines),
             np.zeros((size, size)),
         )
         for shape in expansion.shapes
     )
-    distinct = np.unique(list(each), axis=0)
+    distinct = np.unique(list(growth_by_shape), axis=0)
     factors = [
         root((a + b)[:, :, None])
         for a, b in combinations_with_replacement(distinct, 2)

@@ -32,8 +32,9 @@ Self = TypeVar("Self", bound="Weight")
 
 @dataclass(frozen=True)
 class LogSlope:
-    """(first(u) · second(u) + constant) · `right`: part of a derivative of log w.
+    """One term of the derivative of log w in the block `parameters`, as a function of the step u.
 
+    The term is (first(u) · second(u) + constant) · `right`.
     Without `first` the product is left out; without `second` it is `first` alone.
     """
 
@@ -44,15 +45,18 @@ class LogSlope:
     constant: float = 0.0
 
     def times(self, moments: Moments) -> Array:
+        """Return C[r φₜ] with this term's function of u as a further factor inside C."""
         by_shape = self.constant * moments.value
         return by_shape if self.first is None else by_shape + moments.times(self.first, self.second)
 
 
 class Weight(ABC):
-    """A fitted factor, which is also a set of equations in the stack. By default it has none."""
+    """A fitted factor of the weight, with the equations that estimated it. By default, none."""
 
     def __init__(self, cohort: Cohort) -> None:
-        self.cohort, self.blocks, self.width = cohort, dict[str, Block](), 0
+        self.cohort = cohort
+        self.blocks = dict[str, Block]()
+        self.width = 0
 
     def on(self: Self, cohort: Cohort) -> Self:
         """Return the same parameters on other values of the rows."""
@@ -77,7 +81,7 @@ class Weight(ABC):
 
     @property
     def quadratic(self) -> QuadraticWeight | None:
-        """Declares the fast route, by giving the weight in that form."""
+        """This weight as a `QuadraticWeight`, which allows the fast route; None if it is not."""
         return None
 
     def positivity(self) -> dict[str, tuple[str, float]]:
@@ -90,7 +94,10 @@ class Weight(ABC):
 
 
 class QuadraticWeight(Weight):
-    """The fast route: a quadratic log w folds into C exactly, and needs no nodes of its own."""
+    """A weight whose log is quadratic in the mismeasured variables.
+
+    It folds into C exactly, by the tilt, and so needs no nodes of its own.
+    """
 
     @abstractmethod
     def log_weight(self, rows: slice) -> Quadratic: ...
@@ -127,7 +134,7 @@ class WeightModel(Part, ABC):
         """Refuse an error that it cannot be corrected for."""
 
     def deconfounded(self, problem: Problem) -> tuple[str, ...]:
-        """The exposures whose confounding it removes by construction. Others are tested."""
+        """List the exposures that it frees of confounding by design. Others are tested for it."""
         return ()
 
     def remedy_for_confounding(self, problem: Problem, exposure: str, confounder: str) -> str:
@@ -135,13 +142,16 @@ class WeightModel(Part, ABC):
 
     @property
     def is_least_squares(self) -> bool:
-        """Declares that without error it is a normal density, which SIMEX can refit in batches."""
+        """Whether without error it is a normal density, which SIMEX can refit in batches."""
         return False
 
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    """What weights are made from. `levels` holds the values of each discrete exposure."""
+    """The data and parsed formulas from which a `WeightSource` builds its weight models.
+
+    `levels` holds the values of each discrete exposure.
+    """
 
     row_index: RowIndex
     builder: AtomBuilder
@@ -173,7 +183,7 @@ class DensityModel(WeightModel):
 
     @property
     def form(self) -> str:
-        """What a summary and a pool call this kind of model."""
+        """The name of this kind of model, in summaries and when fits are pooled."""
         return type(self).__name__
 
     @property
@@ -182,6 +192,7 @@ class DensityModel(WeightModel):
         return 1 if self.role == "numerator" else -1
 
     def key(self, *parts: str) -> str:
+        """Name one of its blocks in the stack."""
         return repr((self.role, *parts))
 
     def densities(self) -> tuple[DensityModel, ...]:
@@ -207,4 +218,6 @@ def density_models(models: Iterable[WeightModel], role: str = "") -> list[Densit
 
 
 def outside_columns(models: Iterable[WeightModel], cohort: Cohort) -> dict[str, Column]:
-    return {name: c for model in models for name, c in model.outside_columns(cohort).items()}
+    return {
+        name: column for model in models for name, column in model.outside_columns(cohort).items()
+    }

@@ -27,8 +27,10 @@ class Weighting:
     """C[w ·], prepared once for all values of the coefficients. `corrected` is C[w] in each row."""
 
     def __init__(self, cohort: Cohort, factors: Sequence[Weight] = ()) -> None:
-        self.cohort, self.factors = cohort, factors
-        quadratic = [form for factor in factors if (form := factor.quadratic) is not None]
+        self.cohort = cohort
+        self.factors = factors
+        forms = (factor.quadratic for factor in factors)
+        quadratic = [form for form in forms if form is not None]
         dimensions = len(cohort.noise.variables)
         self.can_tilt = len(quadratic) == len(factors) and cohort.noise.is_normal
         self._rule = Quadrature(16 if dimensions <= 2 else 4)
@@ -42,13 +44,14 @@ class Weighting:
             self._tilt(quadratic, sum(factor.width for factor in factors) + dimensions**2)
 
     def _tilt(self, factors: list[QuadraticWeight], width: int) -> None:
-        blocks, noise = list(self.cohort.blocks(width)), self.cohort.noise
+        blocks = list(self.cohort.blocks(width))
+        noise = self.cohort.noise
         sums = (
             reduce(operator.add, (f.log_weight(rows) for f in factors))
             for rows in tracked(blocks, len(blocks))
         )
         tilted = zip(*map(tilt, sums, map(noise.in_rows, blocks)), strict=True)
-        logs, self._shift, self._covariance = (_gather(parts, blocks) for parts in tilted)
+        logs, self._shift, self._covariance = (_gather(by_block, blocks) for by_block in tilted)
         if not np.abs(logs.max()) < MAX_LOG_WEIGHT:
             raise NoSolutionError(
                 "The inverse probability weights overflow, so positivity fails: some "
@@ -93,9 +96,14 @@ class Weighting:
         return lambda positions: (weights * points[list(positions)].prod(axis=0)).real.sum(axis=0)
 
 
-def _gather(parts: Sequence[Array], blocks: list[slice]) -> Array:
+def _gather(by_block: Sequence[Array], blocks: list[slice]) -> Array:
     """Join blocks of rows, unless every row shares one value."""
-    if len(parts) == 1 or all(p.shape[-1] == 1 and np.array_equal(p, parts[0]) for p in parts):
-        return parts[0]
-    filled = zip(parts, blocks, strict=True)
-    return join([np.broadcast_to(part, (*part.shape[:-1], length(rows))) for part, rows in filled])
+    first = by_block[0]
+    if len(by_block) == 1 or all(
+        values.shape[-1] == 1 and np.array_equal(values, first) for values in by_block
+    ):
+        return first
+    filled = zip(by_block, blocks, strict=True)
+    return join(
+        [np.broadcast_to(values, (*values.shape[:-1], length(rows))) for values, rows in filled]
+    )
