@@ -21,7 +21,10 @@ _REPLICATES_PER_TASK = 20
 
 @dataclass(frozen=True, eq=False)
 class BootstrapDraws:
-    """The coefficients of each replicate that had a solution. Its number names its resample."""
+    """The coefficients of each bootstrap replicate that had a solution, by (replicate, parameter).
+
+    `seed` and a replicate's entry in `numbers` are enough to draw its resample again.
+    """
 
     seed: int
     numbers: Array
@@ -41,8 +44,10 @@ def _counts(problem: Problem, seed: int, numbers: Iterable[int]) -> Iterator[Arr
 def _run(
     problem: Problem, fit: Callable[[Problem], Array], seed: int, parent: int, numbers: range
 ) -> list[Array | str]:
+    """Fit some replicates. Each gives its coefficients, or the message of its failure."""
     outcomes: list[Array | str] = []
-    # Workers must not compete for cores. The limit binds a whole process, so never the user's own.
+    # Workers must not compete for cores. The limit applies to a whole process, so it is not set
+    # in the user's own.
     with nullcontext() if os.getpid() == parent else threadpool_limits(1):
         for counts in _counts(problem, seed, numbers):
             try:
@@ -74,6 +79,5 @@ def bootstrap(
         )
     numbers = [number for number, outcome in enumerate(outcomes) if not isinstance(outcome, str)]
     coefficients = np.array([outcomes[number] for number in numbers])
-    return BootstrapDraws(
-        seed, np.array(numbers), coefficients, len(failures), "".join(failures[:1])
-    )
+    first_failure = failures[0] if failures else ""
+    return BootstrapDraws(seed, np.array(numbers), coefficients, len(failures), first_failure)

@@ -13,12 +13,14 @@ if TYPE_CHECKING:
 
 
 class Correction(ABC):
-    """`name` is the value of ``correction=``; `label` heads a column, and `title` a summary.
+    """A way to deal with the error: the corrected score, or one of its comparators.
+
+    `name` is the value of ``correction=``; `label` heads a column, and `title` a summary.
 
     A correction that `ignores_error` fits the recorded values. One that
-    `solves_corrected_equations` ends at the root that the checks of assumptions need. Any other
-    works on some `stand_ins` for the true values. One that draws errors of its own needs
-    `least_draws` of them.
+    `solves_corrected_equations` ends at the root that the checks of assumptions need. For any
+    other, `stand_ins` names the values that it uses in place of the true ones. One that simulates
+    errors needs at least `least_draws` draws.
     """
 
     name: ClassVar[str]
@@ -38,7 +40,7 @@ class Correction(ABC):
         """Solve a problem that `as_analysed` gave."""
 
     def as_analysed(self, problem: Problem) -> Problem:
-        """The rows that its curves and predictions are made from."""
+        """Return the problem on the rows from which its curves and predictions are made."""
         return problem.on(problem.recorded) if self.ignores_error else problem
 
     def unsuited(self, problem: Problem) -> list[str]:

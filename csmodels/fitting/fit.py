@@ -47,7 +47,7 @@ class Options:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """Coefficients are in working units.
+    """The numbers that a fit produces. Coefficients are in working units.
 
     `influence` has a row for each coefficient, then for each estimated parameter of the
     measurement, and a column for each unit. A bootstrap has `bootstrap_draws` instead, and a fit
@@ -72,8 +72,8 @@ class Fit:
         if self.bootstrap_draws is not None:
             return from_replicates(units, self.coefficients, self.bootstrap_draws.coefficients)
         assert self.influence is not None
-        own = self.influence[: len(self.coefficients)]
-        return from_influence(units, cov_type, self.coefficients, own)
+        on_coefficients = self.influence[: len(self.coefficients)]
+        return from_influence(units, cov_type, self.coefficients, on_coefficients)
 
     def without_rows(self, units: SamplingUnits, cov_type: str) -> Fit:
         if self.influence is None or cov_type == "jackknife":
@@ -84,7 +84,8 @@ class Fit:
 
 def correct(problem: Problem, options: Options) -> Solved:
     correction = options.correction
-    if unsuited := correction.unsuited(problem):
+    unsuited = correction.unsuited(problem)
+    if unsuited:
         raise CSModelsError(
             f"correction={correction.name!r} is not available with {unsuited[0]}, because it works "
             "by adding or predicting continuous error. Use the corrected score, or 'naive'."
@@ -101,16 +102,19 @@ def _coefficients(problem: Problem, options: Options) -> Array:
 
 
 def fit(problem: Problem, options: Options) -> tuple[Fit, Solution]:
-    correction = correct(problem, options)
-    solution, function = correction.solution, correction.solution.function
-    findings, influence, bootstrap_draws = list(solution.findings), None, None
+    solved = correct(problem, options)
+    solution = solved.solution
+    function = solution.function
+    findings = list(solution.findings)
+    influence = None
+    bootstrap_draws = None
     if options.cov_type == "bootstrap":
-        fixed = solution.with_scores_fixed(correction.problem)
+        fixed = solution.with_scores_fixed(solved.problem)
         refit = partial(_coefficients, options=replace(options, start=function.coefficients))
         bootstrap_draws = bootstrap(
             fixed, refit, options.n_boot, options.resample_seed, options.n_jobs
         )
-        coefficients = correction.coefficients()
+        coefficients = solved.coefficients()
         if bootstrap_draws.n_failed:
             findings.append(
                 Finding(
@@ -122,22 +126,27 @@ def fit(problem: Problem, options: Options) -> tuple[Fit, Solution]:
             )
     else:
         with np.errstate(all="ignore"):
-            coefficients, influence = correction.linearised(options.cov_type, findings)
+            coefficients, influence = solved.linearised(options.cov_type, findings)
         if not np.isfinite(influence.sum()):
             raise NoSolutionError(
                 "The standard errors overflow. Rescale the outcome, and look for outlying values."
             )
     quadrature = function.rule.quadrature
+    points = 0 if quadrature is None or function.is_exact else quadrature.points
+    ip_weights = None
+    if problem.weight_models:
+        ip_weights = solution.cohort.collapsed(solution.weighting.corrected)
+    nuisance = {
+        name: float(value)
+        for block in solved.nuisance()
+        for name, value in zip(block.names, block.values, strict=True)
+    }
     fitted = Fit(
         coefficients,
         function.score,
-        0 if quadrature is None or function.is_exact else quadrature.points,
-        solution.cohort.collapsed(solution.weighting.corrected) if problem.weight_models else None,
-        {
-            k: float(v)
-            for n in correction.nuisance()
-            for k, v in zip(n.names, n.values, strict=True)
-        },
+        points,
+        ip_weights,
+        nuisance,
         influence,
         bootstrap_draws,
         tuple(findings),
@@ -148,20 +157,21 @@ def fit(problem: Problem, options: Options) -> tuple[Fit, Solution]:
 def nuisance_errors(problem: Problem, options: Options, fitted: Fit) -> Array:
     """Return the standard errors of `fitted.nuisance`, from the same kind of covariance."""
     options = replace(options, start=fitted.coefficients)
-    correction = correct(problem, options)
-    problem, named = correction.problem, correction.nuisance()
+    solved = correct(problem, options)
+    problem = solved.problem
+    named = solved.nuisance()
     if not named:
         return np.zeros(0)
-    values, units = np.array(list(fitted.nuisance.values())), problem.recorded.units
+    values = np.array(list(fitted.nuisance.values()))
+    units = problem.recorded.units
     if fitted.bootstrap_draws is not None:
         drawn = []
         for resampled in fitted.bootstrap_draws.problems(problem):
             with contextlib.suppress(NoSolutionError):
-                drawn.append(
-                    np.concatenate([n.values for n in correct(resampled, options).nuisance()])
-                )
+                refitted = correct(resampled, options).nuisance()
+                drawn.append(np.concatenate([block.values for block in refitted]))
         return from_replicates(units, values, np.array(drawn)).se
-    linearisation = problem.linearisation(correction.equations, correction.base)
-    influence = linearisation.influence(options.cov_type, [n.key for n in named])
-    influence = linalg.block_diag(*(n.to_user for n in named)) @ influence
+    linearisation = problem.linearisation(solved.equations, solved.base)
+    influence = linearisation.influence(options.cov_type, [block.key for block in named])
+    influence = linalg.block_diag(*(block.to_user for block in named)) @ influence
     return from_influence(units, options.cov_type, values, influence).se

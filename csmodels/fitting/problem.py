@@ -52,7 +52,7 @@ class Problem:
 
     @property
     def parts(self) -> list[Part]:
-        """Those that describe and check the fit."""
+        """The parts that describe and check the fit. Further outcomes are not among them."""
         return [*self.measurement, *self.weight_models, self.outcome]
 
     @property
@@ -79,11 +79,11 @@ class Problem:
         return self.cohort.noise.variables
 
     def on(self, cohort: Cohort) -> Problem:
-        """Take these nodes as given, with nothing about them estimated."""
+        """Return the problem on `cohort` as it stands, with no measurement steps to estimate."""
         return replace(self, recorded=cohort, measurement=())
 
     def equations(self) -> list[Equations]:
-        """Those that estimate the measurement."""
+        """Return the equations that estimate the measurement's parameters."""
         return [part for step in self.measurement for part in step.equations(self.cohort)]
 
     def perturbations(self, cohort: Cohort | None = None) -> list[Perturbation]:
@@ -103,6 +103,7 @@ class Problem:
         return Linearisation(stack, cohort.units)
 
     def resampled(self, counts: Array) -> Problem:
+        """Return a bootstrap replicate, in which each row and outside unit counts so many times."""
         weights = self.recorded.sampling_weights * counts[: self.recorded.n_rows]
         if not weights.any():
             raise NoSolutionError("It drew no cluster that has an analysed row.")

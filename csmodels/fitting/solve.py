@@ -20,14 +20,18 @@ from csmodels.parts.gram import Gram
 from csmodels.parts.outcome import OUTCOME, POINTS, EstimatingFunction, Outcome
 from csmodels.parts.weighting import Weighting
 
-# Changes in the linear predictor, from adding nodes, that are ignored and that are refused.
-SETTLED, UNUSABLE = 1e-8, 1e-3
+# Changes in the linear predictor from adding nodes: one that is ignored, and one that is refused.
+SETTLED = 1e-8
+UNUSABLE = 1e-3
 START_ROWS = 10_000
 
 
 @dataclass(frozen=True, eq=False)
 class Controls:
-    """`rule` is None for quadrature with as many nodes as it takes; `start` is in working units."""
+    """The solver's settings.
+
+    `rule` is None for quadrature with as many nodes as it takes. `start` is in working units.
+    """
 
     rule: Rule | None = None
     start: Array | None = None
@@ -45,8 +49,11 @@ class Solution(Stack):
         findings: Sequence[Finding] = (),
         further: Sequence[EstimatingFunction] = (),
     ) -> None:
-        self.problem, self.function, self.findings = problem, function, findings
-        self.weighting, self.cohort = function.weighting, function.cohort
+        self.problem = problem
+        self.function = function
+        self.findings = findings
+        self.weighting = function.weighting
+        self.cohort = function.cohort
         self.further = further
         self._relabelled = [Relabelled(f, f"further {j}") for j, f in enumerate(further)]
         super().__init__([*self.weighting.factors, *self._relabelled, function], self.cohort.n_rows)
@@ -63,7 +70,8 @@ class Solution(Stack):
         for equations, function, outcome in zip(
             self._relabelled, self.further, self.problem.further_outcomes, strict=False
         ):
-            design, to_user = function.design, function.design.basis.to_user
+            design = function.design
+            to_user = function.design.basis.to_user
             names = [f"{outcome.model.name} ~ {name}" for name in design.names]
             yield Named(equations.key(OUTCOME), names, to_user @ function.coefficients, to_user)
 
@@ -107,8 +115,10 @@ class _Solver:
     def __init__(
         self, problem: Problem, outcome: Outcome, weighting: Weighting, controls: Controls
     ) -> None:
-        self.problem, self.outcome = problem, outcome
-        self.weighting, self.controls = weighting, controls
+        self.problem = problem
+        self.outcome = outcome
+        self.weighting = weighting
+        self.controls = controls
         cohort = weighting.cohort
         self.gram = Gram.of(cohort, outcome.design, cohort.noisy_in(outcome.design))
         self.whitener = self.gram.whitener
@@ -119,17 +129,22 @@ class _Solver:
         solution = self._settled(self._root(valid))
         for precise in others:
             if solution.function.predictor_sd() <= precise.limit:
-                found = self._attempt(precise, solution.function.coefficients)
+                solved = self._attempt(precise, solution.function.coefficients)
+                if solved is None:
+                    continue
                 with contextlib.suppress(NoSolutionError):
-                    if found is not None and not (refined := self._settled(found)).findings:
+                    refined = self._settled(solved)
+                    if not refined.findings:
                         solution = refined
         return solution
 
     def _root(self, function: EstimatingFunction) -> EstimatingFunction:
         """Try the given start, then the uncorrected fit, then the path from it."""
         given = self.controls.start
-        if given is not None and (found := self._attempt(function, given)) is not None:
-            return found
+        if given is not None:
+            solved = self._attempt(function, given)
+            if solved is not None:
+                return solved
         return (
             self._from_part(function)
             or self._from_uncorrected(function)
@@ -137,7 +152,10 @@ class _Solver:
         )
 
     def _from_part(self, function: EstimatingFunction) -> EstimatingFunction | None:
-        """Some of many rows give as good a start. If they are not separated, neither are all."""
+        """Start from the uncorrected fit to a subsample, which is enough when rows are many.
+
+        It also rules out separation: if the subsample is not separated, neither is the whole.
+        """
         cohort = function.cohort
         step = cohort.n_rows // max(START_ROWS, 100 * len(self.whitener))
         if step < 4 or cohort.copies > 1 or function.is_linear:
@@ -152,6 +170,7 @@ class _Solver:
         return self._attempt(function, function.uncorrected(self.gram, self.controls.maxiter))
 
     def _attempt(self, function: EstimatingFunction, start: Array) -> EstimatingFunction | None:
+        """Solve from `start`, and store the root in `function`. Return None if there is none."""
         controls = self.controls
         if function.is_linear:
             root = solve_linear(function.totals, self.whitener)
@@ -194,14 +213,17 @@ class _Solver:
 
     def _settled(self, function: EstimatingFunction) -> Solution:
         """Add nodes until the estimate stops moving."""
-        moved, tolerated = 0.0, 100 * SETTLED
+        moved = 0.0
+        tolerated = 100 * SETTLED
         remedy = "Use lower powers of the mismeasured variables, or the identity or log link."
         is_fixed = function.is_exact or self.controls.rule is not None
         reach = 0.0 if is_fixed or function.limit == np.inf else function.predictor_sd()
-        for points in () if is_fixed else POINTS[1:]:
+        finer_points = () if is_fixed else POINTS[1:]
+        for points in finer_points:
             # Nodes past the poles at ±iπ make the sum worse, not better.
             if reach * special.roots_hermitenorm(points)[0].max() > 0.9 * np.pi:
-                tolerated, remedy = UNUSABLE, "Use the Binomial family with score='exact'."
+                tolerated = UNUSABLE
+                remedy = "Use the Binomial family with score='exact'."
                 break
             if Quadrature(points).size(function.dimensions) > MAX_NODES and moved:
                 break
@@ -209,7 +231,8 @@ class _Solver:
             if self._attempt(finer, function.coefficients) is None:
                 moved = np.inf
                 break
-            change, function = finer.coefficients - function.coefficients, finer
+            change = finer.coefficients - function.coefficients
+            function = finer
             moved = float(np.sqrt(change @ self.gram.design_products @ change)) / function.unit
             if moved <= SETTLED:
                 break

@@ -13,10 +13,15 @@ from csmodels.parts.weight import Weight
 
 
 class Solved:
-    """`equations` stand in the stack, on the rows `base`, and `solution` is their last part."""
+    """A problem that a correction has solved, from which its covariance can be worked out.
+
+    `equations` are those to stack after the measurement's, and are evaluated on the rows `base`.
+    `solution` is the last of them. Here it is all of them, but a subclass may add others.
+    """
 
     def __init__(self, problem: Problem, controls: Controls) -> None:
-        self.problem, self.solution = problem, solve(problem, controls)
+        self.problem = problem
+        self.solution = solve(problem, controls)
         self.equations: RowEquations = self.solution
         self.base = problem.cohort
 
@@ -27,17 +32,18 @@ class Solved:
         return list(self.solution.weighting.factors)
 
     def nuisance(self) -> list[Named]:
-        parts: list[Measurement | Weight] = [*self.problem.measurement, *self.weights()]
-        named = [named for part in parts for named in part.parameters()]
+        sources: list[Measurement | Weight] = [*self.problem.measurement, *self.weights()]
+        named = [block for source in sources for block in source.parameters()]
         return [*named, *self.solution.further_parameters()]
 
     def linearised(self, cov_type: str, findings: list[Finding]) -> tuple[Array, Array]:
         """Return the coefficients, and the influences on them and on the measurement."""
         linearisation = self.problem.linearisation(self.equations, self.base)
-        keys = [key for part in self.problem.equations() for key in part.blocks]
-        keys, is_checked = [*self.solution.function.blocks, *keys], cov_type == "bias-corrected"
-        influence = linearisation.influence(cov_type, keys, is_last_use=not is_checked)
-        if is_checked:
+        measurement_keys = [key for part in self.problem.equations() for key in part.blocks]
+        keys = [*self.solution.function.blocks, *measurement_keys]
+        needs_sandwich = cov_type == "bias-corrected"
+        influence = linearisation.influence(cov_type, keys, is_last_use=not needs_sandwich)
+        if needs_sandwich:
             to_user = self.problem.design.basis.to_user
             inflated = _variances(to_user, influence[: len(to_user)])
             sandwich = _variances(to_user, linearisation.influence("sandwich", [OUTCOME]))

@@ -81,7 +81,7 @@ class ModelSpec:
 
     @property
     def source_findings(self) -> list[Finding]:
-        """What was found as the measurement met the data."""
+        """The findings that arose as the measurement's steps were built from the data."""
         return [finding for step in self.problem.measurement for finding in step.source_findings()]
 
     @property
@@ -93,7 +93,7 @@ class ModelSpec:
         return replace(self.problem, measurement=steps).cohort
 
     def with_bandwidths(self, bandwidths: Mapping[int, float]) -> ModelSpec:
-        """Set those of some splines, by their atoms' numbers."""
+        """Return a copy with new bandwidths for some splines, keyed by their atoms' numbers."""
         recorded = self.problem.recorded
         if all(recorded.table.splines[n].bandwidth == value for n, value in bandwidths.items()):
             return self
@@ -101,8 +101,9 @@ class ModelSpec:
         return replace(self, problem=replace(self.problem, recorded=recorded))
 
     def error_covariance(self) -> pd.DataFrame:
-        """In the user's units, averaged over rows if it differs between them."""
-        return pd.DataFrame(self._error_matrix(), *[list(self.error_names)] * 2)
+        """Return the error's covariance in the user's units, averaged over rows if it varies."""
+        names = list(self.error_names)
+        return pd.DataFrame(self._error_matrix(), index=names, columns=names)
 
     def error_variances(self) -> dict[str, float]:
         return dict(zip(self.error_names, np.diag(self._error_matrix()).tolist(), strict=True))
@@ -121,8 +122,9 @@ class ModelSpec:
         }
 
     def without_rows(self, fit: Fit) -> ModelSpec:
-        """Return a copy, so that curves and models that share the original keep working."""
-        problem, nothing = self.problem, np.zeros(0, dtype=int)
+        """Return a copy with no data by row. Curves and models that share this one keep working."""
+        problem = self.problem
+        nothing = np.zeros(0, dtype=int)
         offset = None if problem.recorded.offset is None else nothing
         workspace = Workspace(problem.recorded.table.without_rows())
         problem = Problem(
@@ -133,7 +135,8 @@ class ModelSpec:
             problem.exposures,
         )
         survey = self.row_index.survey
-        survey = survey and replace(survey, cluster_of=nothing, stratum_of=nothing)
+        if survey is not None:
+            survey = replace(survey, cluster_of=nothing, stratum_of=nothing)
         row_index = replace(
             self.row_index, index=pd.RangeIndex(0), positions=nothing, survey=survey, frame=None
         )
@@ -142,7 +145,10 @@ class ModelSpec:
 
 @dataclass(frozen=True, eq=False)
 class Recalled(Measurement):
-    """What the steps of a measurement said of themselves, kept once their rows are removed."""
+    """A stand-in for all the measurement's steps, once the rows are removed.
+
+    It keeps their average noise, their lines of the summary and the names of their variables.
+    """
 
     noise: Noise | None
     description: dict[str, str]
@@ -153,7 +159,8 @@ class Recalled(Measurement):
 
     @classmethod
     def of(cls, spec: ModelSpec, fit: Fit) -> Recalled:
-        steps, cohort = spec.problem.measurement, spec.problem.cohort
+        steps = spec.problem.measurement
+        cohort = spec.problem.cohort
         average = cohort.noise.average(cohort.sampling_weights)
         return cls(
             Noise(cohort.noise.variables, average, np.ones((*average.shape, 1))),
