@@ -26,7 +26,10 @@ from csmodels.progress import task, tracked_later
 
 @dataclass
 class RowValues:
-    """m by (estimate, row) in a block of rows, and its gradient in β by (estimate, β, row)."""
+    """An estimand's values m in a block of rows, and their gradient in the coefficients β.
+
+    `values` is indexed by (estimate, row), and `gradient` by (estimate, coefficient, row).
+    """
 
     values: Array
     gradient: Array
@@ -41,7 +44,11 @@ class RowValues:
 
 
 class Estimand(Protocol):
-    """`size` functions of a row and of β. `variables` are those that they read."""
+    """`size` functions of a row and of β, to be averaged over the rows.
+
+    `variables` are those that the functions read, and `width` is about how many numbers each row
+    needs while they are evaluated.
+    """
 
     size: int
     width: int
@@ -78,14 +85,22 @@ class Average:
         subgroups: Sequence[Array | None],
         progress: bool = False,
     ) -> None:
-        self._problem, self._fit, self._estimand, self._progress = problem, fit, estimand, progress
+        self._problem = problem
+        self._fit = fit
+        self._estimand = estimand
+        self._progress = progress
         self._cohort = problem.cohort
-        self._subgroups = [None if m is None else problem.cohort.spread(m) for m in subgroups]
+        self._subgroups = [
+            None if members is None else problem.cohort.spread(members) for members in subgroups
+        ]
         self._width = estimand.width + estimand.size * len(subgroups)
 
     def _weights(self, cohort: Cohort, rows: slice) -> Array:
+        """Return the sampling weights by (subgroup, row), with 0 outside each subgroup."""
         weights = cohort.row_weights(rows)
-        return np.array([weights if m is None else weights * m[rows] for m in self._subgroups])
+        return np.array(
+            [weights if members is None else weights * members[rows] for members in self._subgroups]
+        )
 
     def means(
         self, cohort: Cohort, coefficients: Array, with_gradient: bool = False
@@ -93,10 +108,12 @@ class Average:
         """Return each subgroup's total weight, means, and summed gradient."""
 
         def in_rows(rows: slice) -> tuple[Array, Array, Array]:
-            found = self._estimand.in_rows(cohort, coefficients, rows)
+            row_values = self._estimand.in_rows(cohort, coefficients, rows)
             weights = self._weights(cohort, rows)
-            gradient = [found.total_gradient(w) for w in weights] if with_gradient else [0.0]
-            return weights.sum(axis=1), weights @ found.values.T, np.array(gradient)
+            gradient = np.zeros(1)
+            if with_gradient:
+                gradient = np.array([row_values.total_gradient(by_row) for by_row in weights])
+            return weights.sum(axis=1), weights @ row_values.values.T, gradient
 
         with np.errstate(all="ignore"):
             totals, sums, gradient = summed(map(in_rows, cohort.blocks(self._width)))
@@ -107,9 +124,10 @@ class Average:
             return self._estimates(cov_type)
 
     def _estimates(self, cov_type: str) -> Influenced:
-        fit, units = self._fit, self._cohort.units
+        fit = self._fit
+        units = self._cohort.units
         totals, means, gradient = self.means(
-            self._cohort, fit.coefficients, not fit.bootstrap_draws
+            self._cohort, fit.coefficients, with_gradient=not fit.bootstrap_draws
         )
         if not max(np.abs(means).max(), np.abs(gradient).max()) < 1e150:
             raise CSModelsError(
@@ -118,14 +136,16 @@ class Average:
         if fit.bootstrap_draws is not None:
             cohorts = (problem.cohort for problem in fit.bootstrap_draws.problems(self._problem))
             drawn = map(self.means, cohorts, fit.bootstrap_draws.coefficients)
-            found = np.array([replicate.ravel() for _, replicate, _ in drawn])
-            if not np.isfinite(found).all():
+            replicates = np.array([replicate.ravel() for _, replicate, _ in drawn])
+            if not np.isfinite(replicates).all():
                 raise NoSolutionError(
                     "The curve is undefined in some bootstrap replicates, which drew no row of a "
                     "subgroup or overflowed. Merge small subgroups, and keep doses near the data."
                 )
-            return from_replicates(units, means.ravel(), found)
-        self._totals, self._means, self._gradient = totals[:, None, None], means, gradient
+            return from_replicates(units, means.ravel(), replicates)
+        self._totals = totals[:, None, None]
+        self._means = means
+        self._gradient = gradient
         self._add_measurement()
 
         def stream() -> Iterator[tuple[slice, Array]]:
@@ -136,10 +156,14 @@ class Average:
         return from_influence(units, cov_type, means.ravel(), stream)
 
     def _scores(self, cohort: Cohort, rows: slice, steps: Array | None = None) -> Array:
-        """By (subgroup, estimate, row), after each row's own step back in β."""
+        """Return the scores s (m − η), indexed by (subgroup, estimate, row).
+
+        `steps` is indexed by (coefficient, row). If it is given, each row's m is taken at β minus
+        that row's step, to first order, as the jackknife needs.
+        """
         with np.errstate(all="ignore"):
-            found = self._estimand.in_rows(cohort, self._fit.coefficients, rows)
-        values = found.values if steps is None else found.values - found.along(steps)
+            row_values = self._estimand.in_rows(cohort, self._fit.coefficients, rows)
+        values = row_values.values if steps is None else row_values.values - row_values.along(steps)
         deviations: Array = values - self._means[:, :, None]
         deviations *= self._weights(cohort, rows)[:, None]
         return deviations
@@ -157,19 +181,28 @@ class Average:
             (perturbation, *perturbation.both_ways(self._cohort)) for perturbation in perturbations
         ]
         gradient = np.zeros((*self._means.shape, self._stack.size))
-        for rows in self._cohort.blocks(self._width) if perturbations else ():
-            for own, left, right in self._measurement_terms(rows):
-                gradient[..., own] += left @ np.broadcast_to(right, (len(right), length(rows))).T
+        if perturbations:
+            for rows in self._cohort.blocks(self._width):
+                for span, left, right in self._measurement_terms(rows):
+                    by_row = np.broadcast_to(right, (len(right), length(rows)))
+                    gradient[..., span] += left @ by_row.T
         self._gradient = np.concatenate([self._gradient, gradient], axis=2)
 
     def _measurement_terms(self, rows: slice) -> Iterator[tuple[slice, Array, Array]]:
+        """Yield the scores' derivative in the measurement's parameters, as terms left ⊗ right.
+
+        The slice locates each term's parameters among those of the measurement.
+        """
         for perturbation, above, below in self._moved:
             left = (self._scores(above, rows) - self._scores(below, rows)) / (2 * perturbation.step)
             for key, right in perturbation.rates(rows).items():
                 yield self._stack.slices[key], left, right
 
     def _influence(self, batch: Batch, cov_type: str) -> Array:
-        cohort, totals, size = self._cohort, self._totals, len(self._fit.coefficients)
+        """Return these units' influence on the means, by (subgroup and estimate, unit)."""
+        cohort = self._cohort
+        totals = self._totals
+        size = len(self._fit.coefficients)
         assert self._fit.influence is not None
         steps = self._fit.influence[:, batch.units]
         influence = self._gradient @ steps
@@ -177,18 +210,18 @@ class Average:
         def scores(rows: slice) -> Array:
             if cov_type != "jackknife":
                 return self._scores(cohort, rows)
-            own_steps = batch.spread(steps, rows)
-            found = self._scores(cohort, rows, own_steps[:size])
-            for own, left, right in self._measurement_terms(rows):
-                found -= left * dot(right, own_steps[size:][own])
-            return found
+            row_steps = batch.spread(steps, rows)
+            left_out = self._scores(cohort, rows, row_steps[:size])
+            for span, left, right in self._measurement_terms(rows):
+                left_out -= left * dot(right, row_steps[size:][span])
+            return left_out
 
         if batch.blocks[0].start < cohort.n_rows:
-            own = batch.sum(scores)
+            unit_scores = batch.sum(scores)
             if cov_type != "sandwich":
                 shares = batch.sum(partial(self._weights, cohort))[:, None] / totals
                 if cov_type == "bias-corrected":
-                    own *= inflation(shares)
+                    unit_scores *= inflation(shares)
                 elif shares.max() > 1 - FULL_LEVERAGE:
                     raise NoSolutionError(
                         "The jackknife is undefined, because one row or cluster holds all of a "
@@ -196,6 +229,6 @@ class Average:
                     )
                 else:
                     totals = totals * (1 - shares)
-            influence += own
+            influence += unit_scores
         influence /= totals
         return np.asarray(influence.reshape(self._means.size, -1))

@@ -28,30 +28,39 @@ def curve(
 
 
 class Curve:
-    """All doses at once, when each column is a function of the dose times one of exact values."""
+    """The mean at all doses at once, which is the fast route for a separable design.
+
+    In such a design each column is a function of the dose times a function of error-free variables.
+    """
 
     predictor_sd = 0.0
 
     def __init__(self, problem: Problem, doses: Mapping[str, Column], link: Link) -> None:
-        table, self._design, self._link = problem.table, problem.design, link
-        self.size, atoms = len(next(iter(doses.values())).values), problem.design.basis.atoms
+        table = problem.table
+        self._design = problem.design
+        self._link = link
+        self.size = len(next(iter(doses.values())).values)
+        atoms = problem.design.basis.atoms
         self.variables = tuple(name for name in table.variables(atoms) if name not in doses)
-        self._own = table.depending_on(atoms, doses)
-        values, design = table.evaluate(self._own, doses), self._by_dose(problem.cohort)
-        at = np.array([values[n] for n in self._own]).reshape(len(self._own), self.size)
-        self._shapes = design.shape_values(at, slice(0, self.size)).T
+        self._dose_atoms = table.depending_on(atoms, doses)
+        values = table.evaluate(self._dose_atoms, doses)
+        design = self._by_dose(problem.cohort)
+        at_doses = np.array([values[n] for n in self._dose_atoms])
+        at_doses = at_doses.reshape(len(self._dose_atoms), self.size)
+        self._shapes = design.shape_values(at_doses, slice(0, self.size)).T
         self.width = design.width + 2 * self.size
 
     @staticmethod
     def is_separable(problem: Problem, doses: Collection[str]) -> bool:
-        table, design = problem.table, problem.design
+        table = problem.table
+        design = problem.design
         moving = table.variables(table.depending_on(design.basis.atoms, doses))
         return {*moving, *problem.cohort.noisy_in(design)} <= {*doses}
 
     def _by_dose(self, cohort: Cohort) -> Expansion:
-        """The design with the exposures' own atoms as its shapes."""
-        expand = partial(Expansion, self._design.basis, cohort.table.values, self._own, {})
-        expansion: Expansion = cohort.workspace.result((self._design, *self._own), expand)
+        """Expand the design so that its shapes are the functions of the dose."""
+        expand = partial(Expansion, self._design.basis, cohort.table.values, self._dose_atoms, {})
+        expansion: Expansion = cohort.workspace.result((self._design, *self._dose_atoms), expand)
         return expansion
 
     def in_rows(self, cohort: Cohort, coefficients: Array, rows: slice) -> RowValues:
@@ -64,7 +73,11 @@ class Curve:
 
 @dataclass
 class _Separable(RowValues):
-    """`gradient` holds only the slope in the linear predictor."""
+    """A `Curve`'s values, whose gradient in β is kept as factors and never formed.
+
+    `gradient` holds only the slope in the linear predictor, by (dose, row). `by_dose` holds each
+    monomial's function of the dose, by (dose, monomial).
+    """
 
     design: Expansion
     by_dose: Array

@@ -19,25 +19,36 @@ from csmodels.parts.spline_nodes import spline_rule, splines_in
 
 @dataclass(frozen=True)
 class Scenario:
-    """Everyone gets the one value in each column of `settings`, and moves by each of `shifts`."""
+    """One intervention on everyone.
+
+    Each variable in `settings` is set to the single value in its column, and each in `shifts` is
+    raised by that amount.
+    """
 
     settings: Mapping[str, Column]
     shifts: Mapping[str, float]
 
 
 class Intervention:
-    """One scenario at a time, corrected for the error in whatever is not set.
+    """The mean under each scenario in turn, corrected for the error in the variables not set.
 
-    `predictor_sd` is the most that the error has spread the linear predictor.
+    For a logit link, `predictor_sd` is the largest standard deviation that the error has given the
+    linear predictor in the rows evaluated so far.
     """
 
     def __init__(
         self, problem: Problem, scenarios: Sequence[Scenario], points: int, link: Link
     ) -> None:
-        self._design, self._scenarios, self._link = problem.design, scenarios, link
-        self.size, self.predictor_sd, table = len(scenarios), 0.0, problem.table
+        self._design = problem.design
+        self._scenarios = scenarios
+        self._link = link
+        self.size = len(scenarios)
+        self.predictor_sd = 0.0
+        table = problem.table
         used = table.variables(self._design.basis.atoms)
-        self.variables = tuple(n for n in used if any(n not in s.settings for s in scenarios))
+        self.variables = tuple(
+            name for name in used if any(name not in scenario.settings for scenario in scenarios)
+        )
         noise = problem.cohort.noise.among(
             [name for name in problem.noisy if name in self.variables]
         )
@@ -58,28 +69,34 @@ class Intervention:
         self.width = design.width + self.size * (design.size + 2) + self._rule.size(dimensions)
 
     def in_rows(self, cohort: Cohort, coefficients: Array, rows: slice) -> RowValues:
-        local, table, n = slice(0, length(rows)), cohort.table.take(rows), length(rows)
-        found = RowValues(np.empty((self.size, n)), np.empty((self.size, len(coefficients), n)))
+        local = slice(0, length(rows))
+        table = cohort.table.take(rows)
+        n_rows = length(rows)
+        row_values = RowValues(
+            np.empty((self.size, n_rows)), np.empty((self.size, len(coefficients), n_rows))
+        )
         for position, scenario in enumerate(self._scenarios):
             columns = {
-                name: c.take(np.zeros(n, dtype=int)) for name, c in scenario.settings.items()
+                name: column.take(np.zeros(n_rows, dtype=int))
+                for name, column in scenario.settings.items()
             }
             for name, step in scenario.shifts.items():
                 columns[name] = Column(name, "number", table.columns[name].values + step)
             moved = table.with_columns(columns, self._design.basis.atoms)
             # A variable that is set has no error, but keeps its place among the rule's dimensions.
-            is_left = np.array([name not in scenario.settings for name in self._noisy])[:, None]
-            noise = cohort.noise.among(self._noisy).in_rows(rows) * is_left * is_left[:, None]
+            keeps_error = np.array([name not in scenario.settings for name in self._noisy])[:, None]
+            noise = cohort.noise.among(self._noisy).in_rows(rows)
+            noise = noise * keeps_error * keeps_error[:, None]
             design = self._design.expansion(moved, self._noisy)
-            centre = np.reshape([moved.standardised(name) for name in self._noisy], (-1, n))
+            centre = np.reshape([moved.standardised(name) for name in self._noisy], (-1, n_rows))
             predictor = Predictor(
                 design, local, design.shape_coefficients(coefficients, local), None, np.zeros(1)
             )
             moments = corrected_moments(Mean(self._link), predictor, centre, noise, self._rule)
-            found.values[position] = moments.value[0]
-            found.gradient[position] = design.columns(moments.slope(), local)
+            row_values.values[position] = moments.value[0]
+            row_values.gradient[position] = design.columns(moments.slope(), local)
             if self._link is LOGIT:
                 self.predictor_sd = max(
                     self.predictor_sd, moments.predictor_variance().max() ** 0.5
                 )
-        return found
+        return row_values
