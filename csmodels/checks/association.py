@@ -18,7 +18,11 @@ from csmodels.parts.weighting import Weighting
 
 @dataclass(frozen=True, eq=False)
 class Feature:
-    """`exact` times the mismeasured variables at the positions in `powers`."""
+    """One variable or term whose balance is judged.
+
+    Its value in each row is `exact`, the error-free factor, times the true values of the
+    mismeasured variables at the positions in `powers`. A repeated position is a higher power.
+    """
 
     variable: str
     label: str
@@ -31,7 +35,8 @@ class Feature:
 
 def features_of(cohort: Cohort, column: Column) -> list[Feature]:
     """A variable as numbers: itself, or an indicator of each level."""
-    name, noisy = column.name, cohort.noise.variables
+    name = column.name
+    noisy = cohort.noise.variables
     if name in noisy:
         return [Feature(name, name, np.ones(1), (noisy.index(name),))]
     numbers = column.as_numbers().items()
@@ -46,8 +51,9 @@ def monomial_feature(cohort: Cohort, monomial: Monomial) -> Feature:
 
 
 def design_features(cohort: Cohort, monomials: Iterable[Monomial]) -> list[Feature]:
-    """Leave out any with a function of a mismeasured variable that is no power of it."""
-    table, noisy = cohort.table, cohort.noise.variables
+    """Return a feature for each distinct monomial that is a polynomial in the noisy variables."""
+    table = cohort.table
+    noisy = cohort.noise.variables
     kept = (
         m
         for m in dict.fromkeys(monomials)
@@ -57,16 +63,20 @@ def design_features(cohort: Cohort, monomials: Iterable[Monomial]) -> list[Featu
 
 
 def _groups(features: Sequence[Feature]) -> dict[tuple[int, ...], list[int]]:
+    """Map each distinct `powers` to the positions of the features that have it."""
     return {f.powers: [j for j, g in enumerate(features) if g.powers == f.powers] for f in features}
 
 
 def mean_products(weighting: Weighting, features: Sequence[Feature]) -> Array:
     """Return the weighted mean of C[w a b] for each pair. The first feature must be a constant."""
-    cohort, groups, size = weighting.cohort, _groups(features), len(features)
+    cohort = weighting.cohort
+    groups = _groups(features)
+    size = len(features)
     products = np.zeros((size, size))
     for rows in cohort.blocks(size + 16 * len(cohort.noise.variables) ** 2):
         values = np.array([np.broadcast_to(take(f.exact, rows), length(rows)) for f in features])
-        powers, weights = weighting.powers(rows), cohort.row_weights(rows)
+        powers = weighting.powers(rows)
+        weights = cohort.row_weights(rows)
         for (first, a), (second, b) in itertools.product(groups.items(), repeat=2):
             products[np.ix_(a, b)] += values[a] * (powers(first + second) * weights) @ values[b].T
     return np.asarray(products / products[0, 0])
@@ -74,7 +84,8 @@ def mean_products(weighting: Weighting, features: Sequence[Feature]) -> Array:
 
 def residual_maps(products: Array, given: Sequence[int]) -> Array:
     """Each feature less its projection on those `given`, as a combination of the features."""
-    maps, given = np.eye(len(products)), list(given)
+    maps = np.eye(len(products))
+    given = list(given)
     maps[:, given] -= products[:, given] @ np.linalg.pinv(
         products[np.ix_(given, given)], 1e-10, True
     )
@@ -84,8 +95,8 @@ def residual_maps(products: Array, given: Sequence[int]) -> Array:
 def centre_squares(maps: Array, products: Array, squares: Mapping[int, int]) -> Array:
     """Square each variable about its weighted mean. `squares` maps a square to its variable."""
     maps = maps.copy()
-    for square, own in squares.items():
-        maps[square] -= 2 * products[0, own] * maps[own]
+    for square, variable in squares.items():
+        maps[square] -= 2 * products[0, variable] * maps[variable]
     return maps
 
 
@@ -110,13 +121,12 @@ def imbalances(
     def powers(block: slice) -> list[Array]:
         return list(map(weighting.powers(block), (first + second for first, second in keys)))
 
-    found = rows.computed(powers, 64 * (1 + len(weighting.cohort.noise.variables)) ** 2)
+    corrected_powers = rows.computed(powers, 64 * (1 + len(weighting.cohort.noise.variables)) ** 2)
     values = np.array([rows.of(feature.exact) for feature in features])
-    parts, (left, right) = (
-        {key: maps[:, own] @ values[own] for key, own in groups.items()},
-        np.array(pairs).T,
-    )
+    exact_factors = {key: maps[:, members] @ values[members] for key, members in groups.items()}
+    left, right = np.array(pairs).T
     terms = sum(
-        parts[a][left] * parts[b][right] * power for (a, b), power in zip(keys, found, strict=True)
+        exact_factors[a][left] * exact_factors[b][right] * power
+        for (a, b), power in zip(keys, corrected_powers, strict=True)
     )
     return rows.are_clear(np.asarray(terms))

@@ -45,8 +45,9 @@ def checked(context: QuickContext, solution: Solution) -> tuple[Finding, ...]:
 
 
 def quickly_checked(context: QuickContext, cov_type: str) -> Iterator[Finding]:
-    """The checks that cost little. They are not stored, and so hold for a refit too."""
-    problem, draws = context.spec.problem, context.fit.bootstrap_draws
+    """Run the cheap checks. Their findings are not stored, so a refit gets its own."""
+    problem = context.spec.problem
+    draws = context.fit.bootstrap_draws
     if extreme := _extreme_weights(problem, context.fit):
         yield extreme
     # The jackknife's degrees of freedom allow for scarce levels, and a bootstrap reports its own.
@@ -54,15 +55,16 @@ def quickly_checked(context: QuickContext, cov_type: str) -> Iterator[Finding]:
         yield from scarce_levels(problem.design, problem.recorded)
     for part in problem.parts:
         yield from part.quick_checks(context)
-    if context.spec.estimator.is_doubly_robust and (
-        fault := problem.outcome.double_robustness_fault(problem)
-    ):
+    if not context.spec.estimator.is_doubly_robust:
+        return
+    if fault := problem.outcome.double_robustness_fault(problem):
+        reason, remedy = fault
         yield Finding(
             "not-doubly-robust",
-            f"Double robustness is not established for this model, because {fault[0]}. The "
+            f"Double robustness is not established for this model, because {reason}. The "
             "estimate is consistent if the outcome model is right, but a right propensity model "
             "alone may not do.",
-            fault[1],
+            remedy,
         )
 
 

@@ -30,7 +30,11 @@ class QuickContext:
 
 @dataclass(frozen=True, eq=False)
 class SolvedContext(QuickContext):
-    """The same, with the corrected equations at their root wherever they have one."""
+    """A finished fit, with the solved equations on which the costly checks run.
+
+    `solution` is the root of the corrected equations if they have one, whatever correction the fit
+    itself used.
+    """
 
     solution: Solution
 
@@ -43,18 +47,24 @@ class SolvedContext(QuickContext):
 
     @cached_property
     def is_outcome_doubtful(self) -> bool:
-        """Test for further terms. Under a right model, dropping the weights changes little too."""
-        weighted, coefficients = self.solution.problem, self.solution.function.coefficients
-        problem, terms = replace(weighted, weight_models=()), list(weighted.design.basis.monomials)
+        """Whether the data speak against the outcome model.
+
+        They do if a score test finds a missing term, or if dropping the weights moves an exposure's
+        coefficient, which under a right model it would hardly do.
+        """
+        weighted = self.solution.problem
+        coefficients = self.solution.function.coefficients
+        problem = replace(weighted, weight_models=())
+        terms = list(weighted.design.basis.monomials)
         densities = density_models(weighted.weight_models)
         candidates = [m for model in densities for m in model.design.basis.monomials]
         candidates += second_order(problem.table, terms)
         try:
-            plain = solve(problem, Controls(start=coefficients))
-            test = score_test(plain, [m for m in dict.fromkeys(candidates) if m not in terms])
+            unweighted = solve(problem, Controls(start=coefficients))
+            test = score_test(unweighted, [m for m in dict.fromkeys(candidates) if m not in terms])
         except CSModelsError:
             return True
         if test is not None and test.pvalue < _OUTCOME_REJECTED:
             return True
-        change = plain.function.coefficients - coefficients
+        change = unweighted.function.coefficients - coefficients
         return moves(problem, coefficients, change, 2.5 * self.se)

@@ -14,7 +14,8 @@ from csmodels.formula.design import Design
 from csmodels.parts.cohort import Cohort
 
 # A sandwich interval from so few clusters, among many, covers under 90%.
-FEW_CLUSTERS, FEW_ROWS = 5, 2
+FEW_CLUSTERS = 5
+FEW_ROWS = 2
 # Below this many effective degrees of freedom, normal intervals are noticeably too narrow.
 FEW_DEGREES_OF_FREEDOM = 30
 
@@ -29,29 +30,37 @@ class Scarcity:
     kind: str
 
     def finding(self, subject: str, more: str = "") -> Finding:
-        found = (
+        message = (
             f"{subject} occurs in only {self.count} of {self.total:,} {self.kind}, so the standard "
             f"errors that concern it are too small.{more}"
         )
         if self.count == 1:
-            return Finding("single-unit-level", found, "Merge it with another.")
-        return Finding("scarce-level", found, "Merge it with another, or use cov_type='jackknife'.")
+            return Finding("single-unit-level", message, "Merge it with another.")
+        return Finding(
+            "scarce-level", message, "Merge it with another, or use cov_type='jackknife'."
+        )
 
 
 def scarcities(units: SamplingUnits, codes: Array) -> list[Scarcity]:
+    """Return the levels among the rows' `codes` that lie in too few sampling units."""
     size = int(codes.max()) + 1
     if units.starts is None:
-        counts, few, kind = np.bincount(codes), FEW_ROWS, "rows"
+        counts = np.bincount(codes)
+        few = FEW_ROWS
+        kind = "rows"
     else:
         clusters = units.spread(np.arange(units.n_inside))
         counts = np.bincount(np.unique(clusters * size + codes) % size)
-        few, kind = FEW_CLUSTERS, "clusters"
+        few = FEW_CLUSTERS
+        kind = "clusters"
     scarce = np.flatnonzero((counts > 0) & (counts <= few) & (2 * counts < units.n_inside))
     return [Scarcity(int(code), int(counts[code]), units.n_inside, kind) for code in scarce]
 
 
 def scarce_levels(design: Design, cohort: Cohort) -> Iterator[Finding]:
-    table, seen, told = cohort.table, set[tuple[str, ...]](), set[str]()
+    table = cohort.table
+    seen = set[tuple[str, ...]]()
+    reported = set[str]()
     for term in design.terms:
         factors: dict[str, list[int]] = {}
         for number in term.atoms:
@@ -60,15 +69,15 @@ def scarce_levels(design: Design, cohort: Cohort) -> Iterator[Finding]:
                 atom.is_variable and table.columns[atom.variables[0]].has_two_values_at_most()
             ):
                 factors.setdefault(atom.source, []).append(number)
-        if not factors or tuple(factors) in seen or told.intersection(factors):
+        if not factors or tuple(factors) in seen or reported.intersection(factors):
             continue
         seen.add(tuple(factors))
         codes = np.zeros(cohort.n_rows, dtype=int)
         for numbers in factors.values():
-            own, size = table.level_codes(numbers)
-            codes = codes * size + own
+            factor_codes, size = table.level_codes(numbers)
+            codes = codes * size + factor_codes
         if scarce := scarcities(cohort.units, codes):
-            told.update(factors)
+            reported.update(factors)
             row = int(np.argmax(codes == scarce[0].level))
             cell = ", ".join(table.level_name(numbers, row) for numbers in factors.values())
             more = f" So do {len(scarce) - 1:,} more of its levels." if len(scarce) > 1 else ""
@@ -79,18 +88,17 @@ def scarce_domain(units: SamplingUnits) -> Iterator[Finding]:
     if units.strata is not None and units.n_inside == len(
         np.unique(units.strata[: units.n_inside])
     ):
-        yield (
-            Finding(
-                "no-degrees-of-freedom",
-                f"The analysed rows lie in {units.n_inside} clusters, each in a stratum of its "
-                "own, which leaves no degrees of freedom. Standard errors are unreliable.",
-                "Widen subset.",
-            )
+        yield Finding(
+            "no-degrees-of-freedom",
+            f"The analysed rows lie in {units.n_inside} clusters, each in a stratum of its "
+            "own, which leaves no degrees of freedom. Standard errors are unreliable.",
+            "Widen subset.",
         )
 
 
 def few_degrees_of_freedom(problem: Problem, coefficients: Estimates) -> Iterator[Finding]:
-    design, df = problem.design, coefficients.effective_df(problem.recorded.units.size)
+    design = problem.design
+    df = coefficients.effective_df(problem.recorded.units.size)
     moving = design.terms_involving(problem.table, problem.exposures)
     least = min(df[term.start : term.stop].min() for term in design.terms if term.name in moving)
     if least < FEW_DEGREES_OF_FREEDOM:

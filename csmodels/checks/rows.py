@@ -18,7 +18,9 @@ class CheckedRows:
     """All the analysed rows, or a fixed random sample of them."""
 
     def __init__(self, cohort: Cohort) -> None:
-        self._cohort, starts, n = cohort, cohort.units.starts, cohort.n_rows // cohort.copies
+        self._cohort = cohort
+        starts = cohort.units.starts
+        n = cohort.n_rows // cohort.copies
         if n <= MOST_ROWS:
             self.positions = np.arange(cohort.n_rows)
         else:
@@ -34,6 +36,7 @@ class CheckedRows:
         self.weights = weights / weights.sum()
 
     def of(self, values: Array) -> Array:
+        """Return the checked rows' values, from one value per analysed row or one for them all."""
         return np.broadcast_to(values, self._cohort.n_rows)[self.positions]
 
     def computed(self, function: Callable[[slice], Sequence[Array]], width: int) -> list[Array]:
@@ -41,25 +44,30 @@ class CheckedRows:
         blocks = []
         for rows in self._cohort.blocks(width):
             first, stop = np.searchsorted(self.positions, [rows.start, rows.stop])
-            own = self.positions[first:stop] - rows.start
-            found = (np.broadcast_to(a, (*a.shape[:-1], length(rows))) for a in function(rows))
-            blocks.append([array[..., own] for array in found])
-        return [join(list(parts)) for parts in zip(*blocks, strict=True)]
+            in_block = self.positions[first:stop] - rows.start
+            arrays = (np.broadcast_to(a, (*a.shape[:-1], length(rows))) for a in function(rows))
+            blocks.append([array[..., in_block] for array in arrays])
+        return [join(list(pieces)) for pieces in zip(*blocks, strict=True)]
 
     def monomials(self, monomials: Iterable[Monomial], moved: int = -1, step: float = 0) -> Array:
-        """Return their values, with the atom `moved` raised by `step`."""
-        listed, values = list(monomials), self._cohort.table.values
+        """Return their values by (monomial, row), with the atom `moved` raised by `step`."""
+        listed = list(monomials)
+        values = self._cohort.table.values
         numbers = {atom for monomial in listed for atom in monomial}
         atoms = {n: values[n][self.positions] for n in numbers}
         if moved in atoms:
             atoms[moved] = atoms[moved] + step
-        found = np.empty((len(listed), self.size))
+        monomial_values = np.empty((len(listed), self.size))
         for position, monomial in enumerate(listed):
-            found[position] = monomial_value(monomial, atoms)
-        return found
+            monomial_values[position] = monomial_value(monomial, atoms)
+        return monomial_values
 
     def are_clear(self, terms: Array, variances: Array | None = None) -> Array:
-        """Test weighted means of 0. `variances` are the terms' own, if the assumption holds."""
+        """Return whether each row of `terms` has a weighted mean that is clearly not 0.
+
+        `variances` are those of the terms under the assumption that is tested. They put a floor
+        under the estimated variance.
+        """
         least = 0.0 if variances is None else variances @ self.weights**2
         return is_clear(terms * self.weights, self.starts, least)
 

@@ -19,14 +19,16 @@ from csmodels.parts.cohort import Cohort
 from csmodels.parts.gram import Gram
 from csmodels.parts.outcome import OUTCOME, EstimatingFunction, Outcome
 
-_MOST_SQUARES, _MOST_CROSSED = 30, 6
+_MOST_SQUARES = 30
+_MOST_CROSSED = 6
 
 
 def new_terms(outcome: Outcome, cohort: Cohort, added: list[Monomial]) -> list[Monomial]:
     """Return those of `added` that are no combination of the design's columns or earlier ones."""
     if not added:
         return []
-    gram, size = Gram(cohort, _extended(outcome.design, added)), outcome.design.basis.size
+    gram = Gram(cohort, _extended(outcome.design, added))
+    size = outcome.design.basis.size
     # A baseline hazard stands in for an intercept.
     means = gram.design_means * outcome.has_baseline
     kept = independent(gram.design_products - np.outer(means, means), gram.design_products)
@@ -40,8 +42,11 @@ def score_test(
 
     `cohort` may have further atoms than the solution's.
     """
-    problem, function, cohort = solution.problem, solution.function, cohort or solution.cohort
-    if not (added := new_terms(problem.outcome, cohort, added)):
+    problem = solution.problem
+    function = solution.function
+    cohort = cohort or solution.cohort
+    added = new_terms(problem.outcome, cohort, added)
+    if not added:
         return None
     rule = function.rule
     if rule.quadrature is not None and function.limit == np.inf:
@@ -68,7 +73,9 @@ def newton_step(problem: Problem, function: EstimatingFunction, key: str) -> Est
 
 
 def _extended(design: Design, added: list[Monomial]) -> Design:
-    basis, more = design.basis, np.eye(len(added))
+    """Return the design with a further column for each of the `added` monomials."""
+    basis = design.basis
+    more = np.eye(len(added))
     reduction = None if basis.reduction is None else linalg.block_diag(basis.reduction, more)
     same = np.eye(basis.size + len(added))
     return replace(design, basis=Basis((*basis.monomials, *added), reduction, same, same))
@@ -77,10 +84,14 @@ def _extended(design: Design, added: list[Monomial]) -> Design:
 def second_order(table: AtomTable, monomials: list[Monomial]) -> list[Monomial]:
     """The next powers and the products of some terms' variables, which those terms lack."""
     atoms = sorted({atom for monomial in monomials for atom in monomial})
-    plain = [n for n in atoms if table.atoms[n].is_variable]
-    found = [(n,) * (max(m.count(n) for m in monomials) + 1) for n in plain[:_MOST_SQUARES]]
-    simple = [n for n in atoms if n in plain or table.atoms[n].coding is not None]
+    variables = [n for n in atoms if table.atoms[n].is_variable]
+    candidates = [
+        (n,) * (max(m.count(n) for m in monomials) + 1) for n in variables[:_MOST_SQUARES]
+    ]
+    simple = [n for n in atoms if n in variables or table.atoms[n].coding is not None]
     if len(simple) <= _MOST_CROSSED:
         pairs = combinations(simple, 2)
-        found += [(a, b) for a, b in pairs if table.atoms[a].variables != table.atoms[b].variables]
-    return [monomial for monomial in found if monomial not in monomials]
+        candidates += [
+            (a, b) for a, b in pairs if table.atoms[a].variables != table.atoms[b].variables
+        ]
+    return [monomial for monomial in candidates if monomial not in monomials]
