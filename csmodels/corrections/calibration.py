@@ -28,13 +28,15 @@ from csmodels.weights.normal import NormalDensity, NormalModel
 
 class Calibrated(Solved):
     def __init__(self, problem: Problem, controls: Controls) -> None:
-        cohort, outside = problem.cohort, _outside_the_formulas(problem)
+        cohort = problem.cohort
+        outside = _outside_the_formulas(problem)
         table, added = cohort.table.with_values(outside)
         covariates = _covariates(problem, cohort.with_table(table), added)
         model = NormalModel("calibration", problem.noisy, covariates)
         self._model = model.fit(_for_calibration(cohort, outside))
         super().__init__(problem.on(_calibrated(cohort, self._model)), controls)
-        self.problem, self.base = problem, cohort
+        self.problem = problem
+        self.base = cohort
         self.equations = _Equations(self._model, self.solution, outside)
 
     def weights(self) -> list[Weight]:
@@ -45,7 +47,9 @@ class _Equations(Stack):
     """The calibration equations, then the uncorrected equations at the calibrated values."""
 
     def __init__(self, model: NormalDensity, solution: Solution, outside: dict[str, Array]) -> None:
-        self._model, self._solution, self._outside = model, solution, outside
+        self._model = model
+        self._solution = solution
+        self._outside = outside
         perturbations = (
             Perturbation(
                 (name,), partial(Cohort.shifted, name=name), partial(self._rates, position)
@@ -61,12 +65,16 @@ class _Equations(Stack):
         return _Equations(model, self._solution.on(_calibrated(cohort, model)), self._outside)
 
     def _rates(self, variable: int, rows: slice) -> dict[str, Array]:
+        """Return the derivatives of one calibrated variable in each block of parameters."""
         model = self._model
-        shrinkage, residuals = _shrinkage(model, rows), model.residuals(rows)
-        own, scaled = shrinkage[0][variable], shrinkage[1]
-        rates = {key: own[j] * residuals.design for j, key in enumerate(model.mean_keys)}
+        shrinkage, scaled = _shrinkage(model, rows)
+        residuals = model.residuals(rows)
+        shrinkage_row = shrinkage[variable]
+        rates = {key: shrinkage_row[j] * residuals.design for j, key in enumerate(model.mean_keys)}
         for key, pair in model.pairs.items():
-            rates[key] = np.asarray(sum(own[i] * scaled[j] for i, j in {pair, pair[::-1]}))[None]
+            rates[key] = np.asarray(
+                sum(shrinkage_row[i] * scaled[j] for i, j in {pair, pair[::-1]})
+            )[None]
         return rates
 
 
@@ -92,6 +100,7 @@ def _calibrated(cohort: Cohort, model: NormalDensity) -> Cohort:
 
 
 def _outside_the_formulas(problem: Problem) -> dict[str, Array]:
+    """Return the error-free values that the fit uses but no formula names, such as the offset."""
     outside = {} if problem.cohort.offset is None else {"offset": problem.cohort.offset}
     for name, column in outside_columns(problem.weight_models, problem.cohort).items():
         if name not in (*problem.noisy, problem.outcome.name) and not column.missing.any():

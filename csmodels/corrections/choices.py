@@ -12,7 +12,9 @@ from csmodels.fitting.solved import Solved
 
 
 class CorrectedScore(Correction):
-    name, label, title = "corrected-score", "Corrected score", "Corrected-score"
+    name = "corrected-score"
+    label = "Corrected score"
+    title = "Corrected-score"
     solves_corrected_equations = True
 
     def describe(self, options: Options) -> str:
@@ -28,7 +30,9 @@ class CorrectedScore(Correction):
 
 
 class Naive(Correction):
-    name, label, title = "naive", "Naive", "Naive"
+    name = "naive"
+    label = "Naive"
+    title = "Naive"
     ignores_error = True
 
     def describe(self, options: Options) -> str:
@@ -39,18 +43,19 @@ class Naive(Correction):
 
 
 class _OfContinuousError(Correction):
-    """These add or predict each row's error, so a row must stand for one set of values."""
+    """A correction that simulates or predicts each row's error.
+
+    It cannot be used with a step that expands a row into several, as misclassification does.
+    """
 
     def unsuited(self, problem: Problem) -> list[str]:
         return [step.argument for step in problem.measurement if step.expands_rows]
 
 
 class RegressionCalibration(_OfContinuousError):
-    name, label, title = (
-        "regression-calibration",
-        "Regression calibration",
-        "Regression-calibration",
-    )
+    name = "regression-calibration"
+    label = "Regression calibration"
+    title = "Regression-calibration"
     stand_ins = "calibrated"
 
     def describe(self, options: Options) -> str:
@@ -61,7 +66,9 @@ class RegressionCalibration(_OfContinuousError):
 
 
 class Simex(_OfContinuousError):
-    name, label, title = "simex", "SIMEX", "SIMEX"
+    name = "simex"
+    label = "SIMEX"
+    title = "SIMEX"
     least_draws = 2
 
     def describe(self, options: Options) -> str:

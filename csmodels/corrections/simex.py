@@ -26,19 +26,24 @@ EXTRAPOLATION = np.vander([-1.0], 3)[0] @ np.linalg.pinv(np.vander([0.0, *LAMBDA
 
 
 class Extrapolated(Solved):
-    """`solution` is the uncorrected one that it starts from."""
+    """The SIMEX estimate. Its `solution` is the uncorrected fit, from which the refits start."""
 
     def __init__(self, problem: Problem, controls: Controls, draws: int, seed: int) -> None:
         super().__init__(problem.on(replace(problem.cohort, noise=NO_NOISE)), controls)
-        self.problem, self._draws, self._seed = problem, draws, seed
+        self.problem = problem
+        self._draws = draws
+        self._seed = seed
         self._controls = replace(controls, start=self.solution.function.coefficients)
 
     def _shares(self, cohort: Cohort, cov_type: str | None) -> Iterator[tuple[Array, Array]]:
-        """Yield the parts of the estimate and, given a `cov_type`, of its influence."""
-        everyone, naive = slice(0, cohort.n_rows), replace(cohort, noise=NO_NOISE)
-        measured, root = cohort.measured(everyone), symmetric_root(cohort.noise.in_rows(everyone))
-        problem, first = self.problem.on(cohort), self._one(naive, cov_type)
-        yield EXTRAPOLATION[0] * first[0], EXTRAPOLATION[0] * first[1]
+        """Yield each fit's term of the extrapolated estimate and, given a `cov_type`, influence."""
+        everyone = slice(0, cohort.n_rows)
+        naive = replace(cohort, noise=NO_NOISE)
+        measured = cohort.measured(everyone)
+        root = symmetric_root(cohort.noise.in_rows(everyone))
+        problem = self.problem.on(cohort)
+        naive_fit = self._one(naive, cov_type)
+        yield EXTRAPOLATION[0] * naive_fit[0], EXTRAPOLATION[0] * naive_fit[1]
         size = Draws.batch_size(self.solution) if cov_type in (None, "sandwich") else 0
         batches = list(
             itertools.product(enumerate(LAMBDAS, start=1), range(0, self._draws, size or 1))
@@ -49,27 +54,34 @@ class Extrapolated(Solved):
             steps = np.stack([matvec(root, noise.reshape(measured.shape)) for noise in drawn], 1)
             points = measured[:, None] + np.sqrt(multiple) * steps
             try:
-                found = (size and self._together(problem, points, cov_type)) or summed(
-                    self._one(cohort.taking_as_true(own), cov_type) for own in points.swapaxes(0, 1)
-                )
+                totals = self._together(problem, points, cov_type) if size else None
+                if totals is None:
+                    totals = summed(
+                        self._one(cohort.taking_as_true(draw), cov_type)
+                        for draw in points.swapaxes(0, 1)
+                    )
             except CSModelsError as error:
                 raise NoSolutionError(
                     f"SIMEX failed on data with {multiple:g} times the error added. {error}"
                 ) from None
             share = EXTRAPOLATION[level] / self._draws
-            yield share * found[0], share * found[1]
+            yield share * totals[0], share * totals[1]
 
     def _one(self, cohort: Cohort, cov_type: str | None) -> tuple[Array, Array]:
-        found = solve(self.problem.on(cohort), self._controls)
+        """Fit one data set, and return its estimates and any influence on them."""
+        solution = solve(self.problem.on(cohort), self._controls)
         if cov_type is None:
-            return found.function.values, np.zeros(0)
-        blocks = list(found.function.blocks)
-        return found.function.values, Linearisation(found, cohort.units).influence(cov_type, blocks)
+            return solution.function.values, np.zeros(0)
+        blocks = list(solution.function.blocks)
+        return solution.function.values, Linearisation(solution, cohort.units).influence(
+            cov_type, blocks
+        )
 
     @staticmethod
     def _together(
         problem: Problem, points: Array, cov_type: str | None
     ) -> tuple[Array, Array] | None:
+        """Fit a batch of draws and sum over them, or return None if that route is unsafe."""
         try:
             with np.errstate(all="ignore"):
                 draws = Draws(problem, points)
@@ -85,7 +97,8 @@ class Extrapolated(Solved):
 
     def linearised(self, cov_type: str, findings: list[Finding]) -> tuple[Array, Array]:
         """The estimate is a linear combination of fits, so its influence is that of theirs."""
-        cohort, perturbations = self.problem.cohort, self.problem.perturbations()
+        cohort = self.problem.cohort
+        perturbations = self.problem.perturbations()
         coefficients, influence = summed(self._shares(cohort, cov_type))
         if not perturbations:
             return coefficients, influence
@@ -96,8 +109,8 @@ class Extrapolated(Solved):
             (perturbation, perturbation.rates(slice(0, cohort.n_rows)))
             for perturbation in perturbations
         ]
-        for key, own in stack.slices.items():
-            for position, row in enumerate(on_error[own]):
+        for key, block in stack.slices.items():
+            for position, row in enumerate(on_error[block]):
                 moves = [
                     (perturbation, rate[key][position])
                     for perturbation, rate in rates

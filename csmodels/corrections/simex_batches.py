@@ -19,7 +19,8 @@ from csmodels.parts.weighting import MAX_LOG_WEIGHT
 from csmodels.weights.normal import origins
 
 # Numbers in one batch's design, and the condition past which normal equations lose too many digits.
-BATCH_ELEMENTS, WORST_CONDITION = 2**17, 1e7
+BATCH_ELEMENTS = 2**17
+WORST_CONDITION = 1e7
 
 
 class UnsafeError(Exception):
@@ -28,7 +29,11 @@ class UnsafeError(Exception):
 
 @dataclass(frozen=True)
 class _LeastSquares:
-    """`design` is by (draw, column, row); one that every draw shares has a single draw."""
+    """Weighted least squares for many draws at once.
+
+    `design` is by (draw, column, row). If every draw has the same design, its first axis has length
+    1.
+    """
 
     design: Array
     inverse: Array
@@ -51,8 +56,10 @@ class Draws:
     """Fits in which `points`, by (variable, draw, row), stand for the mismeasured variables."""
 
     def __init__(self, problem: Problem, points: Array) -> None:
-        self._cohort, self._points = problem.cohort, points
-        cohort, logs = problem.cohort, np.zeros((1, 1))
+        self._cohort = problem.cohort
+        self._points = points
+        cohort = problem.cohort
+        logs = np.zeros((1, 1))
         self._densities = []
         for model in density_models(problem.weight_models):
             for fit in self._conditionals(model):
@@ -90,13 +97,15 @@ class Draws:
         columns = expansion.static(rows)[None]
         if len(expansion.shapes) > 1:
             shapes = expansion.shape_values(self._points, rows).swapaxes(0, 1)
-            static, columns = columns[0], shapes.take(expansion.shape_of, axis=1)
+            static = columns[0]
+            columns = shapes.take(expansion.shape_of, axis=1)
             columns *= static
         return expansion.basis.reduce(columns)
 
     def _conditionals(self, model: DensityModel) -> Iterator[_LeastSquares]:
         """A joint normal density is the product of each response's, given those before it."""
-        cohort, noisy = self._cohort, self._cohort.noise.variables
+        cohort = self._cohort
+        noisy = self._cohort.noise.variables
         design = self._design(cohort.expansion(model.design))
         for name, origin in zip(model.responses, origins(model, cohort.table), strict=True):
             values = (
@@ -111,34 +120,36 @@ class Draws:
                 design = np.concatenate([design, fit.residuals[:, None]], axis=1)
 
     def _total(self, by_draw: Array) -> Array:
-        """Sum over the draws, also if they are all one."""
+        """Sum over the draws. A first axis of length 1 holds a value that every draw shares."""
         return np.asarray(by_draw.sum(axis=0) * (self._count / len(by_draw)))
 
     def coefficients(self) -> Array:
-        """Summed over the draws."""
+        """Return the outcome model's coefficients, summed over the draws."""
         return self._total(self._fit.coefficients)
 
     def influence(self) -> Array:
-        """The sandwich's, by (coefficient, row), summed over the draws.
+        """Return the sandwich influence, by (coefficient, row), summed over the draws.
 
-        A density's score is the derivative of its log, so its estimation adds to the outcome's
-        scores their projection on that one, with the density's sign.
+        A density's score is the derivative of its log. So estimating the density adds to the
+        outcome's scores their projection on that score, with the density's sign.
         """
-        fit, sampling, total = self._fit, self._cohort.sampling_weights, self._cohort.total_weight
+        fit = self._fit
+        sampling = self._cohort.sampling_weights
+        total = self._cohort.total_weight
         scores = fit.design * (self._weights * fit.residuals)[:, None]
-        parts = [(fit.inverse, scores)]
+        factor_pairs = [(fit.inverse, scores)]
         for sign, density, variance, squares in self._densities:
-            for_mean, for_variance = (
-                density.design * density.residuals[:, None],
-                squares[:, None] - 1,
-            )
-            for own, inverse in (
+            for_mean = density.design * density.residuals[:, None]
+            for_variance = squares[:, None] - 1
+            for density_scores, inverse in (
                 (for_mean, density.inverse / variance[:, None]),
                 (for_variance, np.full((1, 1, 1), 0.5 / total)),
             ):
-                moves = sign * fit.inverse @ (scores @ own.swapaxes(1, 2)) @ inverse
-                parts.append((moves, own if len(sampling) == 1 else own * sampling))
-        return np.asarray(sum(self._summed_product(*part) for part in parts))
+                moves = sign * fit.inverse @ (scores @ density_scores.swapaxes(1, 2)) @ inverse
+                factor_pairs.append(
+                    (moves, density_scores if len(sampling) == 1 else density_scores * sampling)
+                )
+        return np.asarray(sum(self._summed_product(*pair) for pair in factor_pairs))
 
     def _summed_product(self, matrices: Array, columns: Array) -> Array:
         if len(columns) == 1:
