@@ -28,11 +28,13 @@ from csmodels.parts.measurement import Measurement, Perturbation, Variation
 
 @dataclass(frozen=True, eq=False)
 class LinearBias(Measurement):
-    """The variable becomes ((value − `origin`) / `unit` − γ · `terms`) / θ, or `true` if known.
+    """A measurement step that takes a linear bias out of one variable.
 
-    `values` are γ and then θ. An earlier step gave the error its size at θ = `base_slope`.
-    `system` may leave θ out; `to_user` takes what it estimates to the parameters in `names`.
-    A step that only puts in true values has no `description`.
+    The variable becomes ((value − `origin`) / `unit` − γ · `terms`) / θ, or `true` if known.
+
+    `values` are γ and then θ. An earlier step gave the error its size at θ = `base_slope`. `system`
+    may leave θ out; `to_user` takes what it estimates to the parameters in `names`. A step that
+    only puts in true values has no `description`.
     """
 
     name: str
@@ -87,13 +89,12 @@ class LinearBias(Measurement):
     def perturbations(self, cohort: Cohort) -> Iterator[Perturbation]:
         if self.system is None:
             return
-        name, noise, size, slope = (
-            self.name,
-            cohort.noise,
-            len(self.system.targets),
-            self.values[-1],
-        )
-        values, scale = cohort.table.columns[name].values, cohort.table.scales([name])[0]
+        name = self.name
+        noise = cohort.noise
+        size = len(self.system.targets)
+        slope = self.values[-1]
+        values = cohort.table.columns[name].values
+        scale = cohort.table.scales([name])[0]
 
         def rates(rows: slice) -> dict[str, Array]:
             people = cohort.recorded(rows)
@@ -103,11 +104,11 @@ class LinearBias(Measurement):
 
         yield Perturbation((name,), partial(_shifted, name), rates)
         if size == len(self.values) and name in noise.variables:
-            own = noise.variables.index(name)
-            for other in np.flatnonzero(noise.cov[own]).tolist():
-                rate = -(1 + (other == own)) * noise.cov[own, other] / slope
+            position = noise.variables.index(name)
+            for other in np.flatnonzero(noise.cov[position]).tolist():
+                rate = -(1 + (other == position)) * noise.cov[position, other] / slope
                 yield entry_perturbation(
-                    noise, (own, other), {self._key: rate * np.eye(size)[:, -1:]}
+                    noise, (position, other), {self._key: rate * np.eye(size)[:, -1:]}
                 )
 
     def parameters(self) -> list[Named]:
@@ -122,8 +123,8 @@ class LinearBias(Measurement):
     def resampled(self, counts: Array) -> LinearBias:
         if self.system is None:
             return self
-        found = self.system.solution(counts)
-        values = np.append(found, self.values[len(found) :])
+        estimated = self.system.solution(counts)
+        values = np.append(estimated, self.values[len(estimated) :])
         if not values[-1] / self.base_slope > 0.1:
             raise NoSolutionError(f"The resampled bias slope of {self.name!r} is near 0.")
         return replace(self, values=values)
@@ -156,7 +157,11 @@ def describe_bias(name: str, description: str) -> dict[str, str]:
 
 
 def _shifted(name: str, cohort: Cohort, step: Any) -> Cohort:
-    """By columns, as a variable with a bias but no error may be in terms of any form."""
+    """Move the variable by `step` standard units.
+
+    The column itself is replaced, because a variable with a bias but no error may be in terms of
+    any form.
+    """
     column = cohort.table.columns[name]
     moved = replace(column, values=column.values + step * cohort.table.scales([name]))
     return cohort.with_table(cohort.table.with_columns({name: moved}))
@@ -169,34 +174,49 @@ def no_bias(name: str) -> LinearBias:
 def bias_steps(
     stated: StatedError, matched: Match | None, columns: Mapping[str, Column], row_index: RowIndex
 ) -> Iterator[LinearBias]:
-    """Their estimators still have the readings' people as slots."""
+    """Yield a step for each variable that has a bias, or that takes validated true values.
+
+    The slots of each step's `system` still number the people of the readings. The caller moves them
+    to sampling units.
+    """
     if stated.use_true and (matched is None or np.isnan(matched.aligned[:, 1]).all()):
         raise CSModelsError(
             "use_true=True needs validated people among the analysed rows, and none was found. "
             "Give them the study's index labels, or leave it out for a separate pilot."
         )
     for j, name in enumerate(stated.names):
-        bias, step = stated.biases.get(name), no_bias(name)
+        bias = stated.biases.get(name)
+        step = no_bias(name)
         if matched is None:
             if bias is not None:
                 values = np.append(bias.coefficients, bias.slope)
                 yield replace(step, terms=np.ones((1, 1)), values=values, base_slope=bias.slope)
             continue
-        origin, unit, true = matched.origins[j], matched.scales[j], matched.aligned[j, 1]
+        origin = matched.origins[j]
+        unit = matched.scales[j]
+        true = matched.aligned[j, 1]
         if bias is not None and bias.design is not None:
-            is_true, own = matched.shares[j, 0] == 0, (columns[name].values - origin) / unit
-            true = np.where(is_true, own, true if stated.use_true else np.nan)
-            terms, to_user = (
-                _terms(bias, columns, row_index),
-                linalg.block_diag(bias.design.basis.to_user, 1),
+            is_true = matched.shares[j, 0] == 0
+            in_reading_units = (columns[name].values - origin) / unit
+            true = np.where(is_true, in_reading_units, true if stated.use_true else np.nan)
+            terms = _terms(bias, columns, row_index)
+            to_user = linalg.block_diag(bias.design.basis.to_user, 1)
+            values = np.append(bias.coefficients, bias.slope)
+            yield LinearBias(
+                name,
+                origin,
+                unit,
+                terms,
+                values,
+                bias.slope,
+                true,
+                bias.system,
+                bias.names,
+                to_user,
             )
-            about = np.append(bias.coefficients, bias.slope), bias.slope, true, bias.system
-            yield LinearBias(name, origin, unit, terms, *about, bias.names, to_user)
         elif bias is not None:
-            terms, values = (
-                unit * matched.shares[j, 1 : len(bias.names) + 1],
-                np.append(bias.coefficients, 1),
-            )
+            terms = unit * matched.shares[j, 1 : len(bias.names) + 1]
+            values = np.append(bias.coefficients, 1)
             yield replace(
                 step,
                 terms=terms,
@@ -210,13 +230,14 @@ def bias_steps(
 
 
 def _terms(bias: Bias, columns: Mapping[str, Column], row_index: RowIndex) -> Array:
+    """Return the bias model's design in the analysed rows, by (term, row)."""
     assert bias.design is not None and bias.table is not None
     try:
-        own = {
+        conformed = {
             name: fitted.conform(row_index.variable(name, columns, "bias"))
             for name, fitted in bias.table.columns.items()
         }
-        return bias.design.matrix(bias.table, own, len(row_index.positions))
+        return bias.design.matrix(bias.table, conformed, len(row_index.positions))
     except CSModelsError as error:
         raise CSModelsError(
             f"The validation data do not cover the study for bias={bias.design.formula!r}, so "

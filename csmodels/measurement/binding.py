@@ -36,8 +36,10 @@ def require_in_formulas(names: Collection[str], variables: Collection[str]) -> N
 def _matched(
     stated: StatedError, columns: Mapping[str, Column], row_index: RowIndex
 ) -> Match | None:
-    for name in stated.names if stated.readings or stated.biases else ():
-        _require_continuous(columns[name])
+    """Match any readings to the analysed rows, after checking that the variables are continuous."""
+    if stated.readings or stated.biases:
+        for name in stated.names:
+            _require_continuous(columns[name])
     if stated.readings is None:
         return None
     return match(stated.readings, stated.source, columns, row_index, _by_row(stated, row_index)[1])
@@ -61,8 +63,10 @@ def bind_error(
     `n_outside` units are already taken by people outside the analysed rows. `true_rows` marks the
     rows in which an earlier error found a column to hold true values.
     """
-    recorded, row_index = spec.problem.recorded, spec.row_index
-    names, table = stated.names, recorded.table
+    recorded = spec.problem.recorded
+    row_index = spec.row_index
+    names = stated.names
+    table = recorded.table
     variances, counts = _by_row(stated, row_index)
     matched = _matched(stated, table.columns, row_index)
     biases = {step.name: step for step in bias_steps(stated, matched, table.columns, row_index)}
@@ -72,7 +76,8 @@ def bind_error(
             biases[name] = biases[name].sparing(true_rows[name], table.columns[name])
 
     # `factors` take each error from the units in which it was given to those of the true values.
-    pattern, factors = _pattern(names, variances, counts), np.ones(len(names))
+    pattern = _pattern(names, variances, counts)
+    factors = np.ones(len(names))
     if matched is not None:
         pattern = _pattern_of_readings(names, matched.shares, counts)
         factors = matched.scales.copy()
@@ -167,8 +172,13 @@ def _with_readings(
 
 
 def _from_reliability(error: NormalError, recorded: Cohort) -> NormalError:
-    """The error is a share of the sample's variance, so it varies between samples as that does."""
-    table, noise, slots = recorded.table, error.noise, np.arange(recorded.n_rows)
+    """Turn shares of the observed variance into error variances, with equations for them.
+
+    The observed variance is an estimate, so its sampling error enters the standard errors.
+    """
+    table = recorded.table
+    noise = error.noise
+    slots = np.arange(recorded.n_rows)
     weights = np.broadcast_to(recorded.sampling_weights, (1, recorded.n_rows))
     systems = tuple(
         LinearSystem(
@@ -202,11 +212,12 @@ def _by_row(stated: StatedError, row_index: RowIndex) -> tuple[dict[str, Array],
     """Return the variances that differ by row, and the stated numbers of readings."""
     vectors = {}
     for argument, value in stated.vectors.items():
-        vectors[argument] = values = row_index.column(value, argument).numbers("The column")
-        is_count = argument.startswith("for_mean")
-        if not np.isfinite(values).all() or values.min() < is_count:
+        values = row_index.column(value, argument).numbers("The column")
+        vectors[argument] = values
+        least = 1 if argument.startswith("for_mean") else 0
+        if not np.isfinite(values).all() or values.min() < least:
             raise CSModelsError(
-                f"{argument} must be finite and at least {int(is_count)} in every analysed row, "
+                f"{argument} must be finite and at least {least} in every analysed row, "
                 f"but runs from {values.min():g} to {values.max():g}. Correct those values."
             )
     counts = {
@@ -219,7 +230,7 @@ def _by_row(stated: StatedError, row_index: RowIndex) -> tuple[dict[str, Array],
 def _pattern(
     names: tuple[str, ...], variances: Mapping[str, Array], counts: Mapping[str, Array]
 ) -> Array:
-    """Return each row's multiplier of the covariance."""
+    """Return each row's multiplier of the covariance, by (variable, variable, row)."""
     if not names:
         return np.ones((0, 0, 1))
     sd = _rows([np.sqrt(variances.get(name, 1.0)) for name in names])
@@ -230,16 +241,21 @@ def _pattern(
 def _pattern_of_readings(
     names: tuple[str, ...], shares: Array, counts: Mapping[str, Array]
 ) -> Array:
-    """Means of nⱼ and nₖ readings, of which nⱼₖ share an occasion, covary by σⱼₖ nⱼₖ / (nⱼ nₖ).
+    """As `_pattern`, from the `shares` of each reading in each analysed value.
+
+    Means of nⱼ and nₖ readings, of which nⱼₖ share an occasion, covary by σⱼₖ nⱼₖ / (nⱼ nₖ).
 
     Where the user gives a number of readings, the shorter list is taken to be part of the longer.
     """
-    found = np.einsum("jrn,krn->jkn", shares, shares)
-    own = _rows([found[j, j] for j in range(len(names))])
+    multipliers = np.einsum("jrn,krn->jkn", shares, shares)
+    diagonal = _rows([multipliers[j, j] for j in range(len(names))])
     for j, name in enumerate(names):
-        own[j] = (own[j] > 0) / counts[name] if name in counts else own[j]
+        if name in counts:
+            diagonal[j] = (diagonal[j] > 0) / counts[name]
     is_stated = np.array([name in counts for name in names])[:, None]
-    return np.where(is_stated[:, None] | is_stated, np.minimum(own[:, None], own), found)
+    return np.where(
+        is_stated[:, None] | is_stated, np.minimum(diagonal[:, None], diagonal), multipliers
+    )
 
 
 def _rows(values: list[Array | float]) -> Array:

@@ -26,11 +26,12 @@ from csmodels.parts.measurement import Measurement, Perturbation
 
 @dataclass(frozen=True, eq=False)
 class Category:
-    """One variable, with `matrices` by (group, true, recorded) in the order of its own levels.
+    """The misclassification of one variable, in the analysed rows.
 
-    `groups` and `records` give each row's group and recorded level. Rows known to hold their true
-    level are in a last group, with the identity. Each of the `systems` gives one row of a
-    matrix, but for its last entry; `labels` name the groups.
+    `matrices` are P(recorded | true) by (group, true, recorded), in the order of the column's
+    levels. `groups` and `records` give each row's group and recorded level. Rows known to hold
+    their true level are in a last group, whose matrix is the identity. Each of the `systems`
+    estimates one row of a matrix, but for its last entry. `labels` name the groups.
     """
 
     name: str
@@ -47,6 +48,7 @@ class Category:
         return int(self.matrices.shape[1])
 
     def rows_of_matrices(self) -> Iterator[tuple[str, int, int, LinearSystem]]:
+        """Yield the block's key, the group, the true level and the system of each estimated row."""
         for position, system in enumerate(self.systems):
             yield (
                 f"misclassification {self.name} {position}",
@@ -57,15 +59,19 @@ class Category:
     def resampled(self, counts: Array) -> Category:
         matrices = self.matrices.copy()
         for _, group, true, system in self.rows_of_matrices():
-            found = system.solution(counts)
-            matrices[group, true] = np.append(found, 1 - found.sum())
+            probabilities = system.solution(counts)
+            matrices[group, true] = np.append(probabilities, 1 - probabilities.sum())
         Confusion(matrices, groups=(None,) * len(matrices)).checked()
         return replace(self, matrices=matrices)
 
 
 @dataclass(frozen=True, eq=False)
 class Misclassified(Measurement):
-    """The last step of a measurement. `outcome` is the formula's left side, if it is affected."""
+    """The step that copies each row once for every combination of true levels.
+
+    It comes last in a measurement. `outcome` is the formula's left side, if that involves a
+    misclassified variable.
+    """
 
     categories: tuple[Category, ...]
     levels: tuple[tuple[Any, ...], ...]
@@ -122,7 +128,9 @@ class Misclassified(Measurement):
         ]
 
     def applied(self, cohort: Cohort) -> Cohort:
-        n, copies, columns = cohort.n_rows, self._true.shape[1], {}
+        n = cohort.n_rows
+        copies = self._true.shape[1]
+        columns = {}
         for category, true, levels in zip(self.categories, self._true, self.levels, strict=True):
             _require_prevalences(category, levels, np.broadcast_to(cohort.sampling_weights, n))
             examples = np.unique(category.records, return_index=True)[1]
@@ -130,10 +138,8 @@ class Misclassified(Measurement):
                 np.tile(examples[true], n)
             )
         table = cohort.table.take(np.arange(n * copies) // copies).with_columns(columns)
-        spread, shares = (
-            replace(cohort, copies=copies).spread,
-            np.prod(self._shares(slice(None)), axis=0).ravel(),
-        )
+        spread = replace(cohort, copies=copies).spread
+        shares = np.prod(self._shares(slice(None)), axis=0).ravel()
         outcome = spread(cohort.outcome)
         if self.outcome is not None:
             outcome = single_column(self.outcome, table.evaluator(table.columns))
@@ -150,9 +156,9 @@ class Misclassified(Measurement):
 
     def equations(self, cohort: Cohort) -> list[Equations]:
         return [
-            e.equations(key, cohort)
-            for c in self.categories
-            for key, _, _, e in c.rows_of_matrices()
+            system.equations(key, cohort)
+            for category in self.categories
+            for key, _, _, system in category.rows_of_matrices()
         ]
 
     def perturbations(self, cohort: Cohort) -> Iterator[Perturbation]:
@@ -162,19 +168,20 @@ class Misclassified(Measurement):
             yield Perturbation((), _reweighted, partial(self._rates, sampling), 1.0)
 
     def _rates(self, sampling: Array, rows: slice) -> dict[str, Array]:
-        """The derivative of M⁻¹ is −M⁻¹ dM M⁻¹, and a row's last entry makes up its sum."""
+        """Return the derivatives of the rows' weights in each estimated row of a matrix M.
+
+        The derivative of M⁻¹ is −M⁻¹ dM M⁻¹. The last entry of a row of M is 1 less the others.
+        """
         people, copy = np.divmod(np.arange(rows.start, rows.stop), self._true.shape[1])
-        shares = [own[np.arange(len(copy)), copy] for own in self._shares(people)]
+        shares = [factor[np.arange(len(copy)), copy] for factor in self._shares(people)]
         rates = {}
         for j, (category, true) in enumerate(
             zip(self.categories, self._true[:, copy], strict=True)
         ):
             rest = sampling[people] * np.prod([*shares[:j], *shares[j + 1 :]], axis=0)
             for key, group, row, _ in category.rows_of_matrices():
-                inverse, is_in = (
-                    np.linalg.inv(category.matrices[group]),
-                    category.groups[people] == group,
-                )
+                inverse = np.linalg.inv(category.matrices[group])
+                is_in = category.groups[people] == group
                 left = inverse[category.records[people], row] * is_in * rest
                 rates[key] = left * (inverse[-1] - inverse[:-1])[:, true]
         return rates

@@ -23,22 +23,25 @@ from csmodels.parts.cohort import Cohort
 def bind_category(
     name: str, confusion: Confusion, recorded: Cohort, row_index: RowIndex, earlier: Category | None
 ) -> tuple[Category, SamplingUnits]:
-    """Return it, and the sampling units that its validated people join.
+    """Return the variable's `Category`, and the sampling units that its validated people join.
 
     Rows that an `earlier` misclassification found to hold true levels keep them.
     """
-    columns, units, validated = recorded.table.columns, recorded.units, confusion.validated
+    columns = recorded.table.columns
+    units = recorded.units
+    validated = confusion.validated
     records, levels = columns[name].factorised()
     order = _order(name, levels, confusion.levels)
-    groups, labels = np.zeros(len(records), dtype=int), [""]
+    groups = np.zeros(len(records), dtype=int)
+    labels = [""]
     if confusion.by is not None:
-        codes, found = row_index.variable(confusion.by, columns, "by").factorised()
-        if lacking := [level for level in found if level not in confusion.groups]:
+        codes, by_levels = row_index.variable(confusion.by, columns, "by").factorised()
+        if lacking := [level for level in by_levels if level not in confusion.groups]:
             raise CSModelsError(
                 f"The misclassification of {name!r} has no matrix for {confusion.by} = "
                 f"{listing(lacking)}. Give one for every level, or merge levels."
             )
-        groups = level_positions(confusion.by, found, confusion.groups)[codes]
+        groups = level_positions(confusion.by, by_levels, confusion.groups)[codes]
         labels = [f", {confusion.by} = {group}" for group in confusion.groups]
     matrices = np.concatenate([confusion.matrices[:, order][:, :, order], [np.eye(len(levels))]])
     category = Category(name, matrices, groups, records, (*labels, ""))
@@ -53,17 +56,23 @@ def bind_category(
     rows = np.full(len(row_index.index) + 1, -1)
     rows[row_index.positions] = np.arange(len(records))
     is_analysed = rows[people] >= 0
-    rows, inside = rows[people][is_analysed], codes[:, is_analysed]
+    rows = rows[people][is_analysed]
+    inside = codes[:, is_analysed]
     where = "in" if people.max() >= 0 else "outside"
     source = f"from validation of {len(people):,} people {where} the study"
-    slips_from_true, slips_from_record = (np.sum(records[rows] != own) for own in inside[1:])
+    slips_from_true = np.sum(records[rows] != inside[1])
+    slips_from_record = np.sum(records[rows] != inside[2])
     holds_true = slips_from_true < slips_from_record and mostly_agree(records[rows], inside[1])
     weights = np.ones(len(people)) if validated.weights is None else validated.weights
-    systems, identity = [], np.eye(len(levels))
+    systems = []
+    identity = np.eye(len(levels))
     for group, true in np.ndindex(len(labels), len(levels)):
-        own = np.flatnonzero((codes[0] == group) & (codes[1] == true))
-        targets, products = identity[:-1, codes[2, own]], identity[1:, 1:, None]
-        systems.append(LinearSystem(own, targets * weights[own], products * weights[own]))
+        members = np.flatnonzero((codes[0] == group) & (codes[1] == true))
+        targets = identity[:-1, codes[2, members]]
+        products = identity[1:, 1:, None]
+        systems.append(
+            LinearSystem(members, targets * weights[members], products * weights[members])
+        )
     findings: list[Finding] = []
     if len(rows):
         inside_weights = None if validated.weights is None else weights[is_analysed]
@@ -76,7 +85,8 @@ def bind_category(
     if people.max() < 0 and validated.source == "auto":
         findings += unsaved([validated.true_column], recorded, row_index)
     if holds_true:
-        groups[rows], source = len(matrices) - 1, f"{source}, whose true levels are used"
+        groups[rows] = len(matrices) - 1
+        source = f"{source}, whose true levels are used"
     if validated.propagate:
         units, slots = row_index.units(people, units.n_outside)
         category = replace(category, systems=tuple(system.placed(slots) for system in systems))
@@ -106,13 +116,19 @@ def _located(
     levels: tuple[Any, ...],
     row_index: RowIndex,
 ) -> Array:
-    """Return each person's position in the data, or −1. Members are those whose records agree."""
+    """Return each validated person's position in the study's data, or −1.
+
+    Under source="auto", matching index labels count only if the levels agree too.
+    """
     records = np.full((2, len(row_index.index) + 1), -1)
     records[:, row_index.positions] = category.groups, category.records
     people = row_index.located(validated.index, validated.source)
-    found = records[1, people]
-    agrees = (mostly_agree(found[found >= 0], own[found >= 0]) for own in codes[1:])
-    if validated.source != "auto" or (found.max() >= 0 and any(agrees)):
+    in_study = records[1, people]
+    agrees = (
+        mostly_agree(in_study[in_study >= 0], validated_codes[in_study >= 0])
+        for validated_codes in codes[1:]
+    )
+    if validated.source != "auto" or (in_study.max() >= 0 and any(agrees)):
         return people
     # A merge or a sort renumbers rows, but the study may still hold the true levels itself.
     people = np.full(codes.shape[1], -1)
@@ -124,7 +140,8 @@ def _located(
         )
         holders = np.flatnonzero(true.notna())
         theirs = np.array([records[0, holders], true.iloc[holders], records[1, holders]], dtype=int)
-        ours_in_order, theirs_in_order = np.lexsort(codes), np.lexsort(theirs)
+        ours_in_order = np.lexsort(codes)
+        theirs_in_order = np.lexsort(theirs)
         if np.array_equal(codes[:, ours_in_order], theirs[:, theirs_in_order]):
             people[ours_in_order] = holders[theirs_in_order]
     return people
@@ -138,10 +155,15 @@ def _selection(
     holds_true: bool,
     recorded: Cohort,
 ) -> Iterator[Finding]:
-    """`codes` and `weights` are those of the validated people in the analysed `rows`."""
-    name, records = category.name, category.records.copy()
+    """Warn if people seem to have been validated because of their recorded level.
+
+    `codes` and `weights` are those of the validated people in the analysed `rows`.
+    """
+    name = category.name
+    records = category.records.copy()
     records[rows] = codes[2]
-    whole, part = np.broadcast_to(recorded.sampling_weights, len(records)), np.zeros(len(records))
+    whole = np.broadcast_to(recorded.sampling_weights, len(records))
+    part = np.zeros(len(records))
     part[rows] = whole[rows] if weights is None or holds_true else weights
     indicators = _within(np.eye(category.size)[1:, records], category.groups, whole)
     gaps, terms = mean_gaps(indicators, part, whole)
@@ -150,40 +172,35 @@ def _selection(
         if holds_true:
             remedy = f"analyse everyone's recorded level, and {remedy}"
         if len(rows) < len(records):
-            yield (
-                Finding(
-                    "chosen-by-reading",
-                    "The people who were validated differ from the rest in their recorded "
-                    f"{name!r}.",
-                    "If they were chosen by it, its sensitivity and specificity are biased: "
-                    f"{remedy}",
-                )
+            yield Finding(
+                "chosen-by-reading",
+                f"The people who were validated differ from the rest in their recorded {name!r}.",
+                f"If they were chosen by it, its sensitivity and specificity are biased: {remedy}",
             )
 
 
 def _recall_bias(
     category: Category, rows: Array, codes: Array, weights: Array, recorded: Cohort
 ) -> Iterator[Finding]:
+    """Warn if, within a group and a true level, the recorded level is related to the outcome."""
     cells = codes[0] * category.size + codes[1]
     outcome = _within(recorded.response[None, rows], cells, weights)
     terms = _within(np.eye(category.size)[1:, codes[2]], cells, weights) * outcome * weights
-    is_own = np.array_equal(category.records, recorded.response)
+    is_the_outcome = np.array_equal(category.records, recorded.response)
     if (
-        not is_own
+        not is_the_outcome
         and np.abs(terms.sum(axis=1)).max() > MATERIAL / 4 * outcome.std() * weights.sum()
         and is_clear(terms).any()
     ):
-        yield (
-            Finding(
-                "recall-bias",
-                f"The misclassification of {category.name!r} depends on the outcome, as under "
-                "recall bias, so the correction is biased.",
-                "Pass from_validation the outcome, or what it follows, as by=.",
-            )
+        yield Finding(
+            "recall-bias",
+            f"The misclassification of {category.name!r} depends on the outcome, as under "
+            "recall bias, so the correction is biased.",
+            "Pass from_validation the outcome, or what it follows, as by=.",
         )
 
 
 def _within(values: Array, cells: Array, weights: Array) -> Array:
     """Centre each row of `values` within cells."""
     sizes = np.maximum(np.bincount(cells, weights), 1e-300)
-    return np.array([own - (np.bincount(cells, own * weights) / sizes)[cells] for own in values])
+    return np.array([row - (np.bincount(cells, row * weights) / sizes)[cells] for row in values])

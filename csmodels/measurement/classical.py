@@ -75,11 +75,11 @@ class NormalError(Measurement):
 
     def varied(self, variation: Variation, spec: ModelSpec) -> NormalError:
         """Whatever is varied, the error is taken as known from then on."""
-        known = replace(self, entries=(), systems=(), is_propagated=False)
+        fixed = replace(self, entries=(), systems=(), is_propagated=False)
         if variation.quantity != "error fraction":
-            return known
+            return fixed
         return replace(
-            known,
+            fixed,
             noise=_at_fraction(spec.by_row, variation),
             origin="fraction",
             names=tuple(dict.fromkeys((*self.names, *variation.variables))),
@@ -94,8 +94,9 @@ class NormalError(Measurement):
 
     def perturbations(self, cohort: Cohort) -> Iterator[Perturbation]:
         # SIMEX's starting fit has the error taken away.
-        for entry in self.entries if cohort.noise.variables else ():
-            yield entry_perturbation(self.noise, entry, {f"error {entry}": ONE})
+        if cohort.noise.variables:
+            for entry in self.entries:
+                yield entry_perturbation(self.noise, entry, {f"error {entry}": ONE})
 
     def resampled(self, counts: Array) -> NormalError:
         cov = self.noise.cov.copy()
@@ -129,6 +130,8 @@ def _at_fraction(cohort: Cohort, variation: Variation) -> Noise:
 def entry_perturbation(
     noise: Noise, entry: tuple[int, int], rates: dict[str, Array]
 ) -> Perturbation:
+    """Return the perturbation that raises one `entry` of the error covariance."""
+
     def moved(cohort: Cohort, step: Any) -> Cohort:
         return replace(cohort, noise=cohort.noise.raised(*entry, step))
 

@@ -12,20 +12,25 @@ from csmodels.errors import Finding
 from csmodels.fitting.spec import ModelSpec
 from csmodels.frames.columns import Column
 
-_MOST_LEVELS, _BANDS = 10, 4
+_MOST_LEVELS = 10
+_BANDS = 4
 
 
 def negative_counts(
     spec: ModelSpec, name: str, levels: tuple[Any, ...], shares: Array
 ) -> Iterator[Finding]:
-    """`shares` says how much each recorded row counts towards each of the true `levels`.
+    """Warn if the misclassification implies a negative count within some exact variable's level.
 
-    Between a binary outcome and an exposure, any such count puts a risk outside 0 to 1. Elsewhere
-    a level may truly be absent, and be estimated a little below 0, so it must be clear.
+    `shares`, by (true level, row), says how much each recorded row counts towards each of the
+    `levels`. In the table of a binary outcome by an exposure, any negative count puts a risk
+    outside 0 to 1. Elsewhere a level may truly be absent, and be estimated a little below 0, so the
+    count must be significantly negative.
     """
-    problem, recorded = spec.problem, spec.problem.recorded
+    problem = spec.problem
+    recorded = spec.problem.recorded
     weights = np.broadcast_to(recorded.sampling_weights, recorded.n_rows)
-    outcomes, columns = spec.outcome_factor.variables, recorded.table.columns
+    outcomes = spec.outcome_factor.variables
+    columns = recorded.table.columns
     exact = [c for n, c in columns.items() if n not in spec.inexact and not c.missing.any()]
     counts = shares * weights
     for column in exact:
@@ -51,8 +56,9 @@ def negative_counts(
 def _cells(column: Column) -> Iterator[tuple[str, Array]]:
     if column.is_coded or len(pd.unique(column.values)) <= _MOST_LEVELS:
         codes, levels = column.factorised()
-        for code, level in enumerate(levels if len(levels) <= _MOST_LEVELS else ()):
-            yield f"{column.name} = {level!r}", codes == code
+        if len(levels) <= _MOST_LEVELS:
+            for code, level in enumerate(levels):
+                yield f"{column.name} = {level!r}", codes == code
         return
     edges = np.unique(np.quantile(column.values, np.linspace(0, 1, _BANDS + 1)))
     bands = np.searchsorted(edges[1:-1], column.values)

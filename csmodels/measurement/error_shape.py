@@ -24,23 +24,29 @@ _STENCILS = {2: (0, 1, -2, 1, 0), 3: (-0.5, 1, 0, -1, 0.5), 4: (1, -4, 6, -4, 1)
 
 
 def harmful(departures: Sequence[Departure], solution: Solution, se: Array) -> Iterator[Finding]:
+    """Warn of each variable whose departures would move an exposure's coefficient materially."""
     if not departures:
         return
-    problem, cohort, told = solution.problem, solution.cohort, set[str]()
+    problem = solution.problem
+    cohort = solution.cohort
+    reported = set[str]()
     inverse = Linearisation(solution, cohort.row_units).inverse[solution.slices[OUTCOME]]
-    for departure in sorted(departures, key=lambda found: found.order):
-        name, order, total = departure.variable, departure.order, np.zeros(solution.size)
+    for departure in sorted(departures, key=lambda departure: departure.order):
+        name = departure.variable
+        order = departure.order
+        total = np.zeros(solution.size)
         amounts = (
             cohort.spread(departure.amounts) / (_STEP * cohort.table.scales([name])[0]) ** order
         )
         for steps, share in enumerate(_STENCILS[order], start=-2):
             moved = solution.on(cohort.shifted(steps * _STEP, name))
-            for rows in cohort.blocks(moved.width) if share else ():
-                scores = moved.scores(moved.evaluate(rows, "scores"), rows)
-                total += share * (scores * take(amounts, rows)).sum(axis=1)
+            if share:
+                for rows in cohort.blocks(moved.width):
+                    scores = moved.scores(moved.evaluate(rows, "scores"), rows)
+                    total += share * (scores * take(amounts, rows)).sum(axis=1)
         change = inverse @ total / factorial(order)
-        if name not in told and moves(problem, solution.function.coefficients, change, se / 2):
-            told.add(name)
+        if name not in reported and moves(problem, solution.function.coefficients, change, se / 2):
+            reported.add(name)
             yield Finding(
                 "error-shape",
                 f"{departure.finding}, enough to bias this estimate.",

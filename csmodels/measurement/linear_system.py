@@ -14,9 +14,10 @@ from csmodels.parts.cohort import Cohort
 
 @dataclass(frozen=True, eq=False)
 class LinearSystem:
-    """ψ = `targets` − `products` · θ, which covers means, pooled variances and least squares.
+    """The equations ψ = `targets` − `products` · θ, as for means, variances and least squares.
 
-    The last axis runs over `slots`: the rows, or units outside them, that hold those people.
+    `targets` is by (parameter, slot), and `products` by (parameter, parameter, slot). `slots` are
+    the rows, or the units outside them, that hold the people who contribute.
     """
 
     slots: Array
@@ -24,7 +25,10 @@ class LinearSystem:
     products: Array
 
     def placed(self, slots: Array) -> LinearSystem:
-        """Move each person to their slot. Those of a cluster who are not analysed share one."""
+        """Move each person to their entry of `slots`, and sum those who share one.
+
+        The members of a cluster who are not analysed share a slot.
+        """
         order = np.argsort(slots[self.slots], kind="stable")
         distinct, starts = np.unique(slots[self.slots][order], return_index=True)
         sums = (
@@ -34,6 +38,7 @@ class LinearSystem:
         return LinearSystem(distinct, *sums)
 
     def solution(self, counts: Array | None = None) -> Array:
+        """Solve for θ. In a bootstrap, `counts` says how often each slot was drawn."""
         counts = np.ones(len(self.slots)) if counts is None else counts[self.slots]
         try:
             return np.asarray(np.linalg.solve(self.products @ counts, self.targets @ counts))
@@ -41,23 +46,33 @@ class LinearSystem:
             raise NoSolutionError("It drew too few of the people who show the error.") from None
 
     def equations(self, key: str, cohort: Cohort) -> Equations:
-        """A person's equation stands in the first copy of their row."""
+        """Return the system as a block of the stack.
+
+        If misclassification has copied the rows, a person's equation goes in their first copy.
+        """
         before = np.minimum(self.slots, cohort.n_rows // cohort.copies)
         return _Solved(replace(self, slots=self.slots + before * (cohort.copies - 1)), key)
 
 
 class _Solved:
     def __init__(self, system: LinearSystem, key: str) -> None:
-        self._estimator, self._key, self._solution = system, key, system.solution()
+        self._estimator = system
+        self._key = key
+        self._solution = system.solution()
         size = len(self._solution)
-        self.blocks, self.width = {key: Block(size)}, size * (size + 1)
+        self.blocks = {key: Block(size)}
+        self.width = size * (size + 1)
 
     def evaluate(self, rows: slice, detail: Detail) -> Contribution:
-        own, key, size = self._estimator, self._key, len(self._solution)
-        inside = slice(*np.searchsorted(own.slots, [rows.start, rows.stop]))
-        scores, products = np.zeros((size, length(rows))), np.zeros((size, size, length(rows)))
-        places = own.slots[inside] - rows.start
-        scores[:, places], products[..., places] = own.targets[:, inside], own.products[..., inside]
+        system = self._estimator
+        key = self._key
+        size = len(self._solution)
+        inside = slice(*np.searchsorted(system.slots, [rows.start, rows.stop]))
+        scores = np.zeros((size, length(rows)))
+        products = np.zeros((size, size, length(rows)))
+        places = system.slots[inside] - rows.start
+        scores[:, places] = system.targets[:, inside]
+        products[..., places] = system.products[..., inside]
         scores -= np.einsum("ijn,j->in", products, self._solution)
         terms = [Term(key, ONE, key, products[j], slice(j, j + 1)) for j in range(size)]
         return Contribution({key: scores}, terms)

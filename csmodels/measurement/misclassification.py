@@ -22,7 +22,10 @@ MAX_COPIES = 200
 
 @dataclass(frozen=True, eq=False)
 class Validated:
-    """`codes` gives each validated person's group, true level and recorded level."""
+    """The people of a validation study.
+
+    `codes` is by (3, person): their group, their true level and their recorded level.
+    """
 
     index: pd.Index
     true_column: str
@@ -34,7 +37,9 @@ class Validated:
 
 @dataclass(frozen=True, eq=False)
 class Confusion:
-    """`matrices` are P(recorded | true) by (group, true, recorded), for the `groups` of `by`.
+    """A stated or estimated misclassification, before it meets the data.
+
+    `matrices` are P(recorded | true) by (group, true, recorded), for the `groups` of `by`.
 
     Without `levels`, a sensitivity and a specificity describe the levels 0 and 1.
     """
@@ -57,7 +62,7 @@ class Confusion:
         return self
 
     def described(self) -> str:
-        parts = []
+        descriptions = []
         for group, matrix in zip(self.groups, self.matrices, strict=True):
             right = (
                 f"{level!r} {p:.3g}" for level, p in zip(self.levels, np.diag(matrix), strict=False)
@@ -65,8 +70,10 @@ class Confusion:
             text = f"rightly recorded {', '.join(right)}"
             if self.levels in ((), (0, 1)):
                 text = f"sensitivity {matrix[1, 1]:.3g}, specificity {matrix[0, 0]:.3g}"
-            parts.append(text + f" if {self.by} = {group!r}" * (self.by is not None))
-        return "; ".join(parts)
+            if self.by is not None:
+                text += f" if {self.by} = {group!r}"
+            descriptions.append(text)
+        return "; ".join(descriptions)
 
 
 class Misclassification:
@@ -108,7 +115,7 @@ class Misclassification:
         keys = [set(value) for value in given if isinstance(value, Mapping)]
         if (
             (by is None) == bool(keys)
-            or any(own != keys[0] for own in keys)
+            or any(key_set != keys[0] for key_set in keys)
             or not isinstance(by, str | None)
         ):
             raise CSModelsError(
@@ -116,13 +123,14 @@ class Misclassification:
                 "differ, name a column in by=, and give mappings from the same levels of it."
             )
         groups = next((tuple(value) for value in given if isinstance(value, Mapping)), (None,))
-        each = [[v[group] if isinstance(v, Mapping) else v for v in given] for group in groups]
+        by_group = [[v[group] if isinstance(v, Mapping) else v for v in given] for group in groups]
         if sensitivity is None:
-            first = each[0][0]
+            first = by_group[0][0]
             levels = tuple(first.index.tolist()) if isinstance(first, pd.DataFrame) else ()
-            matrices = [_read_matrix(frame, levels) for (frame,) in each]
+            matrices = [_read_matrix(frame, levels) for (frame,) in by_group]
         else:
-            levels, matrices = (), [_two_by_two(*pair) for pair in each]
+            levels = ()
+            matrices = [_two_by_two(*pair) for pair in by_group]
         self._confusion = Confusion(np.array(matrices), levels, by, groups).checked()
 
     @classmethod
@@ -152,11 +160,12 @@ class Misclassification:
         by : str, optional
             An exact variable within whose levels it is estimated. The outcome gives recall bias.
         """
-        frame, roles = as_frame(data), {"true": true, "measured": measured, "by": by}
+        frame = as_frame(data)
+        roles = {"true": true, "measured": measured, "by": by}
         read = [
-            Column.read(str(n), series_named(frame, n, r))
-            for r, n in roles.items()
-            if r != "by" or n
+            Column.read(str(name), series_named(frame, name, role))
+            for role, name in roles.items()
+            if role != "by" or name
         ]
         is_complete = ~np.any([column.missing for column in read], axis=0)
         if weights is not None:
@@ -164,9 +173,11 @@ class Misclassification:
             is_complete &= weights > 0
             weights = weights[is_complete]
         people = np.flatnonzero(is_complete)
-        (truths, true_levels), (records, found), *rest = (c.take(people).factorised() for c in read)
+        (truths, true_levels), (records, recorded_levels), *rest = (
+            c.take(people).factorised() for c in read
+        )
         codes, groups = rest[0] if rest else (np.zeros(len(people), dtype=int), (None,))
-        levels = tuple(dict.fromkeys((*found, *true_levels)))
+        levels = tuple(dict.fromkeys((*recorded_levels, *true_levels)))
         if len(levels) < 2 or len(levels) * len(groups) > MAX_COPIES or measured == true:
             raise CSModelsError(
                 f"{measured!r} and {true!r} have {len(levels):,} levels in {len(groups):,} groups, "
@@ -178,16 +189,16 @@ class Misclassification:
             [
                 codes,
                 level_positions(true, true_levels, levels)[truths],
-                level_positions(measured, found, levels)[records],
+                level_positions(measured, recorded_levels, levels)[records],
             ]
         )
         counts = np.zeros((len(groups), len(levels), len(levels)))
         np.add.at(counts, tuple(codes), 1)
         for group, level in np.argwhere(counts.sum(axis=2) < 2):
+            where = "" if by is None else f" where {by} = {groups[group]!r}"
             raise CSModelsError(
-                f"The validation data lack the true level {levels[level]!r} of {true!r}"
-                + f" where {by} = {groups[group]!r}" * (by is not None)
-                + ": it needs at least 2 people. Code both columns alike, or merge rare levels."
+                f"The validation data lack the true level {levels[level]!r} of {true!r}{where}: "
+                "it needs at least 2 people. Code both columns alike, or merge rare levels."
             )
         if weights is not None:
             counts = np.zeros(counts.shape)
@@ -201,17 +212,22 @@ class Misclassification:
             arguments.flag("propagate", propagate),
             weights,
         )
-        made, matrices = cls.__new__(cls), counts / counts.sum(axis=2, keepdims=True)
+        made = cls.__new__(cls)
+        matrices = counts / counts.sum(axis=2, keepdims=True)
         made._confusion = Confusion(matrices, levels, by, groups, validated).checked()
         return made
 
     @property
     def matrix(self) -> pd.DataFrame:
         """P(recorded | true). With ``by``, its levels are the outer level of the rows."""
-        own = self._confusion
-        axes = [pd.Index(own.levels or (0, 1), name=name) for name in ("true", "recorded")]
-        frames = [pd.DataFrame(matrix, *axes, copy=True) for matrix in own.matrices]
-        return frames[0] if own.by is None else pd.concat(frames, keys=own.groups, names=[own.by])
+        confusion = self._confusion
+        axes = [pd.Index(confusion.levels or (0, 1), name=name) for name in ("true", "recorded")]
+        frames = [pd.DataFrame(matrix, *axes, copy=True) for matrix in confusion.matrices]
+        return (
+            frames[0]
+            if confusion.by is None
+            else pd.concat(frames, keys=confusion.groups, names=[confusion.by])
+        )
 
     def __repr__(self) -> str:
         return f"Misclassification\n{self.matrix}"

@@ -29,7 +29,9 @@ def check_source(
     readings: Readings, matched: Match, noise: Noise, use_true: bool, spec: ModelSpec
 ) -> tuple[list[Finding], tuple[Departure, ...]]:
     """Return findings, and departures from normal and even error that may or may not matter."""
-    recorded, row_index, departures = spec.problem.recorded, spec.row_index, list[Departure]()
+    recorded = spec.problem.recorded
+    row_index = spec.row_index
+    departures = list[Departure]()
     findings = list(_selection(readings, matched, use_true, recorded, row_index))
     # Choosing people by their reading would set off the other checks too, with the wrong remedy.
     if not findings:
@@ -61,7 +63,8 @@ def _departures(
     row_index: RowIndex,
     outcomes: Collection[str],
 ) -> Iterator[Finding | Departure]:
-    exact, readings = _exact(readings, recorded), readings.representative()
+    exact = _exact(readings, recorded)
+    readings = readings.representative()
     adjusted = aligned_values(
         readings.values if readings.adjusted is None else readings.adjusted,
         matched.people,
@@ -77,7 +80,8 @@ def _departures(
         multipliers = noise.pattern[position, position]
         yield from shape_departures(series, scale, multipliers)
         if matched.people.max() >= 0:
-            series, beside = replace(series, values=aligned[: len(series.columns)]), exact
+            series = replace(series, values=aligned[: len(series.columns)])
+            beside = exact
         else:
             beside = _readable(readings, exact)
         if beside and np.sum((~np.isnan(series.values)).sum(axis=0) > 1) > 1:
@@ -86,12 +90,13 @@ def _departures(
 
 def _readable(readings: Readings, names: Collection[str]) -> dict[str, Column]:
     """A pilot's covariates are optional, so one that cannot be read is passed over."""
-    found, frame = {}, readings.frame
+    columns = {}
+    frame = readings.frame
     for name in names:
         if frame is not None and list(frame.columns).count(name) == 1:
             with contextlib.suppress(CSModelsError):
-                found[name] = Column.read(name, frame[name])
-    return found
+                columns[name] = Column.read(name, frame[name])
+    return columns
 
 
 def _selection(
@@ -106,10 +111,8 @@ def _selection(
             aligned_values(weights[None, None], matched.people, row_index)[0, 0]
         )
     for j, series in enumerate(readings.by_variable()):
-        aligned, is_single = (
-            matched.aligned[j, : len(series.columns)],
-            matched.shares[j].max(0) == 1,
-        )
+        aligned = matched.aligned[j, : len(series.columns)]
+        is_single = matched.shares[j].max(0) == 1
         analysed = (
             recorded.table.columns[series.name].values - matched.origins[j]
         ) / matched.scales[j]
@@ -129,12 +132,14 @@ def _unweighted(
     """Warn if the model's sampling weights would have changed the estimate of the error."""
     if readings.weights is not None or len(recorded.sampling_weights) == 1:
         return
-    weights, method = weights_of(matched.people, recorded, row_index), f"from_{readings.kind}"
+    weights = weights_of(matched.people, recorded, row_index)
+    method = f"from_{readings.kind}"
     for j, series in enumerate(readings.by_variable()):
         people = np.flatnonzero(readings.counts[j, j])
         sums = readings.products[None, j, j, people], readings.counts[None, None, j, j, people]
         in_rows = np.mean(np.sum(matched.shares[j] ** 2, axis=0))
-        bias, slope_change = readings.biases.get(series.name), 0.0
+        bias = readings.biases.get(series.name)
+        slope_change = 0.0
         if bias is not None and bias.design is not None and bias.system is not None:
             slope_change = change_under(bias.system, weights)[-1] / bias.slope
         if series.matters(in_rows * change_under(LinearSystem(people, *sums), weights)[0]):
@@ -153,11 +158,9 @@ def weights_of(people: Array, recorded: Cohort, row_index: RowIndex) -> Array:
 def unsaved(names: Collection[str], recorded: Cohort, row_index: RowIndex) -> Iterator[Finding]:
     """Warn if a reopened result lacks these columns, which its data had."""
     if row_index.frame is None and set(names) <= set(recorded.table.scope.column_names):
-        yield (
-            Finding(
-                "unsaved-columns",
-                f"A saved result no longer has the data's columns {listing(names)}, by which these "
-                "people are matched to its rows, so this refit may differ from the original's.",
-                "Fit the model again from the data, and refit that.",
-            )
+        yield Finding(
+            "unsaved-columns",
+            f"A saved result no longer has the data's columns {listing(names)}, by which these "
+            "people are matched to its rows, so this refit may differ from the original's.",
+            "Fit the model again from the data, and refit that.",
         )

@@ -71,13 +71,12 @@ def stated_bias(names: Sequence[str], intercept: Any, slope: Any) -> dict[str, B
                 raise CSModelsError(
                     f"The {argument} of {name!r} must be a finite number, not {value!r}."
                 )
-            given.setdefault(arguments.choice(f"A key of {argument}", name, names), {})[
-                argument
-            ] = value
-    for name, own in given.items():
-        if abs(own.get("slope", 1)) < LEAST_SLOPE:
+            key = arguments.choice(f"A key of {argument}", name, names)
+            given.setdefault(key, {})[argument] = value
+    for name, line in given.items():
+        if abs(line.get("slope", 1)) < LEAST_SLOPE:
             raise CSModelsError(
-                f"The bias slope of {name!r} is {own['slope']:g}, so near 0 that its readings "
+                f"The bias slope of {name!r} is {line['slope']:g}, so near 0 that its readings "
                 "would say nothing of the truth. If the two differ in units, rescale the column "
                 "first."
             )

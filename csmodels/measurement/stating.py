@@ -49,8 +49,10 @@ def with_error(spec: ModelSpec, stated: StatedError) -> ModelSpec:
 
 
 def with_misclassification(spec: ModelSpec, stated: Mapping[str, Confusion]) -> ModelSpec:
-    """Set that of the named variables, and keep any other's."""
-    recorded, categories, left = spec.problem.recorded, categories_of(spec), spec.outcome_factor
+    """Set the misclassification of the named variables, and keep that of any others."""
+    recorded = spec.problem.recorded
+    categories = categories_of(spec)
+    left = spec.outcome_factor
     for name, confusion in stated.items():
         if name not in (*spec.variables, *left.variables):
             raise CSModelsError(
@@ -63,7 +65,8 @@ def with_misclassification(spec: ModelSpec, stated: Mapping[str, Confusion]) -> 
         earlier = categories.get(name)
         categories[name], units = bind_category(name, confusion, recorded, spec.row_index, earlier)
         recorded = replace(recorded, units=units)
-    if (copies := math.prod(category.size for category in categories.values())) > MAX_COPIES:
+    copies = math.prod(category.size for category in categories.values())
+    if copies > MAX_COPIES:
         raise CSModelsError(
             f"The misclassified variables have {copies:,} combinations of levels, and the limit is "
             f"{MAX_COPIES}. Merge levels."
@@ -87,20 +90,27 @@ def with_error_fraction(spec: ModelSpec, variables: tuple[str, ...], fraction: f
 
 
 def with_reliability(spec: ModelSpec, variables: tuple[str, ...], reliability: float) -> ModelSpec:
-    """As ``from_reliability`` does, if no other error must be kept; else with the errors known."""
+    """Set the error of some variables from a reliability.
+
+    This is the same as ``from_reliability``, unless the model has a bias, another variable's error,
+    or an error that is correlated or differs by row. Those are kept, and every error is then taken
+    as known.
+    """
     noise = spec.by_row.noise
     is_plain = noise.pattern.shape[2] == 1 and not np.triu(noise.cov, 1).any()
     if not is_plain or _biased(spec) or not set(noise.variables) <= set(variables):
         source = f"from a reliability of {reliability:.3g}; taken as known"
         return _varied(spec, Variation("error fraction", variables, 1 - reliability, True, source))
     names = tuple(dict.fromkeys((*spec.error_names, *variables)))
-    shares = np.diag([(1 - reliability) * (name in variables) for name in names])
+    shares = np.diag([1 - reliability if name in variables else 0.0 for name in names])
     return with_error(spec, StatedError(names, shares, is_relative=True))
 
 
 def with_slope(spec: ModelSpec, variables: tuple[str, ...], slope: float) -> ModelSpec:
     """Set the bias slope, keeping the variable's mean and the readings' own error variance."""
-    columns, true_rows, added = spec.problem.recorded.table.columns, _true_rows(spec), []
+    columns = spec.problem.recorded.table.columns
+    true_rows = _true_rows(spec)
+    added = []
     for name in variables:
         if name not in (step.name for step in _steps(spec, LinearBias)):
             step = no_bias(name)
@@ -111,20 +121,21 @@ def with_slope(spec: ModelSpec, variables: tuple[str, ...], slope: float) -> Mod
 
 
 def default_bandwidths(spec: ModelSpec) -> dict[int, float]:
-    """Those that the error calls for, in the splines whose bandwidth was left to it."""
-    table, noise, found = spec.problem.table, spec.problem.cohort.noise, {}
+    """Return, by atom, the bandwidth that the error calls for in each spline given none."""
+    table = spec.problem.table
+    noise = spec.problem.cohort.noise
+    bandwidths = {}
     for number, spline in table.splines.items():
-        if spline.is_default and (entire := table.atoms[number].entire) is not None:
+        entire = table.atoms[number].entire
+        if spline.is_default and entire is not None:
             gradient = entire.gradient([table.variable(name) for name in noise.variables])
-            variance = np.einsum(
-                "i,j,ij,ijn->n", gradient, gradient, noise.cov, noise.pattern
-            ).max()
-            found[number] = DEFAULT_BANDWIDTH * float(np.sqrt(variance))
-    return found
+            variances = np.einsum("i,j,ij,ijn->n", gradient, gradient, noise.cov, noise.pattern)
+            bandwidths[number] = DEFAULT_BANDWIDTH * float(np.sqrt(variances.max()))
+    return bandwidths
 
 
 def _steps(spec: ModelSpec, kind: type[Step]) -> list[Step]:
-    """A step that replaces an earlier one of its kind may keep some of what that knew."""
+    """Return the model's measurement steps of one class."""
     return [step for step in spec.problem.measurement if isinstance(step, kind)]
 
 

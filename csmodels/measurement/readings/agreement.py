@@ -13,16 +13,22 @@ from csmodels.measurement.readings.refutation import VariableReadings
 
 # Distances between a column and a reading, in error standard deviations. A rounded copy is
 # within the first, and one within the second has the reading's error to about 4%.
-SAME, NEAR = 0.1, 0.2
+SAME = 0.1
+NEAR = 0.2
 _IDENTICAL = 1e-4
 # A pilot's standard deviation may differ from the study's by this factor without a warning.
 OTHER_UNITS = 1.8
-MEAN, TRUE_WHERE_KNOWN = -1, -2
+MEAN = -1
+TRUE_WHERE_KNOWN = -2
 
 
 @dataclass(frozen=True)
 class Form:
-    """The column is `origin` + `scale` × one `reading`, or × `MEAN` or `TRUE_WHERE_KNOWN`."""
+    """How an analysed column was made from its readings.
+
+    The column is `origin` + `scale` × a value. `reading` says which value: the position of one
+    reading, `MEAN`, or `TRUE_WHERE_KNOWN`.
+    """
 
     reading: int
     scale: float = 1.0
@@ -54,8 +60,13 @@ def _nearer_true(values: Array, analysed: Array) -> Array:
 
 
 def form_of(series: VariableReadings, values: Array, analysed: Array) -> Form | None:
-    """`values` are the analysed rows' readings. Centring or rescaling hides no form."""
-    sd, candidates = np.sqrt(series.variance), dict(enumerate(values[: len(series.columns)]))
+    """Return the form that reproduces the `analysed` column, or None if none does.
+
+    `values` are the analysed rows' readings, by (reading, row). A column that was centred or
+    rescaled is still recognised.
+    """
+    sd = np.sqrt(series.variance)
+    candidates = dict(enumerate(values[: len(series.columns)]))
     if series.is_validation:
         candidates[TRUE_WHERE_KNOWN] = np.where(_nearer_true(values, analysed), *values[1::-1])
     else:
@@ -65,7 +76,8 @@ def form_of(series: VariableReadings, values: Array, analysed: Array) -> Form | 
         analysed = np.where(several, analysed, np.nan) if several.any() else analysed
     # An exact match comes first, as readings with many ties all agree in most rows.
     for may_slip, may_move in itertools.product((False, True), repeat=2):
-        fit, close = _fitted_to_most if may_slip else _fitted, []
+        fit = _fitted_to_most if may_slip else _fitted
+        close = []
         for key, candidate in candidates.items():
             is_mixed = key == TRUE_WHERE_KNOWN
             if is_mixed and may_move:
@@ -79,7 +91,7 @@ def form_of(series: VariableReadings, values: Array, analysed: Array) -> Form | 
                 slips = np.sum(gaps > NEAR * sd) if may_slip else 0
                 close.append(((slips, is_mixed, distance), form))
         if close:
-            return min(close, key=lambda found: found[0])[1]
+            return min(close, key=lambda ranked: ranked[0])[1]
     return None
 
 
@@ -104,7 +116,8 @@ def _fitted_to_most(
 ) -> tuple[float, Form]:
     """As `_fitted`, without the few rows that fit worst, which may have been edited or mistyped."""
     both = ~np.isnan(candidate + analysed)
-    x, y = candidate[both], analysed[both]
+    x = candidate[both]
+    y = analysed[both]
     n_kept = len(x) - int(FEW_SLIPS * len(x))
     if n_kept == len(x):
         return np.inf, Form(reading)
@@ -120,13 +133,21 @@ def _fitted_to_most(
 
 
 def _fitted(reading: int, candidate: Array, analysed: Array, may_move: bool) -> tuple[float, Form]:
-    """Return the root mean square distance, in the readings' units."""
+    """Return a form's root mean square distance from the column, and the form.
+
+    The distance is in the readings' units. With `may_move`, the origin and scale are fitted.
+    """
     both = ~np.isnan(candidate + analysed)
-    x, y, scale, origin = candidate[both], analysed[both], 1.0, 0.0
-    if may_move and len(x) >= 8 and np.ptp(x) > 0 < np.ptp(y):
+    x = candidate[both]
+    y = analysed[both]
+    scale = 1.0
+    origin = 0.0
+    if may_move and len(x) >= 8 and np.ptp(x) > 0 and np.ptp(y) > 0:
         scale = float(centred(x) @ y / (centred(x) @ centred(x))) or 1.0
         # Rounding must not pass for a change of units.
-        scale = 1.0 if 1e-9 < np.std(y - scale * x) / y.std() > abs(scale - 1) / 4 else scale
+        misfit = np.std(y - scale * x) / y.std()
+        if misfit > 1e-9 and misfit > abs(scale - 1) / 4:
+            scale = 1.0
         origin = float(np.mean(y - scale * x))
     elif may_move or not len(x):
         return np.inf, Form(reading)
@@ -136,19 +157,23 @@ def _fitted(reading: int, candidate: Array, analysed: Array, may_move: bool) -> 
 def disagreement(
     series: VariableReadings, values: Array, analysed: Array, count: Array | None
 ) -> list[Finding] | None:
-    """Judge a column that has no known form. With no finding, it passes for a further reading.
+    """Return findings about a column that matches no `Form` of its readings.
 
-    None means that these are not the same people's readings, so nothing can be said.
+    An empty list means that it could be one more reading. None means that the readings are not
+    those of the same people, so nothing can be said.
     """
-    name, columns, values = series.name, series.columns, values[: len(series.columns)]
+    name = series.name
+    columns = series.columns
+    values = values[: len(series.columns)]
     level = values[1] if series.is_validation else means(values)
     rows = ~np.isnan(level)
     if rows.sum() < 8 or not _is_related(level[rows], analysed[rows]):
         return None
-    sd, own = np.sqrt(series.variance), analysed[rows]
+    sd = np.sqrt(series.variance)
+    column = analysed[rows]
     singles = values[:1] if series.is_validation else values
     is_near = min(_fitted(0, one, analysed, may_move=True)[0] for one in singles) < NEAR * sd
-    if is_near and abs(np.log(own.std() / level[rows].std())) < np.log(1.25):
+    if is_near and abs(np.log(column.std() / level[rows].std())) < np.log(1.25):
         return []
     with np.errstate(all="ignore"):
         logs = means(np.log(singles))
@@ -165,7 +190,7 @@ def disagreement(
     of_level = 0.0 if series.is_validation else 1 / (~np.isnan(values[:, rows])).sum(axis=0)
     of_column = 1.0 if count is None else np.broadcast_to(1 / count, len(rows))[rows]
     expected = series.variance * (of_level + of_column)
-    gaps = centred(own - level[rows]) ** 2 - expected
+    gaps = centred(column - level[rows]) ** 2 - expected
     # The error variance is itself an estimate, from about as many people.
     least = 4 * np.sum(np.broadcast_to(expected, len(gaps)) ** 2)
     if not (series.matters(gaps.mean()) and is_clear(gaps, least_variance=least).any()):
@@ -215,28 +240,31 @@ def _is_monotone(candidate: Array, analysed: Array) -> bool:
 
 def other_spread(series: VariableReadings, analysed: Array, may_be_mean: bool) -> Finding | None:
     """Compare a column with other people's readings, by their variances alone."""
-    name, columns = series.name, singles_of(series)
+    name = series.name
+    columns = singles_of(series)
     values = series.values[: len(columns)]
     level = means(values)
-    n, single, found = np.count_nonzero(~np.isnan(level)), np.nanvar(values), analysed.var()
-    if n < 5 or not found > 0 or single < 1.5 * series.variance:
+    n = np.count_nonzero(~np.isnan(level))
+    reading_variance = np.nanvar(values)
+    column_variance = analysed.var()
+    if n < 5 or not column_variance > 0 or reading_variance < 1.5 * series.variance:
         return None  # Repeats of a few specimens say nothing of a population's spread.
-    tails = np.nanmean(centred(level[~np.isnan(level)]) ** 4) / np.nanvar(level) ** 2
-    tails = max(tails, np.mean(centred(analysed) ** 4) / found**2, 3.0)
-    se = np.sqrt((tails - 1) * (1 / (n - 2) + 1 / len(analysed)))
-    ratio = np.log(found / single)
+    kurtosis = np.nanmean(centred(level[~np.isnan(level)]) ** 4) / np.nanvar(level) ** 2
+    kurtosis = max(kurtosis, np.mean(centred(analysed) ** 4) / column_variance**2, 3.0)
+    se = np.sqrt((kurtosis - 1) * (1 / (n - 2) + 1 / len(analysed)))
+    ratio = np.log(column_variance / reading_variance)
     if abs(ratio) < -special.ndtri(FALSE_ALARM / 2) * se:
         return None
     if abs(ratio) > 2 * np.log(OTHER_UNITS):
         return Finding(
             "transformed-column",
-            f"{name!r} has a standard deviation of {np.sqrt(found):.3g}, but its readings "
-            f"{listing(columns)} have {np.sqrt(single):.3g}.",
+            f"{name!r} has a standard deviation of {np.sqrt(column_variance):.3g}, but its "
+            f"readings {listing(columns)} have {np.sqrt(reading_variance):.3g}.",
             "If it was rescaled or logged, their error variance is not its own: transform each "
             "reading in the same way first.",
         )
-    is_like_mean = abs(np.log(found / np.nanvar(level))) < max(3 * se, abs(ratio) / 5)
-    if may_be_mean and is_like_mean and series.matters(single - found):
+    is_like_mean = abs(np.log(column_variance / np.nanvar(level))) < max(3 * se, abs(ratio) / 5)
+    if may_be_mean and is_like_mean and series.matters(reading_variance - column_variance):
         return Finding(
             "unmatched-average",
             f"{name!r} varies as a mean of {listing(columns)} does, but its rows cannot be matched "

@@ -16,9 +16,10 @@ _MOST_LEVELS = 20
 
 @dataclass(frozen=True, eq=False)
 class Departure:
-    """The error's cumulant of some `order` exceeds the assumed one by `amounts` in each row.
+    """A way in which the error is not normal, or has not the same variance for everyone.
 
-    Whether that matters depends on the model, so it is judged after the fit.
+    Its cumulant of some `order` exceeds the assumed one by `amounts` in each row. Whether that
+    matters depends on the model, so it is judged after the fit.
     """
 
     variable: str
@@ -31,7 +32,10 @@ class Departure:
 def shape_departures(
     series: VariableReadings, scale: float, multipliers: Array
 ) -> Iterator[Departure]:
-    """`multipliers` turn one reading's error variance into each row's."""
+    """Yield any clear skewness or kurtosis of the error.
+
+    `multipliers` turn one reading's error variance into each row's.
+    """
     remedy = (
         "The correction assumes normal error, except in a linear CSGFormula. Use a scale on which "
         "the error is normal, such as the log, or analyse a mean of more readings."
@@ -56,18 +60,23 @@ def covariate_departures(
     outcomes: Collection[str],
     multipliers: Array,
 ) -> Iterator[Finding | Departure]:
-    """`beside` holds the variables for the people of `series`, and `analysed` for the study."""
+    """Yield a finding if the error's mean follows a variable, or a departure if its variance does.
+
+    `beside` holds the variables for the people of `series`, and `analysed` for the study.
+    """
     people, errors, level = series.errors()
-    found = [
-        (name, theirs, own)
+    candidates = [
+        (name, theirs, in_study)
         for name, column in beside.items()
         if not column.missing[people].any()
-        for theirs, own in _features(column.take(people), analysed[name])
+        for theirs, in_study in _features(column.take(people), analysed[name])
     ]
-    if len(people) < 20 or not found or not errors.any():
+    if len(people) < 20 or not candidates or not errors.any():
         return
-    names, features = [name for name, *_ in found], np.array([theirs for _, theirs, _ in found])
-    variance, true = np.mean(errors**2), centred(level)
+    names = [name for name, *_ in candidates]
+    features = np.array([theirs for _, theirs, _ in candidates])
+    variance = np.mean(errors**2)
+    true = centred(level)
 
     given = features
     if series.is_validation and true.any():
@@ -88,13 +97,11 @@ def covariate_departures(
             )
         if not series.is_validation:
             remedy = "Replicates cannot say which visit is right. Use validation data, with bias=."
-        yield (
-            Finding(
-                "error-follows-variable",
-                f"The error in {series.name!r} depends on {names[worst]!r}, which explains "
-                f"{explained[worst] / variance:.0%} of its variance, so the correction is biased.",
-                remedy,
-            )
+        yield Finding(
+            "error-follows-variable",
+            f"The error in {series.name!r} depends on {names[worst]!r}, which explains "
+            f"{explained[worst] / variance:.0%} of its variance, so the correction is biased.",
+            remedy,
         )
         return
 
@@ -104,7 +111,7 @@ def covariate_departures(
         yield Departure(
             series.name,
             2,
-            slopes[worst] * found[worst][2] * multipliers,
+            slopes[worst] * candidates[worst][2] * multipliers,
             f"The error variance of {series.name!r} depends on {names[worst]!r}",
             f"Estimate it within levels of {names[worst]!r}, and give each row's in me_cov.",
         )
@@ -116,13 +123,20 @@ def _largest(sizes: Array, allowed: Array) -> list[int]:
 
 def _features(theirs: Column, own: Column) -> Iterator[tuple[Array, Array]]:
     """Yield a number, or each level's indicator, standardised among the people with readings."""
-    pairs = [(theirs.values, own.values)] if not (theirs.is_coded or own.is_coded) else []
+    pairs = []
+    if not (theirs.is_coded or own.is_coded):
+        pairs = [(theirs.values, own.values)]
     if theirs.is_coded and own.is_coded and len(own.levels) <= _MOST_LEVELS:
         shared = [level for level in own.levels if level in theirs.levels]
+        if len(shared) == 2:
+            shared = shared[1:]  # One indicator is enough for two levels.
         pairs = [
             (theirs.values == theirs.levels.index(level), own.values == own.levels.index(level))
-            for level in shared[len(shared) == 2 :]
+            for level in shared
         ]
     for first, second in pairs:
-        if np.isfinite(first).all() and (sd := first.std()) > 0:
+        if not np.isfinite(first).all():
+            continue
+        sd = first.std()
+        if sd > 0:
             yield (first - first.mean()) / sd, (second - first.mean()) / sd

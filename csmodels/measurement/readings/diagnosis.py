@@ -20,7 +20,9 @@ from csmodels.results.intervals import limits
 
 
 def diagnose(readings: Readings, findings: Sequence[Finding], alpha: float) -> ErrorDiagnostics:
-    estimates, checks, pairs = dict[Any, Array](), dict[Any, Any](), {}
+    estimates = dict[Any, Array]()
+    checks = dict[Any, Any]()
+    pairs = {}
     checked = readings.representative().by_variable(adjusted=True)
     for j, series in enumerate(readings.by_variable(adjusted=True)):
         name = series.name
@@ -57,12 +59,16 @@ def _table(rows: Mapping[tuple[str, str], Any], level: str, columns: list[str]) 
 def _estimates(
     readings: Readings, j: int, series: VariableReadings, alpha: float
 ) -> Iterator[tuple[str, Array]]:
-    """By each person's influence. A reliability's interval is on the log of the error's share."""
+    """Yield the name, and the estimate, standard error and limits, of each quantity.
+
+    Standard errors come from each person's influence. The interval for a reliability is built on
+    the log of the error's share of the variance.
+    """
 
     def row(value: float, influence: Array, link: Link = LOG) -> Array:
         units = SamplingUnits(len(influence))
-        found = from_influence(units, "jackknife", np.full(1, value), influence[None])
-        return np.ravel([found.values, found.se, *limits(found, alpha, link)])
+        estimates = from_influence(units, "jackknife", np.full(1, value), influence[None])
+        return np.ravel([estimates.values, estimates.se, *limits(estimates, alpha, link)])
 
     def relative(totals: Array, counts: Array) -> Array:
         """Each person's influence on the log of a ratio of sums."""
@@ -70,10 +76,11 @@ def _estimates(
 
     on_error = relative(readings.products[j, j], readings.counts[j, j])
     bias = readings.biases.get(series.name)
-    if bias is not None and bias.design is not None and (own := bias.system) is not None:
-        scores = own.targets - np.einsum("ijn,j->in", own.products, own.solution())
+    if bias is not None and bias.design is not None and bias.system is not None:
+        system = bias.system
+        scores = system.targets - np.einsum("ijn,j->in", system.products, system.solution())
         on_slope = np.zeros(len(on_error))
-        on_slope[own.slots] = np.linalg.solve(own.products.sum(axis=2), scores)[-1]
+        on_slope[system.slots] = np.linalg.solve(system.products.sum(axis=2), scores)[-1]
         on_error -= 2 * on_slope / bias.slope
         yield "bias slope", row(bias.slope, on_slope, IDENTITY)
     yield "error variance", row(series.variance, series.variance * on_error)
@@ -82,7 +89,8 @@ def _estimates(
         single = np.where(np.isnan(series.values[1]), np.nan, single)
     weights = ~np.isnan(single) * (1.0 if readings.weights is None else readings.weights)
     deviations = np.nan_to_num(single - np.nansum(weights * single) / weights.sum())
-    squares, n = (weights * deviations**2).sum(axis=0), np.count_nonzero(weights)
+    squares = (weights * deviations**2).sum(axis=0)
+    n = np.count_nonzero(weights)
     share = series.variance / (squares.sum() / weights.sum() * n / (n - 1))
     on_total = relative(squares, weights.sum(axis=0))
     if bias is not None and bias.design is not None:
@@ -97,14 +105,17 @@ def _checks(series: VariableReadings, is_unbiased: bool) -> Iterator[tuple[str, 
         t = terms.mean() / terms.std(ddof=1) * np.sqrt(len(terms)) if terms.any() else 0.0
         return name, terms.mean(), 2 * special.stdtr(len(terms) - 1, -abs(t))
 
-    for column, reference, own, base in series.pairs():
+    for column, reference, reading, base in series.pairs():
         if not is_unbiased:
-            yield mean(f"mean of {column} - {reference}", own - base)
+            yield mean(f"mean of {column} - {reference}", reading - base)
         if series.is_validation and not is_unbiased:
-            yield mean("slope on the truth - 1", centred(own - base) * centred(base) / base.var())
+            yield mean(
+                "slope on the truth - 1", centred(reading - base) * centred(base) / base.var()
+            )
         if not series.is_validation:
             yield mean(
-                f"variance of {column} - {reference}", centred(own - base) * centred(own + base)
+                f"variance of {column} - {reference}",
+                centred(reading - base) * centred(reading + base),
             )
     _, errors, level = series.errors()
     z = errors / errors.std()

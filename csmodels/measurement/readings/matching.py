@@ -42,40 +42,51 @@ def match(
     row_index: RowIndex,
     counts: Mapping[str, Array],
 ) -> Match:
-    """`counts` are the numbers of readings that the user says each analysed value averages."""
+    """Work out who the readings' people are, and how each analysed column was made from them.
+
+    `counts` are the numbers of readings that the user says each analysed value averages.
+    """
     analysed = [columns[name].values for name in readings.columns]
 
     def forms(values: Array) -> list[Form | None]:
         return list(map(form_of, readings.by_variable(), values, analysed))
 
     people = row_index.located(readings.index, source, readings.key)
-    own = aligned_values(readings.values, people, row_index)
-    found = forms(own)
-    if source == "auto" and not any(found):
+    aligned = aligned_values(readings.values, people, row_index)
+    aligned_forms = forms(aligned)
+    if source == "auto" and not any(aligned_forms):
         by_value = _by_value(readings, analysed[0], row_index)
         if by_value is not None:
-            people, own = by_value, aligned_values(readings.values, by_value, row_index)
-            found = forms(own)
-    is_member, local, local_forms = all(found), own, found
+            people = by_value
+            aligned = aligned_values(readings.values, by_value, row_index)
+            aligned_forms = forms(aligned)
+    is_member = all(aligned_forms)
+    in_data = aligned
+    forms_in_data = aligned_forms
     if all(name in row_index.data.columns for names in readings.columns.values() for name in names):
         theirs = read_values(row_index.data, readings.columns)
         inside = people >= 0
         is_member = all(
             # A reading that is also the model's variable may have been rescaled since.
-            (name == variable and found[j] is not None)
+            (name == variable and aligned_forms[j] is not None)
             or mostly_agree(readings.values[j, k, inside], theirs[j, k, people[inside]])
             for j, (variable, names) in enumerate(readings.columns.items())
             for k, name in enumerate(names)
         )
-        local = theirs[:, :, row_index.positions]
-        local_forms = forms(local)
+        in_data = theirs[:, :, row_index.positions]
+        forms_in_data = forms(in_data)
 
-    (origins, scales), shares, findings = np.ones((2, len(analysed))), np.zeros_like(own), []
+    origins, scales = np.ones((2, len(analysed)))
+    shares = np.zeros_like(aligned)
+    findings = []
     for j, series in enumerate(readings.by_variable()):
         count = counts.get(series.name)
-        form, values = (local_forms[j], local[j]) if local_forms[j] else (found[j], own[j])
-        units = found[j] or form or Form(0)
-        origins[j], scales[j] = units.origin, units.scale
+        form, values = (
+            (forms_in_data[j], in_data[j]) if forms_in_data[j] else (aligned_forms[j], aligned[j])
+        )
+        units = aligned_forms[j] or form or Form(0)
+        origins[j] = units.origin
+        scales[j] = units.scale
         if (
             form is None
             and count is not None
@@ -83,17 +94,17 @@ def match(
             and not series.is_validation
         ):
             # A mean of k readings is taken to be that of the first k visits, whose shifts it has.
-            shares[j] = np.arange(len(own[j]))[:, None] < count
+            shares[j] = np.arange(len(aligned[j]))[:, None] < count
             shares[j] /= shares[j].sum(axis=0)
         elif form is None:
             shares[j, 0] = 1.0
         else:
             shares[j] = form.shares(series, values, analysed[j])
         # None until some comparison is possible.
-        verdict = None if found[j] else disagreement(series, own[j], analysed[j], count)
+        verdict = None if aligned_forms[j] else disagreement(series, aligned[j], analysed[j], count)
         if verdict is None and form is None:
-            verdict = disagreement(series, local[j], analysed[j], count)
-        if verdict is None and not found[j]:
+            verdict = disagreement(series, in_data[j], analysed[j], count)
+        if verdict is None and not aligned_forms[j]:
             is_open = form is None and count is None
             spread = other_spread(series, analysed[j] / scales[j], may_be_mean=is_open)
             verdict = None if spread is None else [spread]
@@ -104,7 +115,12 @@ def match(
     if source == "auto" and not is_member:
         people = np.full(len(people), -1)
     return Match(
-        people, origins, scales, shares, own if (people >= 0).any() else own * np.nan, findings
+        people,
+        origins,
+        scales,
+        shares,
+        aligned if (people >= 0).any() else aligned * np.nan,
+        findings,
     )
 
 
@@ -112,7 +128,8 @@ def _wrong_count(name: str, shares: Array, count: Array, values: Array) -> Findi
     rows = ~np.isnan(values).all(axis=0) & shares.any(axis=0)
     if not rows.any():
         return None
-    seen, stated = (shares**2).sum(axis=0)[rows].mean(), (1 / count * rows)[rows].mean()
+    seen = (shares**2).sum(axis=0)[rows].mean()
+    stated = (1 / count * rows)[rows].mean()
     if abs(stated / seen - 1) < 0.1:
         return None
     return Finding(
@@ -131,31 +148,35 @@ def aligned_values(readings: Array, people: Array, row_index: RowIndex) -> Array
 
 def _by_value(readings: Readings, analysed: Array, row_index: RowIndex) -> Array | None:
     """Find people by their value of the first variable, as a merge or a sort renumbers rows."""
-    series, column = readings.by_variable()[0], np.full(len(row_index.index), np.nan)
+    series = readings.by_variable()[0]
+    column = np.full(len(row_index.index), np.nan)
     column[row_index.positions] = analysed
     if series.name in row_index.data.columns:
         column = Column.read(series.name, row_index.data[series.name]).values
     rows = _in_order(column)
     candidates = [*series.values, *([] if series.is_validation else [means(series.values)])]
-    best, most = None, _FEWEST_VALUES - 1
+    best = None
+    most = _FEWEST_VALUES - 1
     for candidate in candidates:
-        own = _in_order(candidate)
-        if min(len(own), len(rows)) > most:
-            places = _places(candidate[own], column[rows])
+        ordered = _in_order(candidate)
+        if min(len(ordered), len(rows)) > most:
+            places = _places(candidate[ordered], column[rows])
             if np.sum(places >= 0) > most:
-                best, most = np.full(len(candidate), -1), int(np.sum(places >= 0))
-                best[own] = np.where(places >= 0, rows[places], -1)
+                best = np.full(len(candidate), -1)
+                most = int(np.sum(places >= 0))
+                best[ordered] = np.where(places >= 0, rows[places], -1)
     return best
 
 
 def _in_order(values: Array) -> Array:
+    """Return the positions of the finite values, from the least to the greatest."""
     return np.argsort(values, kind="stable")[: np.count_nonzero(np.isfinite(values))]
 
 
 def _places(wanted: Array, among: Array) -> Array:
     """Locate one sorted list in another, or give −1 throughout unless that is beyond chance."""
     nowhere = np.full(len(wanted), -1)
-    if not wanted.std() > 0 < among.std():
+    if not (wanted.std() > 0 and among.std() > 0):
         return nowhere
     if len(wanted) == len(among):
         first, second = ((values - values.mean()) / values.std() for values in (wanted, among))

@@ -98,28 +98,32 @@ def linear_bias(
     factors = (factor for term in formula.terms for factor in term)
     builder = AtomBuilder(columns, Scope.capture(factors, frame.columns, len(frame)), ())
     builder.evaluator.n_rows = len(people)
-    design, (measured, true) = build_design(formula, builder), values[:, people]
+    design = build_design(formula, builder)
+    measured, true = values[:, people]
     terms = design.matrix(builder.table, columns, len(people))
     if np.linalg.matrix_rank(terms) < len(terms):
         raise aliased(text, design.columns_along(np.linalg.eigh(terms @ terms.T)[1][:, 0]))
-    left = np.array([measured, true])
-    left -= np.linalg.lstsq(terms.T, left.T, rcond=None)[0].T @ terms
-    spare, sizes = len(people) - len(terms) - 1, np.linalg.norm(left, axis=1)
-    r = (
-        left[0] @ left[1] / sizes.prod()
+    partialled = np.array([measured, true])
+    partialled -= np.linalg.lstsq(terms.T, partialled.T, rcond=None)[0].T @ terms
+    residual_df = len(people) - len(terms) - 1
+    sizes = np.linalg.norm(partialled, axis=1)
+    correlation = (
+        partialled[0] @ partialled[1] / sizes.prod()
         if np.all(sizes > 1e-9 * np.abs(values[:, people]).max(1))
         else 0.0
     )
-    if not r**2 * spare > LEAST_T**2 * (1 - r**2) or spare < 2:
+    if not correlation**2 * residual_df > LEAST_T**2 * (1 - correlation**2) or residual_df < 2:
         raise CSModelsError(
             f"The bias slope of {name!r} cannot be told from 0: given {text!r}, its measured and "
-            f"true values have a correlation of {r:.2f} in {len(people):,} rows. Dividing by it "
-            "would give no usable exposure. Check the columns, or validate more people."
+            f"true values have a correlation of {correlation:.2f} in {len(people):,} rows. "
+            "Dividing by it would give no usable exposure. Check the columns, or validate more "
+            "people."
         )
     regressors = np.vstack([terms, true])
     weighted = regressors * weights[people]
     system = LinearSystem(people, weighted * measured, weighted[:, None] * regressors)
-    solution, residuals = system.solution(), np.full(len(frame), np.nan)
+    solution = system.solution()
+    residuals = np.full(len(frame), np.nan)
     residuals[people] = measured - solution @ regressors
     if np.abs(residuals[people]).max() < 1e-11 * np.abs(measured).max():
         residuals[people] = 0.0  # Rounding must not make an exact variable a mismeasured one.

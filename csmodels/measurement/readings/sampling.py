@@ -14,7 +14,10 @@ from csmodels.measurement.readings.refutation import VariableReadings
 # A gap in the readings' mean, in standard deviations, or in their variance, as a share. At a
 # reliability of 0.7, the second moves a bias slope by about 5%.
 _LARGE_GAP = 0.2
-_FEWEST_PEOPLE, _MOST_ROWS, _MOST_LEVELS, _MOST_COLUMNS = 20, 20_000, 20, 100
+_FEWEST_PEOPLE = 20
+_MOST_ROWS = 20_000
+_MOST_LEVELS = 20
+_MOST_COLUMNS = 100
 
 
 def chosen_by_reading(
@@ -25,10 +28,12 @@ def chosen_by_reading(
     sampling_weights: Array,
     exact: Iterable[Column],
 ) -> Iterator[Finding]:
-    """`series` is aligned with the analysed rows, and `first` is each one's first reading.
+    """Warn if people seem to have been given further readings because of their first.
 
-    `is_mixed` says that the analysed column holds better values for those who have them. People
-    may be chosen by any of the `exact` variables, the outcome included, so those are allowed for.
+    `series` is aligned with the analysed rows, and `first` is each one's first reading.
+
+    `is_mixed` says that the analysed column holds better values for those who have them. People may
+    be chosen by any of the `exact` variables, the outcome included, so those are allowed for.
     """
     shows_error = (~np.isnan(series.values)).sum(axis=0) > 1
     rows = np.flatnonzero(~np.isnan(first))
@@ -40,28 +45,32 @@ def chosen_by_reading(
     usable = (column.take(rows) for column in exact if len(column.levels) <= _MOST_LEVELS)
     numbers = [values for column in usable for values in column.as_numbers().values()]
     given = np.array([np.ones(len(rows)), *(_standardised(v) for v in numbers[:_MOST_COLUMNS])])
-    weighted, reading = given * whole, _standardised(first[rows])
+    weighted = given * whole
+    reading = _standardised(first[rows])
     residuals = reading - np.linalg.lstsq(weighted @ given.T, weighted @ reading, 1e-10)[0] @ given
-    if not part.any() or (variance := np.average(residuals**2, weights=whole)) < 1e-9:
+    if not part.any():
+        return
+    variance = np.average(residuals**2, weights=whole)
+    if variance < 1e-9:
         return
     gaps, terms = mean_gaps(
         np.array([residuals / variance**0.5, residuals**2 / variance]), part, whole
     )
     if not np.any((np.abs(gaps) > _LARGE_GAP) & is_clear(terms)):
         return
-    who, method = "have further readings", "from_replicates"
+    who = "have further readings"
+    method = "from_replicates"
     if series.is_validation:
-        who, method = "were validated", "from_validation"
+        who = "were validated"
+        method = "from_validation"
     remedy = f"pass {method} weights= the inverse of each one's chance of being chosen."
     if is_mixed:
         remedy = f"analyse everyone's {series.columns[0]!r} as it is, and {remedy}"
-    yield (
-        Finding(
-            "chosen-by-reading",
-            f"The people who {who} differ from the rest in their reading of {series.name!r}. If "
-            "they were chosen by it, their errors are not typical, and the correction is biased.",
-            f"Then {remedy} That needs everyone to have had some chance.",
-        )
+    yield Finding(
+        "chosen-by-reading",
+        f"The people who {who} differ from the rest in their reading of {series.name!r}. If "
+        "they were chosen by it, their errors are not typical, and the correction is biased.",
+        f"Then {remedy} That needs everyone to have had some chance.",
     )
 
 
@@ -74,17 +83,19 @@ def change_under(system: LinearSystem, weights: Array) -> Array:
 
     People outside the analysed rows have a weight of 0.
     """
-    own = weights[system.slots]
-    is_member, nothing = own > 0, np.zeros(len(system.targets))
+    slot_weights = weights[system.slots]
+    is_member = slot_weights > 0
+    nothing = np.zeros(len(system.targets))
     if is_member.sum() < _FEWEST_PEOPLE:
         return nothing
     try:
-        plain, weighted = system.solution((weights > 0) * 1.0), system.solution(weights)
+        unweighted = system.solution((weights > 0) * 1.0)
+        weighted = system.solution(weights)
     except NoSolutionError:
         return nothing
-    scores = system.targets - np.einsum("ijn,j->in", system.products, plain)
-    terms = (scores * (own - own[is_member].mean()))[:, is_member]
-    return weighted - plain if is_clear(terms).any() else nothing
+    scores = system.targets - np.einsum("ijn,j->in", system.products, unweighted)
+    terms = (scores * (slot_weights - slot_weights[is_member].mean()))[:, is_member]
+    return weighted - unweighted if is_clear(terms).any() else nothing
 
 
 def lacks_weights(what: str, method: str) -> Finding:

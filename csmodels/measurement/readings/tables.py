@@ -22,12 +22,14 @@ _FEWEST_CHECKED = 50
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """`values` is indexed by (variable, reading, person), with NaN where there is none.
+    """Replicate or validation readings, with each person's contribution to the error covariance.
+
+    `values` is indexed by (variable, reading, person), with NaN where there is none.
 
     The covariance is Σ `products` / Σ `counts`, summed over people, the last axis of both. `frame`
-    holds those people's other variables, and is not saved. `key` is the column that identified
-    them in long form. `adjusted` are the values less any `biases`, on the scale of the truth.
-    Any sampling `weights` are already in the products and the counts.
+    holds those people's other variables, and is not saved. `key` is the column that identified them
+    in long form. `adjusted` are the values less any `biases`, on the scale of the truth. Any
+    sampling `weights` are already in the products and the counts.
     """
 
     kind: str
@@ -56,26 +58,27 @@ class Readings:
 
     def refutations(self) -> list[Finding]:
         """Codes and copies come first, as they would set off the other checks too."""
-        found = []
+        findings = []
         for recorded, adjusted, checked in zip(
             self.by_variable(),
             self.by_variable(True),
             self.representative().by_variable(True),
             strict=True,
         ):
-            found += damage(recorded, adjusted) or refutations(checked, recorded)
-        return found
+            findings += damage(recorded, adjusted) or refutations(checked, recorded)
+        return findings
 
     def by_variable(self, adjusted: bool = False) -> list[VariableReadings]:
         variances = np.diag(self.products.sum(axis=2)) / np.diag(self.counts.sum(axis=2))
         values = self.values
         if adjusted and self.adjusted is not None:
-            values, variances = self.adjusted, variances / slopes_of(self.biases, self.columns) ** 2
+            values = self.adjusted
+            variances = variances / slopes_of(self.biases, self.columns) ** 2
         return [
             VariableReadings(
-                name, columns, own[: len(columns)], self.kind == "validation", variance
+                name, columns, variable_values[: len(columns)], self.kind == "validation", variance
             )
-            for (name, columns), own, variance in zip(
+            for (name, columns), variable_values, variance in zip(
                 self.columns.items(), values, variances, strict=True
             )
         ]
@@ -85,7 +88,8 @@ class Readings:
         return int(self.counts.any(axis=(0, 1)).sum())
 
     def covariance(self) -> Array:
-        names, informative = list(self.columns), (self.counts > 0).sum(axis=2)
+        names = list(self.columns)
+        informative = (self.counts > 0).sum(axis=2)
         needed = "two readings" if self.kind == "replicates" else "both values"
         for name, people in zip(names, np.diag(informative), strict=True):
             if people < 2:
@@ -141,7 +145,8 @@ def _widened(frame: pd.DataFrame, columns: Any, key: Any, visit: Any) -> tuple[p
     visits = visits if visit is None else series_named(frame, visit, "visit")
     if people.isna().any() or visits.isna().any():
         raise CSModelsError("id or visit has missing values. Fill them in, or drop those rows.")
-    (rows, index), (occasions, labels) = pd.factorize(people), pd.factorize(visits, sort=True)
+    rows, index = pd.factorize(people)
+    occasions, labels = pd.factorize(visits, sort=True)
     if len(np.unique(rows * len(labels) + occasions)) < len(rows):
         raise CSModelsError(f"Some people have several rows for one {visit!r}. Keep one of each.")
     if not 2 <= len(labels) <= MAX_VISITS:
@@ -183,13 +188,15 @@ def replicate_readings(
             "be paired by occasion. List the same occasions for each, or pass diagonal=True."
         )
     raw = read_values(frame, lists)
-    values, biases = raw.copy(), {}
+    values = raw.copy()
+    biases = {}
     if weights is not None:
         weights = read_weights(frame, weights, ((~np.isnan(raw)).sum(axis=1) > 1).any(axis=0))
-    each = np.ones(len(frame)) if weights is None else weights
-    for own, (name, names) in zip(values, lists.items(), strict=True) if shift else ():
-        biases[name] = visit_shifts(name, names, own[: len(names)], each)
-        own[1 : len(names)] -= biases[name].coefficients[:, None]
+    person_weights = np.ones(len(frame)) if weights is None else weights
+    if shift:
+        for variable_values, (name, names) in zip(values, lists.items(), strict=True):
+            biases[name] = visit_shifts(name, names, variable_values[: len(names)], person_weights)
+            variable_values[1 : len(names)] -= biases[name].coefficients[:, None]
     products, counts = np.zeros((2, len(lists), len(lists), len(frame)))
     for i in range(len(lists)):
         for j in [i] if diagonal else range(i + 1):
@@ -199,34 +206,67 @@ def replicate_readings(
             first, second = (v - v.sum(axis=0) / np.maximum(shared, 1) for v in (first, second))
             products[i, j] = products[j, i] = (first * second * both).sum(axis=0)
             counts[i, j] = counts[j, i] = np.maximum(shared - 1, 0)
-            if shift and (total := counts[i, j].sum()):
+            total = counts[i, j].sum()
+            if shift and total:
                 # Each shift takes a degree of freedom.
                 used = np.count_nonzero(both[:, shared > 1].any(axis=1)) - 1
                 counts[i, j] = counts[j, i] = counts[i, j] * (1 - used / total)
-    about = products * each, counts * each, diagonal, frame, key, biases, values if shift else None
-    return Readings("replicates", frame.index, lists, raw, *about, weights)
+    return Readings(
+        "replicates",
+        frame.index,
+        lists,
+        raw,
+        products * person_weights,
+        counts * person_weights,
+        diagonal,
+        frame=frame,
+        key=key,
+        biases=biases,
+        adjusted=values if shift else None,
+        weights=weights,
+    )
 
 
 def validation_readings(
     data: Any, columns: Any, diagonal: bool, bias: Any, weights: Any
 ) -> Readings:
-    """The errors themselves are seen, and have mean 0 once any bias is taken away."""
-    frame, lists = as_frame(data), _column_lists(columns, "{'A': ('measured', 'true')}", True)
-    values, biases = read_values(frame, lists), {}
-    errors, adjusted = values[:, 0] - values[:, 1], values.copy()
+    """Read measured and true values. Their differences have mean 0 once any bias is taken out."""
+    frame = as_frame(data)
+    lists = _column_lists(columns, "{'A': ('measured', 'true')}", True)
+    values = read_values(frame, lists)
+    biases = {}
+    errors = values[:, 0] - values[:, 1]
+    adjusted = values.copy()
     if weights is not None:
         weights = read_weights(frame, weights, (~np.isnan(errors)).any(axis=0))
-    each = np.ones(len(frame)) if weights is None else weights
-    formulas = (
-        bias if isinstance(bias, Mapping) else {} if bias is None else dict.fromkeys(lists, bias)
-    )
+    person_weights = np.ones(len(frame)) if weights is None else weights
+    formulas: Mapping[str, Any] = {}
+    if isinstance(bias, Mapping):
+        formulas = bias
+    elif bias is not None:
+        formulas = dict.fromkeys(lists, bias)
     for name, formula in formulas.items():
         j = list(lists).index(arguments.choice("A key of bias", name, lists))
         mismeasured = {*lists, *(column for pair in lists.values() for column in pair)}
-        biases[name], errors[j] = linear_bias(name, formula, frame, values[j], each, mismeasured)
+        biases[name], errors[j] = linear_bias(
+            name, formula, frame, values[j], person_weights, mismeasured
+        )
         adjusted[j, 0] = values[j, 1] + errors[j] / biases[name].slope
     products = errors[:, None] * errors
-    counts = ~np.isnan(products) * (np.eye(len(lists))[:, :, None] if diagonal else 1.0) * each
+    counts = (
+        ~np.isnan(products) * (np.eye(len(lists))[:, :, None] if diagonal else 1.0) * person_weights
+    )
     products = np.nan_to_num(products) * counts
-    about = products, counts, diagonal, frame, None, biases, adjusted if biases else None
-    return Readings("validation", frame.index, lists, values, *about, weights)
+    return Readings(
+        "validation",
+        frame.index,
+        lists,
+        values,
+        products,
+        counts,
+        diagonal,
+        frame=frame,
+        biases=biases,
+        adjusted=adjusted if biases else None,
+        weights=weights,
+    )
