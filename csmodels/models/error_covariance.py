@@ -135,8 +135,9 @@ class ErrorCovariance(ErrorSource):
              A
         A  0.8
         """
-        flags = arguments.flag("diagonal", diagonal), arguments.flag("shift", shift)
-        readings = replicate_readings(data, columns, *flags, id, visit, weights)
+        diagonal = arguments.flag("diagonal", diagonal)
+        shift = arguments.flag("shift", shift)
+        readings = replicate_readings(data, columns, diagonal, shift, id, visit, weights)
         return cls._estimated(readings, propagate, source)
 
     @classmethod
@@ -178,7 +179,8 @@ class ErrorCovariance(ErrorSource):
     def _estimated(
         cls, readings: Readings, propagate: bool, source: str, use_true: bool = False
     ) -> ErrorCovariance:
-        names, matrix = tuple(readings.columns), readings.covariance()
+        names = tuple(readings.columns)
+        matrix = readings.covariance()
         require_covariance(names, matrix, "Pass diagonal=True, or keep only complete rows.")
         stated = StatedError(
             names,

@@ -127,9 +127,13 @@ class CSModel:
                 f"{name} takes no propensity or numerator. Use CSDR to add inverse probability "
                 "weights to an outcome model."
             )
-        frame, sampling = as_frame(data), Sampling(weights, groups, strata, offset, subset, missing)
-        errors = {} if me_cov is None else me_cov, stated_confusions(misclassified)
-        roles = read_roles(frame, sampling, formula, propensity, numerator, exposures, *errors)
+        frame = as_frame(data)
+        sampling = Sampling(weights, groups, strata, offset, subset, missing)
+        me_cov = {} if me_cov is None else me_cov
+        confusions = stated_confusions(misclassified)
+        roles = read_roles(
+            frame, sampling, formula, propensity, numerator, exposures, me_cov, confusions
+        )
         if roles.cluster is not None:
             sampling = replace(sampling, groups=roles.cluster)
         with heard() as findings:
@@ -205,7 +209,8 @@ class CSModel:
         if unknown:
             arguments.refuse_unknown("fit", unknown, inspect.signature(self.fit).parameters)
         self._require_rows()
-        seed, design = arguments.seed(rng), self._spec.problem.design
+        seed = arguments.seed(rng)
+        design = self._spec.problem.design
         if cov_type is None:
             needed = (model.cov_type for model in self._spec.problem.weight_models)
             cov_type = next((kind for kind in needed if kind != "sandwich"), "sandwich")
@@ -239,7 +244,7 @@ class CSModel:
     def _at_level(
         spec: ModelSpec, column: str, variables: tuple[str, ...], value: float
     ) -> ModelSpec:
-        """Restate it at any value of the `column` by which such levels are listed."""
+        """Restate the error at one `value` of the `column`: reliability or error fraction."""
         restate = with_reliability if column == "reliability" else with_error_fraction
         return restate(spec, variables, value)
 
@@ -282,7 +287,8 @@ class CSModel:
     @property
     def exog(self) -> Array:
         """The design in those rows, at their measured values."""
-        problem, rows = self._spec.problem, slice(0, len(self.endog))
+        problem = self._spec.problem
+        rows = slice(0, len(self.endog))
         expansion = problem.design.expansion(problem.recorded.table, ())
         working = expansion.at(problem.recorded.measured(rows), rows)
         return self._in_order(

@@ -66,72 +66,89 @@ def _listed(values: Any) -> list[Any]:
 def _with_variances(
     found: list[tuple[str, dict[str, Any], ModelSpec]], varied: tuple[str, ...] = ()
 ) -> Levels:
-    names = varied or tuple(dict.fromkeys(name for *_, a in found for name in a.error_names))
+    """Make levels from (title, labels, model) triples, adding columns for the error variances."""
+    names = varied or tuple(
+        dict.fromkeys(name for *_, spec_at_level in found for name in spec_at_level.error_names)
+    )
     columns = [f"error_variance_{n}" for n in names] if len(names) > 1 else ["error_variance"]
-    # Every level has one basis, which must bear the largest error.
-    each, needed = [], [default_bandwidths(spec) for *_, spec in found]
-    own = found[0][2].problem.table.splines
-    bandwidths = {n: max(own[n].bandwidth, *(level[n] for level in needed)) for n in needed[0]}
+    # The levels share one spline basis, so its bandwidth must suit the largest error.
+    levels = []
+    needed = [default_bandwidths(spec) for *_, spec in found]
+    splines = found[0][2].problem.table.splines
+    bandwidths = {n: max(splines[n].bandwidth, *(level[n] for level in needed)) for n in needed[0]}
     for title, labels, spec in found:
         variances = spec.error_variances()
         labels |= {c: variances.get(n, 0.0) for c, n in zip(columns, names, strict=False)}
-        each.append(Level(title, labels, partial(spec.with_bandwidths, bandwidths)))
-    return Levels(each, varied)
+        levels.append(Level(title, labels, partial(spec.with_bandwidths, bandwidths)))
+    return Levels(levels, varied)
 
 
 def over_fractions(base: ModelSpec, fractions: Any, variables: Any) -> Levels:
     values = _listed(fractions)
-    if not values or not all(arguments.is_number(v) and 0 <= v < 1 for v in values):
+    if not values or not all(
+        arguments.is_number(fraction) and 0 <= fraction < 1 for fraction in values
+    ):
         raise CSModelsError(
             f"error_fraction must list numbers from 0 up to but not including 1, not {fractions!r}."
         )
     varied = _varied_variables(base, variables)
-    found = [
+    levels = [
         (
-            f"Error fraction {v:.3g}",
-            {"error_fraction": float(v)},
-            with_error_fraction(base, varied, v),
+            f"Error fraction {fraction:.3g}",
+            {"error_fraction": float(fraction)},
+            with_error_fraction(base, varied, fraction),
         )
-        for v in values
+        for fraction in values
     ]
-    return _with_variances(found, varied)
+    return _with_variances(levels, varied)
 
 
 def over_reliabilities(base: ModelSpec, reliabilities: Any, variables: Any) -> Levels:
     values = _listed(reliabilities)
-    if not values or not all(arguments.is_number(v) and 0 < v <= 1 for v in values):
+    if not values or not all(
+        arguments.is_number(reliability) and 0 < reliability <= 1 for reliability in values
+    ):
         raise CSModelsError(
             f"reliability must list numbers above 0 and at most 1, not {reliabilities!r}."
         )
     varied = _varied_variables(base, variables)
-    found = [
-        (f"Reliability {v:.3g}", {"reliability": float(v)}, with_reliability(base, varied, v))
-        for v in values
+    levels = [
+        (
+            f"Reliability {reliability:.3g}",
+            {"reliability": float(reliability)},
+            with_reliability(base, varied, reliability),
+        )
+        for reliability in values
     ]
-    return _with_variances(found, varied)
+    return _with_variances(levels, varied)
 
 
 def over_slopes(base: ModelSpec, slopes: Any, variables: Any) -> Levels:
-    varied, found = _varied_variables(base, variables), []
+    varied = _varied_variables(base, variables)
+    levels = []
     for position, slope in enumerate(_listed(slopes) or [slopes]):
         stated_bias(varied[:1], None, slope)
         labels = {"level": position, "slope": float(slope)}
-        found.append((f"Bias slope {slope:.3g}", labels, with_slope(base, varied, slope)))
-    return _with_variances(found)
+        levels.append((f"Bias slope {slope:.3g}", labels, with_slope(base, varied, slope)))
+    return _with_variances(levels)
 
 
 def over_covariances(base: ModelSpec, covariances: Any) -> Levels:
     if not isinstance(covariances, list | tuple | np.ndarray) or not len(covariances):
         raise CSModelsError("me_cov must be a list of error covariances, one for each level.")
     stated = [stated_error(c, base.error_names or base.problem.exposures) for c in covariances]
-    biased, found = list(dict.fromkeys(name for error in stated for name in error.biases)), []
+    biased = list(dict.fromkeys(name for error in stated for name in error.biases))
+    levels = []
     for position, error in enumerate(stated):
-        spec, slopes = with_error(base, error), slopes_of(error.biases, biased).tolist()
+        spec = with_error(base, error)
+        slopes = slopes_of(error.biases, biased).tolist()
         title = f"Error variance {', '.join(f'{v:.3g}' for v in spec.error_variances().values())}"
         title += "".join(f", slope {slope:.3g}" for slope in slopes)
         columns = [f"slope_{name}" for name in biased] if len(biased) > 1 else ["slope"]
-        found.append((title, {"level": position, **dict(zip(columns, slopes, strict=False))}, spec))
-    return _with_variances(found)
+        levels.append(
+            (title, {"level": position, **dict(zip(columns, slopes, strict=False))}, spec)
+        )
+    return _with_variances(levels)
 
 
 def over_accuracies(base: ModelSpec, sensitivity: Any, specificity: Any, variables: Any) -> Levels:
@@ -140,19 +157,25 @@ def over_accuracies(base: ModelSpec, sensitivity: Any, specificity: Any, variabl
     )
     if len(names) != 1:
         raise CSModelsError("Name the one misclassified variable to vary, in variables=.")
-    first, second = (
+    sensitivities, specificities = (
         _listed(_fitted_accuracy(base, names[0], level) if given is None else given)
         for level, given in ((1, sensitivity), (0, specificity))
     )
-    if not first or not second or len({len(first), len(second)} - {1}) > 1:
+    if (
+        not sensitivities
+        or not specificities
+        or len({len(sensitivities), len(specificities)} - {1}) > 1
+    ):
         raise CSModelsError(
             "sensitivity and specificity must be equally long, as each position is one level, or "
             "one of them a single number."
         )
-    pairs = zip(
-        *(v * max(len(first), len(second)) if len(v) == 1 else v for v in (first, second)),
-        strict=True,
-    )
+    n_levels = max(len(sensitivities), len(specificities))
+    if len(sensitivities) == 1:
+        sensitivities *= n_levels
+    if len(specificities) == 1:
+        specificities *= n_levels
+    pairs = zip(sensitivities, specificities, strict=True)
     return over_matrices(
         base, [{names[0]: Misclassification(sensitivity=a, specificity=b)} for a, b in pairs]
     )
@@ -160,7 +183,8 @@ def over_accuracies(base: ModelSpec, sensitivity: Any, specificity: Any, variabl
 
 def _fitted_accuracy(base: ModelSpec, name: str, level: int) -> float:
     """The fit's own chance that this level of a binary variable is recorded rightly."""
-    if (category := categories_of(base).get(name)) is None:
+    category = categories_of(base).get(name)
+    if category is None:
         return 1.0
     # The last matrix is for rows whose true level is known.
     chances = category.matrices[:-1, level, level]
@@ -178,24 +202,25 @@ def over_matrices(base: ModelSpec, listed: Any) -> Levels:
         raise CSModelsError(
             "misclassified must be a list of the model's argument, one for each level."
         )
-    stated, each = [stated_confusions(value) for value in listed], []
+    stated = [stated_confusions(value) for value in listed]
+    levels = []
     is_binary = all(
-        [(c.levels or (0, 1), c.by) for c in own.values()] == [((0, 1), None)] for own in stated
+        [(c.levels or (0, 1), c.by) for c in confusions.values()] == [((0, 1), None)]
+        for confusions in stated
     )
-    for position, own in enumerate(stated):
-        if not own:
+    for position, confusions in enumerate(stated):
+        if not confusions:
             raise CSModelsError(
                 "A level of misclassified is empty. For none, give 1 as each probability."
             )
-        title, labels = f"Misclassification {position}", {"level": position}
+        title = f"Misclassification {position}"
+        labels = {"level": position}
         if is_binary:
-            (b, _), (_, a) = next(iter(own.values())).matrices[0]
-            title, labels = (
-                f"Sensitivity {a:.3g}, specificity {b:.3g}",
-                labels | {"sensitivity": a, "specificity": b},
-            )
-        each.append(Level(title, labels, partial(with_misclassification, base, own)))
-    return Levels(each)
+            (specificity, _), (_, sensitivity) = next(iter(confusions.values())).matrices[0]
+            title = f"Sensitivity {sensitivity:.3g}, specificity {specificity:.3g}"
+            labels = labels | {"sensitivity": sensitivity, "specificity": specificity}
+        levels.append(Level(title, labels, partial(with_misclassification, base, confusions)))
+    return Levels(levels)
 
 
 def _varied_variables(spec: ModelSpec, variables: Any) -> tuple[str, ...]:
@@ -208,8 +233,8 @@ def _varied_variables(spec: ModelSpec, variables: Any) -> tuple[str, ...]:
         return tuple(arguments.choice("variables", name, allowed) for name in chosen)
     exposures = [name for name in allowed if name in problem.exposures]
     for pool in (problem.noisy, spec.error_names, exposures):
-        if found := tuple(name for name in exposures if name in pool):
-            return found
+        if in_pool := tuple(name for name in exposures if name in pool):
+            return in_pool
     if problem.noisy:
         return problem.noisy
     raise CSModelsError(

@@ -15,7 +15,8 @@ from csmodels.outcomes.risk_sets import FIRST, LAST
 
 # A column that follows the time this closely is that time in other units.
 _SAME_TIME = 0.9999
-_FEWEST_ROWS, _MOST_ROWS = 20, 2_000
+_FEWEST_ROWS = 20
+_MOST_ROWS = 2_000
 
 
 def refuse_look_ahead(
@@ -27,12 +28,18 @@ def refuse_look_ahead(
     outcome: Array,
     event_times: Array,
 ) -> None:
-    """`parts` are the arguments of ``Surv()``, and `outcome` locates rows among `event_times`."""
-    table, end = builder.table, parts.get("stop") or parts["time"]
-    known = {*_subtracted(end), *(parts["start"].variables if "start" in parts else ())}
-    ending = set(end.variables) - known
+    """Raise if a term uses the time at which its row's follow-up ends.
+
+    `parts` are the arguments of ``Surv()``, and `outcome` locates rows among `event_times`.
+    """
+    table = builder.table
+    end = parts.get("stop") or parts["time"]
+    known_at_entry = set(_subtracted(end))
+    if "start" in parts:
+        known_at_entry.update(parts["start"].variables)
+    ending = set(end.variables) - known_at_entry
     suspects = ending if ending <= set(roles.predictors) else set()
-    copies = (name for name in roles.predictors if name not in known)
+    copies = (name for name in roles.predictors if name not in known_at_entry)
     suspects |= {name for name in copies if _is_copy(table, name, start, stop)}
     is_at_risk = outcome[LAST] > outcome[FIRST]
     first_event = event_times[np.minimum(outcome[FIRST], len(event_times) - 1)]
@@ -61,7 +68,8 @@ def _subtracted(time: Factor) -> list[str]:
 
 
 def _is_copy(table: AtomTable, name: str, start: Array | None, stop: Array) -> bool:
-    column, rows = table.columns[name], slice(None, None, len(stop) // _MOST_ROWS + 1)
+    column = table.columns[name]
+    rows = slice(None, None, len(stop) // _MOST_ROWS + 1)
     values = column.values[rows]
     if not column.is_numeric or len(np.unique(values)) < _FEWEST_ROWS:
         return False
@@ -71,15 +79,19 @@ def _is_copy(table: AtomTable, name: str, start: Array | None, stop: Array) -> b
 
 
 def _is_same_at(factor: Factor, table: AtomTable, name: str, times: Array) -> bool:
-    """Rows that are split wherever the term changes give it one value throughout each."""
+    """Whether the factor keeps its value in every row when the column `name` is set to `times`.
+
+    It does if the rows were split wherever the term changes, and then it looks ahead to nothing.
+    """
     column = table.columns[name]
     try:
         with np.errstate(all="ignore"):
             at_end, earlier = (
                 comparable(
-                    table.evaluator(table.columns | {name: own}).evaluate(factor.source), len(times)
+                    table.evaluator(table.columns | {name: version}).evaluate(factor.source),
+                    len(times),
                 )
-                for own in (column, replace(column, values=times))
+                for version in (column, replace(column, values=times))
             )
     except CSModelsError:
         return False

@@ -19,6 +19,8 @@ from csmodels.parts.weight import WeightSource
 
 @dataclass(frozen=True, eq=False)
 class Roles:
+    """A model's parsed formulas and stated errors, before any rows are read."""
+
     outcome: Formula
     propensity: tuple[Formula, ...]
     numerator: Formula | None
@@ -64,13 +66,11 @@ def read_roles(
     me_cov: Any,
     confusions: dict[str, Confusion],
 ) -> Roles:
-    known, variances = (
-        dict.fromkeys(frame.columns.tolist()),
-        me_cov.values() if isinstance(me_cov, dict) else (),
-    )
+    column_names = dict.fromkeys(frame.columns.tolist())
+    variances = me_cov.values() if isinstance(me_cov, dict) else ()
     # The columns that ``.`` does not stand for.
     reserved = {*sampling.column_names, *(value for value in variances if isinstance(value, str))}
-    outcome = read_formula(formula, known, "formula", reserved)
+    outcome = read_formula(formula, column_names, "formula", reserved)
     if len(outcome.left) != 1:
         raise CSModelsError(
             f"The formula {formula!r} must have one outcome on its left side. For counts of "
@@ -83,18 +83,20 @@ def read_roles(
         ):
             raise CSModelsError(f"cluster({cluster}) and groups= both name clusters. Keep one.")
         reserved.add(cluster)
-        outcome = _without_cluster(read_formula(formula, known, "formula", reserved), frame)[0]
+        outcome = _without_cluster(read_formula(formula, column_names, "formula", reserved), frame)[
+            0
+        ]
     reserved |= {*outcome.left_variables}
-    models = _propensity_formulas(propensity, known, reserved)
+    models = _propensity_formulas(propensity, column_names, reserved)
     modelled = [name for model in models for name in model.left_variables]
     named = _exposure_names(exposures)
     error = stated_error(me_cov, named or modelled or outcome.term_variables)
     if numerator is not None and not models:
         raise CSModelsError("numerator needs a propensity formula. Put it in KnownWeights instead.")
-    top = None
+    numerator_formula = None
     if models:
         text = "~ 1" if numerator is None else numerator
-        top = read_formula(text, known, "numerator", {*reserved, *modelled})
+        numerator_formula = read_formula(text, column_names, "numerator", {*reserved, *modelled})
     used = {name for read in (outcome, *models) for name in read.term_variables}
     chosen = tuple(
         dict.fromkeys(named or [*modelled, *error.names, *(n for n in confusions if n in used)])
@@ -104,14 +106,15 @@ def read_roles(
             f"misclassified names {name!r}, which is in no formula. {suggestion(name, used)}"
         )
     source = propensity if isinstance(propensity, WeightSource) else None
-    roles = Roles(outcome, models, top, chosen, error, source, confusions, cluster)
+    roles = Roles(outcome, models, numerator_formula, chosen, error, source, confusions, cluster)
     _check_outcome(roles)
     require_in_formulas(error.names, [*roles.predictors, *modelled])
     _check_exposures(roles, modelled, is_default=not named)
     _check_order(models)
-    if top is not None:
-        _check_numerator(roles, top)
-    if isinstance(offset := sampling.offset, str):
+    if numerator_formula is not None:
+        _check_numerator(roles, numerator_formula)
+    offset = sampling.offset
+    if isinstance(offset, str):
         _check_offset(roles, f"offset={offset!r}", [offset])
     elif getattr(offset, "name", None) in (*chosen, *error.names):
         _check_offset(roles, f"An offset computed from {offset.name!r}", [offset.name])
@@ -120,17 +123,20 @@ def read_roles(
 
 def _without_cluster(formula: Formula, frame: pd.DataFrame) -> tuple[Formula, str | None]:
     """Take out R's ``cluster(id)``, unless the user has a function of that name."""
-    found = [t for t in formula.terms if any(f.source.startswith("cluster(") for f in t)]
-    if not found or "cluster" in Scope.capture(found[0], frame.columns, len(frame)).functions:
+    cluster_terms = [t for t in formula.terms if any(f.source.startswith("cluster(") for f in t)]
+    if (
+        not cluster_terms
+        or "cluster" in Scope.capture(cluster_terms[0], frame.columns, len(frame)).functions
+    ):
         return formula, None
-    factor = found[0][0]
+    factor = cluster_terms[0][0]
     is_plain = factor.source == f"cluster({column_source(factor.variables[0])})"
-    if len(found) > 1 or len(found[0]) > 1 or not is_plain:
+    if len(cluster_terms) > 1 or len(cluster_terms[0]) > 1 or not is_plain:
         raise CSModelsError(
             f"In {formula.text!r}, cluster() must be one term of its own that names one column, as "
             "in + cluster(id). Make a column that labels the clusters."
         )
-    rest = tuple(term for term in formula.terms if term != found[0])
+    rest = tuple(term for term in formula.terms if term != cluster_terms[0])
     return replace(formula, terms=rest), factor.variables[0]
 
 
@@ -170,13 +176,16 @@ def _exposure_names(exposures: Any) -> list[str]:
 
 def _check_outcome(roles: Roles) -> None:
     """A change score such as I(after - before) may be adjusted for `before`, but not for both."""
-    own, label = set(roles.outcome.left_variables), roles.outcome.left[0].label
-    for name in own.intersection(roles.error.names):
+    outcome_variables = set(roles.outcome.left_variables)
+    label = roles.outcome.left[0].label
+    for name in outcome_variables.intersection(roles.error.names):
         raise CSModelsError(
             f"me_cov names {name!r}, which is part of the outcome. Only errors in exposures and "
             "confounders are corrected. Leave it out, or for a binary outcome use misclassified."
         )
-    if own <= {*roles.predictors, *roles.modelled} or own.intersection(roles.exposures):
+    if outcome_variables <= {*roles.predictors, *roles.modelled} or outcome_variables.intersection(
+        roles.exposures
+    ):
         raise CSModelsError(
             f"The outcome {label} is also on the right side of a formula, or among the "
             "exposures. Remove it there."

@@ -59,11 +59,11 @@ def specify(
     undefined = undefined_rows(factors, whole, scope, roles.required)
     _warn_of_misspelt_levels(factors, Evaluator(whole, scope, {}, learning=False))
     selection = select_rows(frame, sampling, whole, undefined, roles.error.vectors)
-    row_index, columns, vectors = selection.row_index, selection.columns, selection.vectors
-    tracked, true = (
-        {*roles.exposures, *roles.error.names},
-        on_the_true_scale(roles.error, columns, row_index),
-    )
+    row_index = selection.row_index
+    columns = selection.columns
+    vectors = selection.vectors
+    tracked = {*roles.exposures, *roles.error.names}
+    true = on_the_true_scale(roles.error, columns, row_index)
     builder = AtomBuilder(columns | true, scope, tracked)
     table = builder.table
     for read in roles.formulas:
@@ -73,7 +73,8 @@ def specify(
     for name in (*roles.exposures, *roles.error.names):
         if table.columns[name].is_numeric:
             builder.variable(name)
-    (left,), coding = roles.outcome.left, ""
+    (left,) = roles.outcome.left
+    coding = ""
     model: Outcome
     if is_survival(roles, table.scope):
         if family is not None or score != "auto":
@@ -84,7 +85,8 @@ def specify(
     elif ties is not None:
         raise CSModelsError("ties applies only to a Surv() outcome. Leave it out.")
     else:
-        chosen, (outcome, coding) = read_family(family, score), _outcome(left, builder.evaluator)
+        chosen = read_family(family, score)
+        outcome, coding = _outcome(left, builder.evaluator)
         builder.is_rowwise(left)  # A rank will do as an outcome; this refuses a lag.
         model = Regression(left.label, build_design(roles.outcome, builder), chosen)
         chosen.check_outcome(left.label, outcome)
@@ -95,11 +97,10 @@ def specify(
     weights = (roles.weight_source or Densities())._bind(setting)
 
     offsets = [_offset(factor, builder) for factor in roles.outcome.offsets]
-    offsets += [vectors["offset"]] if "offset" in vectors else []
-    offset, relative = (
-        np.sum(offsets, axis=0) if offsets else None,
-        _normalised(vectors.get("weights")),
-    )
+    if "offset" in vectors:
+        offsets.append(vectors["offset"])
+    offset = np.sum(offsets, axis=0) if offsets else None
+    relative = _normalised(vectors.get("weights"))
     table = table.with_columns({name: columns[name] for name in true}) if true else table
     recorded = Cohort(Workspace(table), outcome, offset, relative, row_index.units()[0])
     spec = ModelSpec(
@@ -192,6 +193,8 @@ def _discrete_levels(roles: Roles, design: Design, table: AtomTable) -> dict[str
         codings = [a.coding for a in atoms if a.coding is not None and a.variables == (name,)]
         if not column.is_numeric or name in roles.confusions or column.has_two_values_at_most():
             levels[name] = column.factorised()[1]
-        elif codings and len(found := column.factorised()[1]) == max(map(len, codings)):
-            levels[name] = found
+        elif codings:
+            observed = column.factorised()[1]
+            if len(observed) == max(map(len, codings)):
+                levels[name] = observed
     return levels

@@ -30,7 +30,7 @@ _RARE_CODES = 0.02
 
 
 def _call(factor: Factor, name: str, scope: Scope) -> ast.Call | None:
-    """The user's own function of that name comes first."""
+    """Return the factor as a call of `name`, unless it is none or the user defines that name."""
     if not factor.source.startswith(f"{name}(") or name in scope.functions:
         return None
     node = parse(factor.source)
@@ -44,7 +44,8 @@ def is_survival(roles: Roles, scope: Scope) -> bool:
 def read_survival(
     roles: Roles, builder: AtomBuilder, row_index: RowIndex, ties: Any
 ) -> tuple[Cox, Array]:
-    formula, (left,) = roles.outcome, roles.outcome.left
+    formula = roles.outcome
+    (left,) = roles.outcome.left
     ties = arguments.choice("ties", "efron" if ties is None else ties, ("efron", "breslow"))
     if misrecorded := [name for name in left.variables if name in roles.confusions]:
         raise CSModelsError(
@@ -52,13 +53,13 @@ def read_survival(
             "event also changes the time at risk. Leave it out of misclassified."
         )
     with blaming(left.label):
-        parts = _parts(left, builder.table.scope)
-        start, stop, event = _read_times(parts, builder)
+        surv_arguments = _parts(left, builder.table.scope)
+        start, stop, event = _read_times(surv_arguments, builder)
     strata = [t for t in formula.terms if any(_call(f, "strata", builder.table.scope) for f in t)]
     codes, names = _read_strata(strata, roles, builder)
     rest = replace(formula, terms=tuple(t for t in formula.terms if t not in strata))
     design, constants = build_design(rest.with_intercept(), builder).without_intercept()
-    outcome, times, of_slots = slots_of(start, stop, event, codes)
+    outcome, times, slot_strata = slots_of(start, stop, event, codes)
     ends = np.zeros(codes.max() + 1)
     np.maximum.at(ends, codes, stop)
     is_split = start is not None and _is_split(start, stop, event, row_index)
@@ -68,13 +69,13 @@ def read_survival(
             "count each row as a person. Merge each person's rows, or use CSGFormula or "
             "KnownWeights with a stated error variance."
         )
-    refuse_look_ahead(roles, builder, parts, start, stop, outcome, times)
+    refuse_look_ahead(roles, builder, surv_arguments, start, stop, outcome, times)
     cox = Cox(
         left.label,
         design,
         ties=ties,
         times=times,
-        strata=of_slots,
+        strata=slot_strata,
         ends=ends,
         constants=constants,
         n_events=int(event.sum()),
@@ -82,13 +83,14 @@ def read_survival(
         is_split=is_split,
         anchors=_anchors(design, builder.table, codes) if len(ends) > 1 else None,
         unobserved=None if start is None or is_split else unobserved_periods(start, stop, codes),
-        other_codes=_other_codes(parts, builder.table, event),
-        entry_variables=parts["start"].variables if "start" in parts else (),
+        other_codes=_other_codes(surv_arguments, builder.table, event),
+        entry_variables=surv_arguments["start"].variables if "start" in surv_arguments else (),
     )
     return cox, outcome
 
 
 def _anchors(design: Design, table: AtomTable, strata: Array) -> Array:
+    """Return the design in the first row of each stratum, by (column, stratum)."""
     firsts = np.unique(strata, return_index=True)[1]
     expansion = design.expansion(table.take(firsts), ())
     return expansion.at(np.zeros((0, len(firsts))), slice(0, len(firsts)))
@@ -155,8 +157,10 @@ def _read_times(
                 f"The {name} is negative in {(values[name] < 0).sum():,} rows, down to "
                 f"{values[name].min():g}. Measure it from the start of follow-up."
             )
-    start, stop = values.get("start"), values["stop" if "stop" in values else "time"]
-    if start is not None and (backwards := int(np.sum(stop <= start))):
+    start = values.get("start")
+    stop = values["stop" if "stop" in values else "time"]
+    backwards = 0 if start is None else int(np.sum(stop <= start))
+    if backwards:
         raise CSModelsError(
             f"The stop is at or before its start in {backwards:,} rows. Correct those, or leave "
             "out rows with no time at risk."
@@ -169,7 +173,8 @@ def _read_times(
 
 
 def _event_codes(factor: Factor, found: Any) -> CSModelsError:
-    name, value = (*factor.variables, "status")[0], listing(list(found)[-1:])
+    name = (*factor.variables, "status")[0]
+    value = listing(list(found)[-1:])
     return CSModelsError(
         f"The event must be 0 or 1, or False or True, but holds {listing(found)}. Say which value "
         f"is the event, as in Surv(time, {name} == {value}); in R's 1/2 coding that is 2. This "
@@ -181,7 +186,8 @@ def _event_codes(factor: Factor, found: Any) -> CSModelsError:
 def _read_strata(
     terms: list[Product], roles: Roles, builder: AtomBuilder
 ) -> tuple[Array, tuple[str, ...]]:
-    n, names = builder.evaluator.n_rows, tuple(variables_of(f for term in terms for f in term))
+    n_rows = builder.evaluator.n_rows
+    names = tuple(variables_of(f for term in terms for f in term))
     if any(len(term) > 1 for term in terms):
         raise CSModelsError(
             "strata() cannot be in an interaction. For an effect that differs between strata, "
@@ -192,17 +198,19 @@ def _read_strata(
             f"strata() cannot hold {name!r}, which is an exposure or is measured with error. Make "
             "it an ordinary term."
         )
-    codes = np.zeros(n, dtype=int)
+    codes = np.zeros(n_rows, dtype=int)
     for (factor,) in terms:
         call = _call(factor, "strata", builder.table.scope)
         with blaming(factor.label):
             if call is None or call.keywords:
                 raise CSModelsError("It takes only variables, as in strata(V, W).")
             for node in call.args:
-                own = categorical_column(
-                    factor.label, builder.evaluator.value(node), n
+                variable_codes = categorical_column(
+                    factor.label, builder.evaluator.value(node), n_rows
                 ).factorised()[0]
-                codes = np.unique(codes * (own.max() + 1) + own, return_inverse=True)[1]
+                codes = np.unique(
+                    codes * (variable_codes.max() + 1) + variable_codes, return_inverse=True
+                )[1]
     return codes, names
 
 
@@ -216,7 +224,8 @@ def _is_split(start: Array, stop: Array, event: Array, row_index: RowIndex) -> b
         if np.all((start[order][1:] >= stop[order][:-1])[is_same]):
             return bool(is_same.any())
     # A continuation starts just where a row without an event stopped.
-    order, late = np.argsort(row_index.positions), start > start.min()
+    order = np.argsort(row_index.positions)
+    late = start > start.min()
     follows = (start[order][1:] == stop[order][:-1]) & ~event[order][:-1]
     spare = (
         pd.Series(stop[~event])
