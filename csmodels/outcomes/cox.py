@@ -34,16 +34,17 @@ from csmodels.parts.weighting import Weighting
 
 @dataclass(frozen=True, eq=False)
 class Cox(Outcome):
-    """`times` and `strata` describe the slots, and `ends` each stratum's follow-up.
+    """Cox's proportional hazards model for a ``Surv()`` outcome.
 
-    `is_split` says that some people have several rows. `anchors` holds one row of the design from
-    each stratum. `unobserved` lists the periods with nobody at risk, as `unobserved_periods` does.
-    `other_codes` describes any codes of the event's variable that may be competing events.
-    `entry_variables` are those of any start time.
+    A slot is one distinct event time in one stratum. `times` and `strata` give each slot's, and
+    `ends` gives the end of each stratum's follow-up. `is_split` says that some people have several
+    rows. `anchors` holds one row of the design from each stratum. `unobserved` lists the periods
+    with nobody at risk, as `unobserved_periods` does. `other_codes` describes any codes of the
+    event's variable that may be competing events. `entry_variables` are those of any start time.
 
-    The equations can be extended by the mean
-    cumulative hazard of each stratum in some `periods`, by (start or end, period), or by the
-    scores of coefficients that change as `trend` does over the slots.
+    Two fields add equations to the stack. `periods`, by (start or end, period), adds each stratum's
+    mean cumulative hazard in each period. `trend`, by slot, adds the scores of coefficients that
+    change over time as it does.
     """
 
     measures: ClassVar[tuple[str, ...]] = ("risk", "rmst", "hazard")
@@ -97,7 +98,8 @@ class Cox(Outcome):
         return "it is a Cox model", "For a marginal hazard ratio, use CSIPW."
 
     def checks(self, context: SolvedContext) -> Iterator[Finding]:
-        solution, spec = context.solution, context.spec
+        solution = context.solution
+        spec = context.spec
         if spec.problem.weight_models:
             yield from informative_censoring(solution, context.rows)
         with contextlib.suppress(NoSolutionError):

@@ -33,14 +33,15 @@ if TYPE_CHECKING:
 
 # How far a term's log hazard ratio, per standard deviation, may drift over the whole follow-up.
 # A covariate's drift reaches the exposure's effect only at second hand.
-GROSS_FOR_EXPOSURE, GROSS_FOR_COVARIATE = 0.4, 1.0
+GROSS_FOR_EXPOSURE = 0.4
+GROSS_FOR_COVARIATE = 1.0
 # With risk sets of this effective size, even a correction that doubles an effect is off by 1%.
 _LARGE_RISK_SET = 50
 _MOST_LEVELS = 20
 
 
 def _parts(solution: Solution) -> tuple[Cox, CoxScore]:
-    """Only a Cox model calls these checks."""
+    """Return the model and its score with their Cox types. Only Cox's model runs these checks."""
     return cast("Cox", solution.problem.outcome), cast(CoxScore, solution.function)
 
 
@@ -57,7 +58,8 @@ def trend_tests(solution: Solution) -> dict[str, JointTest]:
     cox, function = _parts(solution)
     (wider,) = replace(cox, trend=_ranks(solution)).functions(solution.weighting, function.rule)
     wider.settle(function.coefficients)
-    scores, tests = newton_step(solution.problem, wider, TREND), {}
+    scores = newton_step(solution.problem, wider, TREND)
+    tests = {}
     spans = {term.name: slice(term.start, term.stop) for term in cox.design.terms}
     for name, span in (spans | {"all terms": slice(None)}).items():
         directions = np.linalg.qr(cox.design.basis.to_working[:, span])[0]
@@ -82,9 +84,14 @@ def proportional_hazards(solution: Solution) -> dict[str, pd.DataFrame]:
 
 
 def drifting_effects(solution: Solution) -> Iterator[Finding]:
-    """The size of a drift is cheap to find, so only a gross one is tested."""
+    """Warn of a term whose hazards are far from proportional.
+
+    The size of a drift is cheap to find and its test is not, so only a gross one is tested.
+    """
     cox, function = _parts(solution)
-    problem, design, ranks = solution.problem, cox.design, _ranks(solution)
+    problem = solution.problem
+    design = cox.design
+    ranks = _ranks(solution)
     weights = np.abs(function.profile.sets.events) * ranks
     if not ranks.any():
         return
@@ -118,25 +125,27 @@ def drifting_effects(solution: Solution) -> Iterator[Finding]:
                 remedy = (
                     f"Report shorter periods apart. To end the follow-up at time t, use {shorter}."
                 )
-            yield (
-                Finding(
-                    "non-proportional-hazards",
-                    f"The hazards are far from proportional in {name}: its effect changes over "
-                    "time, as diagnostics().plot(which='hazards') shows. Its hazard ratio is then "
-                    "an average over this follow-up, and risks from the model are biased.",
-                    remedy,
-                )
+            yield Finding(
+                "non-proportional-hazards",
+                f"The hazards are far from proportional in {name}: its effect changes over "
+                "time, as diagnostics().plot(which='hazards') shows. Its hazard ratio is then "
+                "an average over this follow-up, and risks from the model are biased.",
+                remedy,
             )
             return
 
 
 def small_risk_sets(spec: ModelSpec, solution: Solution, se: Array) -> Iterator[Finding]:
-    """The score divides two corrected sums, and a ratio of noisy sums is biased.
+    """Warn if the risk sets are too small for the correction.
+
+    The score divides two corrected sums, and a ratio of noisy sums is biased.
 
     To first order, in risk sets of size k the correction overshoots by 1 / (k − 1) of itself.
     """
     cox, function = _parts(solution)
-    problem, cohort, sets = solution.problem, solution.cohort, function.profile.sets
+    problem = solution.problem
+    cohort = solution.cohort
+    sets = function.profile.sets
     risks = np.abs(function.risks().reshape(-1, cohort.copies).sum(axis=1))
     totals, squares = sets.summed(cohort.spread(np.array([risks, risks**2])) / cohort.copies)[0]
     concentration = np.average(squares / totals**2, weights=np.abs(sets.events))
@@ -152,23 +161,24 @@ def small_risk_sets(spec: ModelSpec, solution: Solution, se: Array) -> Iterator[
         remedy = "Compare correction='regression-calibration', which needs no large risk sets."
         if len(cox.ends) > 1:
             remedy = FEWER_STRATA
-        yield (
-            Finding(
-                "small-risk-sets",
-                f"The risk sets have an effective size of only about {1 / concentration:.0f}. The "
-                "correction needs large ones, and in these it overstates the effect.",
-                remedy,
-            )
+        yield Finding(
+            "small-risk-sets",
+            f"The risk sets have an effective size of only about {1 / concentration:.0f}. The "
+            "correction needs large ones, and in these it overstates the effect.",
+            remedy,
         )
 
 
 def informative_censoring(solution: Solution, rows: CheckedRows) -> Iterator[Finding]:
-    """Weights balance the confounders at the start, and censoring by one of them undoes that.
+    """Warn if censoring depends on a confounder that only the weights adjust for.
 
-    The log hazard is then off by how far censoring has moved the mean of the confounders' effect
-    on it: their mean effect in those who are censored, times the cumulative hazard of censoring.
+    Weights balance the confounders at the start, and censoring by one of them undoes that.
+
+    The log hazard is then off by how far censoring has moved the mean of the confounders' effect on
+    it: their mean effect in those who are censored, times the cumulative hazard of censoring.
     """
-    problem, cohort = solution.problem, solution.cohort
+    problem = solution.problem
+    cohort = solution.cohort
     names, values = _confounders(problem, cohort, rows)
     if not names:
         return
@@ -198,22 +208,22 @@ def informative_censoring(solution: Solution, rows: CheckedRows) -> Iterator[Fin
     terms = slopes @ values * excess * rows.of(balancing)
     if abs(bias) > MATERIAL and rows.are_clear(terms).any():
         name = names[int(np.argmax(by_confounder * np.sign(bias)))]
-        yield (
-            Finding(
-                "informative-censoring",
-                f"Censoring depends on {name!r}, which predicts the event but is not in "
-                f"{problem.design.formula!r}. The weights do not allow for that, so risks and "
-                "hazard ratios are biased.",
-                f"Use CSGFormula with {name!r} in its formula.",
-            )
+        yield Finding(
+            "informative-censoring",
+            f"Censoring depends on {name!r}, which predicts the event but is not in "
+            f"{problem.design.formula!r}. The weights do not allow for that, so risks and "
+            "hazard ratios are biased.",
+            f"Use CSGFormula with {name!r} in its formula.",
         )
 
 
 def _confounders(problem: Problem, cohort: Cohort, rows: CheckedRows) -> tuple[list[str], Array]:
     """The weights' variables that the formula lacks: a name for each column, and its values."""
-    table, skipped = cohort.table, {*problem.adjusted, *problem.exposures}
+    table = cohort.table
+    skipped = {*problem.adjusted, *problem.exposures}
     models = density_models(problem.weight_models, "propensity")
-    names, values = [], []
+    names = []
+    values = []
     for monomial in dict.fromkeys(m for model in models for m in model.design.basis.monomials):
         variables = table.variables(monomial)
         if not skipped.issuperset(variables) and set(problem.exposures).isdisjoint(variables):

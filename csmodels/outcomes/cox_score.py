@@ -30,7 +30,8 @@ from csmodels.progress import tracked
 if TYPE_CHECKING:
     from csmodels.outcomes.cox import Cox
 
-HAZARDS, TREND = "cumulative hazards", "trend"
+HAZARDS = "cumulative hazards"
+TREND = "trend"
 # A corrected risk set is unreliable if its terms cancel to less than this share of their sizes.
 LEAST_NET_SHARE = 0.1
 SMALL_STRATUM = 25
@@ -41,21 +42,35 @@ _ONE, _EXP = (ExponentialScore(LOG, "", (rate, 1, 0)) for rate in (0, 1))
 
 
 class _Profile:
-    """The hazard and the mean of x in each slot, each times a function of time, `scale`."""
+    """The baseline hazard and the risk set's mean of x in each slot, at fixed coefficients.
+
+    `totals` and `tied`, by (column, slot), sum s · C[w e^η x] over each risk set and over its tied
+    events. `scale` is a function of time that multiplies each slot's events.
+    """
 
     def __init__(self, sets: RiskSets, totals: Array, tied: Array, scale: Array | float) -> None:
-        events, over = sets.events * scale, sets.over_steps
-        self.sets, self.totals, self.tied, self._events = sets, totals, tied, events
-        self.scale, self.hazard = scale, events * over(1)
+        events = sets.events * scale
+        over = sets.over_steps
+        self.sets = sets
+        self.totals = totals
+        self.tied = tied
+        self._events = events
+        self.scale = scale
+        self.hazard = events * over(1)
         self.exposure = sets.exposed(
             self.hazard[None], (events * over(1, 1))[None] if sets.has_ties else None
         )
 
     def _mixed(self, power: int, fractions: int = 0, times: Array | float = 1.0) -> Array:
-        found = self.totals * (times * self.sets.over_steps(power, fractions))
+        """Average (totals − f · tied) · f^`fractions` / size^`power` over each slot's steps.
+
+        f is the fraction of the tied events that Efron's method has removed at that step. The
+        result is multiplied by `times`.
+        """
+        averages = self.totals * (times * self.sets.over_steps(power, fractions))
         if self.sets.has_ties:
-            found -= self.tied * (times * self.sets.over_steps(power, fractions + 1))
-        return found
+            averages -= self.tied * (times * self.sets.over_steps(power, fractions + 1))
+        return averages
 
     @cached_property
     def means(self) -> Array:
@@ -84,7 +99,8 @@ class CoxScore(EstimatingFunction):
     functions = _ONE, _EXP
 
     def __init__(self, model: Cox, weighting: Weighting, rule: Rule | None) -> None:
-        self._model, self.score = model, model.ties
+        self._model = model
+        self.score = model.ties
         super().__init__(model.design, weighting, rule)
         self.advice = (
             " A corrected risk set can also sum to 0 or less when few people remain: try ending "
@@ -112,31 +128,40 @@ class CoxScore(EstimatingFunction):
         self, coefficients: Array, scale: Array | float = 1.0
     ) -> tuple[float, Array, Array, _Profile]:
         """Return the loss, the score and the information, with the hazard that they profile out."""
-        cohort, expansion, size = self.cohort, self.expansion, len(self._model.times)
-        outcome, blocks = cohort.outcome, list(cohort.blocks(self.width))
-        weights, own, pairs = [], [], []
+        cohort = self.cohort
+        expansion = self.expansion
+        size = len(self._model.times)
+        outcome = cohort.outcome
+        blocks = list(cohort.blocks(self.width))
+        weights = []
+        event_terms = []
+        pairs = []
         for rows in tracked(blocks, len(blocks)):
             (one, risk), factor, _ = self.moments(coefficients, rows)
-            own.append(one.value * (factor * outcome[EVENT, rows]))
-            pairs.append(np.broadcast_to(risk.curvature() * factor, (len(own[-1]), *own[-1].shape)))
-            weights.append(own[-1][0])
+            event_terms.append(one.value * (factor * outcome[EVENT, rows]))
+            pairs.append(
+                np.broadcast_to(
+                    risk.curvature() * factor, (len(event_terms[-1]), *event_terms[-1].shape)
+                )
+            )
+            weights.append(event_terms[-1][0])
         events = np.bincount(outcome[LAST], join(weights), size + 1)[1:]
         risks = join([pair[0, 0] for pair in pairs])
         sets = RiskSets(outcome, self._model.strata, risks, events, self._steps())
         columns = np.empty((expansion.size, cohort.n_rows))
         partial_profile = _Profile(sets, np.zeros(0), np.zeros(0), scale)
-        by_slot, information = np.broadcast_to(scale, size), np.zeros((expansion.size,) * 2)
+        by_slot = np.broadcast_to(scale, size)
+        information = np.zeros((expansion.size,) * 2)
         score, observed = np.zeros((2, expansion.size))
-        for rows, events_here, pair in zip(blocks, own, pairs, strict=True):
+        for rows, events_here, pair in zip(blocks, event_terms, pairs, strict=True):
             columns[:, rows] = expansion.columns(pair[0], rows)
-            exposure, events_here = (
-                partial_profile.exposure(rows)[0],
-                events_here * by_slot[outcome[LAST, rows] - 1],
-            )
+            exposure = partial_profile.exposure(rows)[0]
+            events_here = events_here * by_slot[outcome[LAST, rows] - 1]
             total, products = expansion.sums(
                 events_here - pair[0] * exposure, pair * exposure, rows
             )
-            score, information = score + total, information + products
+            score = score + total
+            information = information + products
             if not cohort.noise.variables:
                 observed += expansion.columns(events_here, rows).sum(axis=1)
         profile = _Profile(sets, *sets.summed(columns), scale)
@@ -149,7 +174,8 @@ class CoxScore(EstimatingFunction):
 
     def _steps(self) -> Array:
         """Count each slot's events, without those that a bootstrap did not draw."""
-        cohort, size = self.cohort, len(self._model.times)
+        cohort = self.cohort
+        size = len(self._model.times)
         _, last, _, event = cohort.outcome[:, :: cohort.copies]
         if len(cohort.sampling_weights) > 1:
             event = event * (
@@ -162,7 +188,9 @@ class CoxScore(EstimatingFunction):
         return self._sweep(coefficients)[1:3]
 
     def uncorrected(self, gram: Gram, maxiter: int, step: int = 1) -> Array:
-        cohort, design, start = self.cohort, self.design, np.zeros(self.design.basis.size)
+        cohort = self.cohort
+        design = self.design
+        start = np.zeros(self.design.basis.size)
         plain = self._plain(step)
         first = plain._sweep(start)[:3]
         values, vectors = np.linalg.eigh(gram.whitener.T @ first[2] @ gram.whitener)
@@ -192,25 +220,26 @@ class CoxScore(EstimatingFunction):
 
     def settle(self, coefficients: Array) -> None:
         """Fix the hazard here. It stays fixed when the rows are moved to take derivatives."""
-        model, self.coefficients = self._model, coefficients
+        model = self._model
+        self.coefficients = coefficients
         *_, information, self.profile = self._sweep(coefficients)
-        self._sums, self._profiles = [(OUTCOME, OUTCOME, information)], {OUTCOME: self.profile}
+        self._sums = [(OUTCOME, OUTCOME, information)]
+        self._profiles = {OUTCOME: self.profile}
         self._hazards = np.zeros(0)
         if model.trend is not None:
             *_, information, self._profiles[TREND] = self._sweep(coefficients, model.trend)
             self._sums += [(TREND, OUTCOME, information), (TREND, TREND, np.eye(len(information)))]
         if model.periods is not None:
-            (start, end), sets = model.periods[:, :, None], self.profile.sets
+            start, end = model.periods[:, :, None]
+            sets = self.profile.sets
             with np.errstate(all="ignore"):
                 shares = np.where(
                     model.times <= start, 1.0, np.maximum((end - model.times) / (end - start), 0)
                 )
             is_in = np.arange(len(model.ends))[:, None, None] == model.strata
             shares = (np.nan_to_num(shares) * is_in).reshape(-1, sets.size)
-            self._hazards, self._per_event = (
-                shares @ self.profile.hazard,
-                shares * sets.over_steps(1),
-            )
+            self._hazards = shares @ self.profile.hazard
+            self._per_event = shares * sets.over_steps(1)
             falls = shares * sets.events
             self._falls = sets.exposed(
                 falls * sets.over_steps(2), falls * sets.over_steps(2, 1) if sets.has_ties else None
@@ -226,18 +255,20 @@ class CoxScore(EstimatingFunction):
 
     def scores(self, rows: slice, by_shape: list[Array]) -> dict[str, Array]:
         _, last, _, event = self.cohort.outcome[:, rows]
-        one, risk, found = by_shape[0] * event, by_shape[1], {}
+        events = by_shape[0] * event
+        risk = by_shape[1]
+        scores = {}
         for key, profile in self._profiles.items():
-            own = one * np.broadcast_to(profile.scale, profile.sets.size)[last - 1]
-            found[key] = self.expansion.columns(own - risk * profile.exposure(rows), rows)
-            found[key] += risk[0] * profile.mean_exposure(rows) - own[0] * profile.means.take(
-                last - 1, axis=1
+            scaled_events = events * np.broadcast_to(profile.scale, profile.sets.size)[last - 1]
+            scores[key] = self.expansion.columns(
+                scaled_events - risk * profile.exposure(rows), rows
             )
+            means_at_exit = profile.means.take(last - 1, axis=1)
+            scores[key] += risk[0] * profile.mean_exposure(rows) - scaled_events[0] * means_at_exit
         if len(self._hazards):
-            found[HAZARDS] = one[0] * self._per_event.take(last - 1, axis=1) - risk[
-                0
-            ] * self._falls(rows)
-        return found
+            per_event = self._per_event.take(last - 1, axis=1)
+            scores[HAZARDS] = events[0] * per_event - risk[0] * self._falls(rows)
+        return scores
 
     def own_sums(
         self, rows: slice, moments: list[Moments], weights: Array
@@ -246,11 +277,10 @@ class CoxScore(EstimatingFunction):
 
     def own_terms(self, rows: slice, moments: list[Moments], weights: Array) -> Iterator[Term]:
         """A row's leverage: its hazard times (x − m)(x − m)', about its risk sets' mean m."""
-        exposure, expansion = self.profile.exposure(rows)[0], self.expansion
-        pairs, means = (
-            moments[1].curvature() * (weights * exposure),
-            self.profile.mean_exposure(rows),
-        )
+        exposure = self.profile.exposure(rows)[0]
+        expansion = self.expansion
+        pairs = moments[1].curvature() * (weights * exposure)
+        means = self.profile.mean_exposure(rows)
         means /= np.where(exposure == 0, 1.0, exposure)
         for shape, part, left in expansion.static_by_shape(rows):
             yield Term(
@@ -264,10 +294,10 @@ class CoxScore(EstimatingFunction):
 
     def risks(self) -> Array:
         """Each row's s · C[w e^η]."""
-        found = (
+        by_block = (
             self.moments(self.coefficients, rows, [_EXP]) for rows in self.cohort.blocks(self.width)
         )
-        return join([moments[0].value[0] * weights for moments, weights, _ in found])
+        return join([moments[0].value[0] * weights for moments, weights, _ in by_block])
 
     def outcomes(self) -> tuple[Array, Array]:
         cohort = self.cohort
@@ -276,10 +306,8 @@ class CoxScore(EstimatingFunction):
 
     def schoenfeld(self) -> Array:
         """Each slot's corrected residual per event, scaled to estimate the coefficients then."""
-        sets, totals = (
-            self.profile.sets,
-            np.zeros((self.expansion.size, self.profile.sets.size + 1)),
-        )
+        sets = self.profile.sets
+        totals = np.zeros((self.expansion.size, self.profile.sets.size + 1))
         for rows in self.cohort.blocks(self.width):
             (one,), weights, _ = self.moments(self.coefficients, rows, [_ONE])
             _, last, _, event = self.cohort.outcome[:, rows]
@@ -298,7 +326,8 @@ class CoxScore(EstimatingFunction):
             return []
         sets = self.profile.sets
         sizes = sets.summed(np.abs(self.risks())[None])[0][0]
-        if not (weak := (sets.totals < LEAST_NET_SHARE * sizes) & (sets.events != 0)).any():
+        weak = (sets.totals < LEAST_NET_SHARE * sizes) & (sets.events != 0)
+        if not weak.any():
             return []
         return [
             Finding(

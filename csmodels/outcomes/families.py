@@ -23,7 +23,10 @@ _FAMILIES = (*_LOG_SCORES, "InverseGaussian", "Tweedie")
 
 @dataclass(frozen=True)
 class Family:
-    """`score` is a key of `SCORES`, or "auto" for the choice between the two logistic scores."""
+    """A statsmodels family and link, by name, with the score that is corrected for them.
+
+    `score` is a key of `SCORES`, or "auto" for the choice between the two logistic scores.
+    """
 
     name: str
     link_name: str
@@ -41,13 +44,17 @@ class Family:
         return self.score != self.name.lower()
 
     def check_outcome(self, name: str, values: Array) -> None:
-        low, high = values.min(), values.max()
+        low = values.min()
+        high = values.max()
         if self.name == "Binomial":
-            allowed, outside = "between 0 and 1", low < 0 or high > 1
+            allowed = "between 0 and 1"
+            outside = low < 0 or high > 1
         elif self.name in ("Gamma", "InverseGaussian"):
-            allowed, outside = "positive", low <= 0
+            allowed = "positive"
+            outside = low <= 0
         else:
-            allowed, outside = "0 or more", self.name != "Gaussian" and low < 0
+            allowed = "0 or more"
+            outside = self.name != "Gaussian" and low < 0
         if outside:
             raise CSModelsError(
                 f"The outcome {name!r} runs from {low:g} to {high:g}, outside the range of the "
@@ -97,7 +104,12 @@ def read_family(family: Any, score: Any) -> Family:
         return Family(name, link, f"gaussian-{link}")
     if link == "log" and name in _LOG_SCORES:
         return Family(name, link, _LOG_SCORES[name])
-    usual = name if name in _LOG_SCORES else "Gamma" if name == "InverseGaussian" else "Poisson"
+    if name in _LOG_SCORES:
+        usual = name
+    elif name == "InverseGaussian":
+        usual = "Gamma"
+    else:
+        usual = "Poisson"
     links = (
         "Logit, Probit, Log or Identity" if name in ("Binomial", "Gaussian") else "Log or Identity"
     )

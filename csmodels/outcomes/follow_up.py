@@ -23,13 +23,18 @@ _INSTEAD = "Hazard ratios are still right: see the coefficients, or pass measure
 
 def strata_under(problem: Problem, given: Mapping[str, Column], members: Array) -> Array:
     """Return each recorded row's stratum once the `members` have the `given` values."""
-    names, recorded = problem.outcome.strata_variables, problem.recorded
+    names = problem.outcome.strata_variables
+    recorded = problem.recorded
     strata = recorded.outcome[STRATUM]
     if set(names).isdisjoint(given):
         return np.asarray(strata)
-    own = pd.DataFrame({name: recorded.table.columns[name].values for name in names}).fillna(np.inf)
-    moved = own.assign(**{name: given[name].values[0] for name in names if name in given})
-    seen = own.drop_duplicates()
+    recorded_values = pd.DataFrame(
+        {name: recorded.table.columns[name].values for name in names}
+    ).fillna(np.inf)
+    moved = recorded_values.assign(
+        **{name: given[name].values[0] for name in names if name in given}
+    )
+    seen = recorded_values.drop_duplicates()
     places = pd.MultiIndex.from_frame(seen).get_indexer(pd.MultiIndex.from_frame(moved))
     if places[members].min() < 0:
         raise CSModelsError(
@@ -85,7 +90,10 @@ def require_followed(problem: Problem, cox: Cox, strata: Array, times: Array) ->
 
 
 def _unobserved(problem: Problem, used: Array, periods: Array, times: Array) -> list[Finding]:
-    """A risk adds up the hazard from time 0, and there is none to add while nobody is at risk."""
+    """Warn of, or refuse, a risk over `periods` in which nobody is at risk.
+
+    A risk adds up the hazard from time 0, and there is none to add while nobody is at risk.
+    """
     strata, starts, ends = periods
     if not len(strata):
         return []
@@ -133,7 +141,8 @@ def _unobserved(problem: Problem, used: Array, periods: Array, times: Array) -> 
 
 
 def _where(problem: Problem, stratum: int) -> str:
-    columns, names = problem.recorded.table.columns, problem.outcome.strata_variables
+    columns = problem.recorded.table.columns
+    names = problem.outcome.strata_variables
     row = np.argmax(problem.recorded.outcome[STRATUM] == stratum, keepdims=True)
     values = (f"{name} = {listing(columns[name].take(row).factorised()[1])}" for name in names)
     return f" in the stratum with {', '.join(values)}" if names else ""

@@ -48,7 +48,8 @@ class Regression(Outcome):
         return [GLMScore(self, key, weighting, rule) for key in keys]
 
     def describe(self, spec: ModelSpec, fit: Fit) -> dict[str, str]:
-        family, text = self.family, SCORES[fit.score].description
+        family = self.family
+        text = SCORES[fit.score].description
         if family.has_working_score:
             text += f" (a working score, as {family.name}'s own cannot be corrected)"
         return {"Family": f"{family.name}, {family.link_name} link", "Score": text}
@@ -79,11 +80,13 @@ class Regression(Outcome):
 
     def quick_checks(self, context: QuickContext) -> Iterator[Finding]:
         is_linear_risk = context.spec.outcome_coding and self.link is IDENTITY
-        if is_linear_risk and (finding := no_variation(context.spec.problem, context.se)):
+        if not is_linear_risk:
+            return
+        if finding := no_variation(context.spec.problem, context.se):
             yield finding
 
     def checks(self, context: SolvedContext) -> Iterator[Finding]:
-        # Under these two, each person's rate counts alike whatever their time at risk.
+        # The identity link and the gamma score count each person's rate alike, whatever their time.
         pools_time = self.link is not IDENTITY and self.family.score != "gamma"
         if pools_time and context.spec.problem.weight_models:
             yield from offset_weighting(context.solution, context.rows)
@@ -91,12 +94,16 @@ class Regression(Outcome):
 
 class GLMScore(EstimatingFunction):
     def __init__(self, model: Regression, key: str, weighting: Weighting, rule: Rule | None):
-        self._model, self.score, self._residual = model, key, SCORES[key]
-        self.functions, self.limit = [self._residual], self._residual.limit
+        self._model = model
+        self.score = key
+        self._residual = SCORES[key]
+        self.functions = [self._residual]
+        self.limit = self._residual.limit
         self.is_linear = self._residual.link is IDENTITY
         super().__init__(model.design, weighting, rule)
         if self.is_linear and not self.is_exact:
-            y, offset = self.cohort.outcome, self.cohort.offset
+            y = self.cohort.outcome
+            offset = self.cohort.offset
             self.unit = float(np.sqrt(np.mean((y if offset is None else y - offset) ** 2))) or 1.0
 
     @property
@@ -126,9 +133,12 @@ class GLMScore(EstimatingFunction):
         yield OUTCOME, OUTCOME, self.expansion.sums(curvature[0], curvature, rows)[1]
 
     def outcomes(self) -> tuple[Array, Array]:
-        cohort, mean = self.cohort, [Mean(self._residual.link)]
-        found = (self.moments(self.coefficients, rows, mean) for rows in cohort.blocks(self.width))
-        expected = join([moments[0].value[0] * weights for moments, weights, _ in found])
+        cohort = self.cohort
+        mean = [Mean(self._residual.link)]
+        by_block = (
+            self.moments(self.coefficients, rows, mean) for rows in cohort.blocks(self.width)
+        )
+        expected = join([moments[0].value[0] * weights for moments, weights, _ in by_block])
         return cohort.sampling_weights * self.weighting.corrected * cohort.outcome, expected
 
     def _objective(self, coefficients: Array) -> tuple[float, Array, Array]:
@@ -142,7 +152,8 @@ class GLMScore(EstimatingFunction):
         return summed(map(in_rows, self.cohort.blocks(self.width)))
 
     def uncorrected(self, gram: Gram, maxiter: int, step: int = 1) -> Array:
-        model, whitener = self._model, gram.whitener
+        model = self._model
+        whitener = gram.whitener
         if self.is_linear:
             return np.zeros(len(whitener))  # Linear equations need no start.
         plain = self._plain(step)
@@ -168,7 +179,10 @@ class GLMScore(EstimatingFunction):
 
     def findings(self) -> list[Finding]:
         has_poles = self.limit < np.inf and self.cohort.noise.variables
-        if not has_poles or (spread := self.predictor_sd()) <= self.limit:
+        if not has_poles:
+            return []
+        spread = self.predictor_sd()
+        if spread <= self.limit:
             return []
         return [
             Finding(

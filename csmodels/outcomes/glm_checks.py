@@ -15,7 +15,10 @@ from csmodels.outcomes.families import Family
 
 
 def no_variation(problem: Problem, se: Array) -> Finding | None:
-    """Other links have no finite estimate for a group with no events, and refuse it."""
+    """Warn of a standard error of 0, which a group with no events gives under the identity link.
+
+    Other links have no finite estimate for such a group, and refuse it.
+    """
     sizes = np.linalg.norm(problem.design.basis.to_working, axis=0)
     names = np.array(problem.design.names)[se * sizes < 1e-10]
     if not len(names):
@@ -29,8 +32,12 @@ def no_variation(problem: Problem, se: Array) -> Finding | None:
 
 
 def offset_weighting(solution: Solution, rows: CheckedRows) -> Iterator[Finding]:
-    """A weighted model pools the time at risk, whereas the g-formula averages people's rates."""
-    problem, cohort = solution.problem, solution.cohort
+    """Warn if the outcome's rate is related to the offset.
+
+    A weighted model pools the time at risk, whereas the g-formula averages people's rates.
+    """
+    problem = solution.problem
+    cohort = solution.cohort
     if cohort.offset is None:
         return
     observed, expected = (
@@ -38,28 +45,29 @@ def offset_weighting(solution: Solution, rows: CheckedRows) -> Iterator[Finding]
         for v in solution.function.outcomes()
     )
     residuals = observed - expected
-    weights, times, given = (
-        rows.weights * expected,
-        rows.of(cohort.offset),
-        rows.monomials(exact_covariates(problem)),
-    )
+    weights = rows.weights * expected
+    times = rows.of(cohort.offset)
+    given = rows.monomials(exact_covariates(problem))
     terms = residuals * (times - projection(times[None], given, weights) @ given)[0]
     if abs(terms @ rows.weights) > MATERIAL * weights.sum() and rows.are_clear(terms).any():
-        yield (
-            Finding(
-                "rate-follows-offset",
-                "The outcome's rate is related to the offset, through something that the formula "
-                "leaves out. The curve is then total events over total time, which differs from "
-                "CSGFormula's average of each person's rate.",
-                "For that average, divide the outcome by the time and drop the offset, or use CSDR "
-                "with the confounders in the formula.",
-            )
+        yield Finding(
+            "rate-follows-offset",
+            "The outcome's rate is related to the offset, through something that the formula "
+            "leaves out. The curve is then total events over total time, which differs from "
+            "CSGFormula's average of each person's rate.",
+            "For that average, divide the outcome by the time and drop the offset, or use CSDR "
+            "with the confounders in the formula.",
         )
 
 
 def double_robustness_fault(family: Family, problem: Problem) -> tuple[str, str] | None:
-    """Return why it is not established, and a remedy. docs/method.md has the argument."""
-    table, is_linear, has_interaction = problem.table, True, False
+    """Return why double robustness is not established, and a remedy; or None if it is.
+
+    docs/method.md has the argument.
+    """
+    table = problem.table
+    is_linear = True
+    has_interaction = False
     for monomial in problem.design.basis.monomials:
         moving = [table.atoms[n] for n in table.depending_on(monomial, problem.exposures)]
         is_linear &= len(moving) <= 1 and all(a.is_variable or a.coding is not None for a in moving)
@@ -92,7 +100,8 @@ def double_robustness_fault(family: Family, problem: Problem) -> tuple[str, str]
 
 def _has_main_effects(problem: Problem) -> bool:
     """Without an intercept, a factor's own term may stand in for one."""
-    table, terms = problem.table, problem.design.terms
+    table = problem.table
+    terms = problem.design.terms
     alone = [table.variables(term.atoms) for term in terms]
     factors = (all(table.atoms[n].coding is not None for n in term.atoms) for term in terms)
     return any(factors) and all([name] in alone for name in problem.exposures)

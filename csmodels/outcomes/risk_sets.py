@@ -24,7 +24,8 @@ def slots_of(
     order = np.argsort(stop)
     times = np.unique(stop[order][event[order]])
     width = len(times) + 1
-    last, first = strata * width, strata * width
+    last = strata * width
+    first = strata * width
     last[order] += np.searchsorted(times, stop[order], "right")
     if start is not None:
         first += np.searchsorted(times, start, "right")
@@ -46,14 +47,18 @@ class RiskSets:
     def __init__(
         self, outcome: Array, strata: Array, risk: Array, events: Array, steps: Array
     ) -> None:
-        self._outcome, self.size = outcome, len(events)
+        self._outcome = outcome
+        self.size = len(events)
         opens_stratum = np.append(True, np.diff(strata) != 0)
         self._edges = np.append(np.flatnonzero(opens_stratum), self.size)
         # Each row's last slot, and the last before it enters, counted from 1. 0 stands for none.
-        first, last = outcome[FIRST], outcome[LAST]
+        first = outcome[FIRST]
+        last = outcome[LAST]
         self._exits = last * (last > first)
         self._entries = first * ((last > first) & ~np.append(opens_stratum, True)[first])
-        self.has_ties, self._steps, self.events = bool(steps.max() > 1), steps, events
+        self.has_ties = bool(steps.max() > 1)
+        self._steps = steps
+        self.events = events
         self._slot = np.repeat(np.arange(self.size), steps)
         self._fraction = (
             np.arange(len(self._slot)) - (np.cumsum(steps) - steps)[self._slot]
@@ -77,7 +82,8 @@ class RiskSets:
         _, last, _, event = self._outcome
         net = np.empty((len(values), self.size))
         tied = np.zeros(net.shape)
-        has_entries, fails = self._entries.any(), np.flatnonzero(event)
+        has_entries = self._entries.any()
+        fails = np.flatnonzero(event)
         for j, column in enumerate(values):
             net[j] = np.bincount(self._exits, column, self.size + 1)[1:]
             if has_entries:
@@ -95,19 +101,20 @@ class RiskSets:
 
         def in_rows(rows: slice) -> Array:
             _, last, _, event = self._outcome[:, rows]
-            found = so_far.take(self._exits[rows], axis=1)
+            sums = so_far.take(self._exits[rows], axis=1)
             if self._entries[rows].any():
-                found -= so_far.take(self._entries[rows], axis=1)
+                sums -= so_far.take(self._entries[rows], axis=1)
             if tied is not None:
-                found -= tied.take(last - 1, axis=1) * event
-            return np.asarray(found)
+                sums -= tied.take(last - 1, axis=1) * event
+            return np.asarray(sums)
 
         return in_rows
 
 
 def _accumulate(values: Array, edges: Array) -> None:
     """Replace `values` by their running sums, which start afresh at each edge."""
-    starts, lengths = edges[:-1], np.diff(edges)
+    starts = edges[:-1]
+    lengths = np.diff(edges)
     is_long = lengths > _SHORT_STRATUM
     for start, size in zip(starts[is_long], lengths[is_long], strict=True):
         run = values[:, start : start + size]

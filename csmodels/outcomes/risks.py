@@ -43,19 +43,23 @@ class Risks:
     ) -> None:
         predictor = settings[0][1]
         times = snapped(times, np.concatenate([cox.times, cox.ends]))
-        self._cox, self._predictors = cox, [predictor for _, predictor in settings]
+        self._cox = cox
+        self._predictors = [predictor for _, predictor in settings]
         strata = [strata_under(problem, given, members) for given, _ in settings]
-        self._strata = [problem.cohort.spread(own) for own in strata]
-        self._used = np.unique([own[members] for own in strata])
+        self._strata = [problem.cohort.spread(setting_strata) for setting_strata in strata]
+        self._used = np.unique([setting_strata[members] for setting_strata in strata])
         require_correctable(problem, cox, predictor.variables)
         self.findings = require_followed(problem, cox, self._used, times)
-        periods, self._mix, self._constant = np.array([times, times]), np.eye(len(times)), 0 * times
+        periods = np.array([times, times])
+        self._mix = np.eye(len(times))
+        self._constant = 0 * times
         if is_mean:
             events = np.unique(cox.times[cox.times < times.max()])
             inner = events[:: -(-len(events) // MOST_PERIODS) or 1]
             edges = np.unique([0, *inner, *times]) if times.any() else np.zeros(2)
             periods = np.array([edges[:-1], edges[1:]])
-            self._mix, self._constant = -np.diff(edges) * (edges[1:] <= times[:, None]), times
+            self._mix = -np.diff(edges) * (edges[1:] <= times[:, None])
+            self._constant = times
         if periods.shape[1] * len(cox.ends) > MAX_HAZARDS:
             raise CSModelsError(
                 f"This needs the hazard at {periods.shape[1]:,} times in each of {len(cox.ends):,} "
@@ -77,27 +81,39 @@ class Risks:
             )
 
     def in_rows(self, cohort: Cohort, coefficients: Array, rows: slice) -> RowValues:
-        hazards, beta = self._hazards(coefficients), coefficients[: self._cox.design.basis.size]
-        parts = []
+        hazards = self._hazards(coefficients)
+        beta = coefficients[: self._cox.design.basis.size]
+        by_setting = []
         for predictor, strata in zip(self._predictors, self._strata, strict=True):
             eta = predictor.in_rows(cohort, beta, rows)
             shift = -self._cox.levels(beta)[strata[rows]]
             if cohort.offset is not None:
                 shift = shift + cohort.offset[rows]
-            own, relative = hazards[strata[rows]].T[:, None], np.exp(eta.values + shift)
-            survival = np.exp(-own * relative)
+            row_hazards = hazards[strata[rows]].T[:, None]
+            relative = np.exp(eta.values + shift)
+            survival = np.exp(-row_hazards * relative)
             values = np.tensordot(self._mix, 1 - survival, 1) + self._constant[:, None, None]
             values = values.reshape(-1, values.shape[-1])
-            about = eta, own, self._mix, strata[rows], len(hazards)
-            parts.append(_RiskValues(values, survival * relative, *about))
-        return parts[0] if len(parts) == 1 else _Stacked(parts)
+            by_setting.append(
+                _RiskValues(
+                    values,
+                    survival * relative,
+                    eta,
+                    row_hazards,
+                    self._mix,
+                    strata[rows],
+                    len(hazards),
+                )
+            )
+        return by_setting[0] if len(by_setting) == 1 else _Stacked(by_setting)
 
 
 class _Stacked(RowValues):
     """Several sets of values, one after another."""
 
     def __init__(self, parts: Sequence[RowValues]) -> None:
-        self.values, self._parts = np.vstack([part.values for part in parts]), parts
+        self.values = np.vstack([part.values for part in parts])
+        self._parts = parts
 
     def total_gradient(self, weights: Array) -> Array:
         return np.vstack([part.total_gradient(weights) for part in self._parts])
@@ -108,7 +124,11 @@ class _Stacked(RowValues):
 
 @dataclass
 class _RiskValues(RowValues):
-    """`gradient` is that of the risk in Λ, by (period, dose, row)."""
+    """The risks in a block of rows, with what their derivatives need.
+
+    `gradient` is the derivative of the risk in Λ, by (period, dose, row). `mix`, by (time, period),
+    combines the periods' risks into the value at each time.
+    """
 
     eta: RowValues
     hazards: Array
@@ -120,7 +140,9 @@ class _RiskValues(RowValues):
         return np.tensordot(self.mix, self.gradient * self.hazards, 1)
 
     def total_gradient(self, weights: Array) -> Array:
-        in_beta = np.vstack([self.eta.total_gradient(own * weights) for own in self._in_eta()])
+        in_beta = np.vstack(
+            [self.eta.total_gradient(slopes * weights) for slopes in self._in_eta()]
+        )
         by_stratum = (
             self.gradient @ (weights * (np.arange(self.n_strata)[:, None] == self.strata)).T
         )
@@ -129,9 +151,10 @@ class _RiskValues(RowValues):
         )
 
     def along(self, steps: Array) -> Array:
-        size, n = len(steps) - self.n_strata * self.mix.shape[1], len(self.strata)
-        own = steps[size:].reshape(self.n_strata, -1, n)[self.strata, :, np.arange(n)].T
-        found = self._in_eta() * self.eta.along(steps[:size]) + np.tensordot(
-            self.mix, self.gradient * own[:, None], 1
+        size = len(steps) - self.n_strata * self.mix.shape[1]
+        n = len(self.strata)
+        hazard_steps = steps[size:].reshape(self.n_strata, -1, n)[self.strata, :, np.arange(n)].T
+        changes = self._in_eta() * self.eta.along(steps[:size]) + np.tensordot(
+            self.mix, self.gradient * hazard_steps[:, None], 1
         )
-        return np.asarray(found.reshape(-1, n))
+        return np.asarray(changes.reshape(-1, n))

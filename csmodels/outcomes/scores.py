@@ -27,7 +27,9 @@ class Score(Function):
     """A residual that is minus the derivative of a loss."""
 
     def __init__(self, link: Link, description: str, *, limit: float = np.inf) -> None:
-        self.link, self.description, self.limit = link, description, limit
+        self.link = link
+        self.description = description
+        self.limit = limit
 
     @property
     def has_poles(self) -> bool:

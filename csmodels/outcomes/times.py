@@ -44,7 +44,8 @@ def unobserved_periods(start: Array, stop: Array, strata: Array) -> Array:
     times = np.concatenate([start, stop])
     stratum = np.tile(strata, 2)
     order = np.lexsort((times, stratum))
-    times, stratum = times[order], stratum[order]
+    times = times[order]
+    stratum = stratum[order]
     changes = np.where(order < len(start), 1, -1)
     at_risk_before = np.cumsum(changes) - changes
     previous = np.append(0.0, np.where(np.diff(stratum) == 0, times[:-1], 0.0))
