@@ -36,7 +36,9 @@ class DoseResponse(Framed):
 
     def __init__(self, labels: Columns, estimates: Estimates, description: dict[str, Any]) -> None:
         # `description` has the outcome, link, exposures, discrete ones, scale and reference dose.
-        self._labels, self._estimates, self._description = labels, estimates, description
+        self._labels = labels
+        self._estimates = estimates
+        self._description = description
 
     def summary_frame(self, alpha: float = 0.05, simultaneous: bool = False) -> pd.DataFrame:
         """Return one row per dose, and per subgroup.
@@ -58,7 +60,8 @@ class DoseResponse(Framed):
         return side_by_side(self._labels, self._values(alpha, simultaneous))
 
     def _values(self, alpha: float, simultaneous: bool) -> Columns:
-        estimates, scale = self._estimates, self._description["scale"]
+        estimates = self._estimates
+        scale = self._description["scale"]
         if arguments.flag("simultaneous", simultaneous):
             alpha = simultaneous_alpha(estimates, alpha)
         if scale is not None:
@@ -122,12 +125,15 @@ class DoseResponse(Framed):
         has_band: bool = True,
     ) -> str:
         """`among` says which of how many curves on these axes this is. Return the `x` it used."""
-        labels, about = pd.DataFrame(self._labels), self._description
-        times = about.get("times")
-        axes = [*about["exposures"], *["time"] * (times is not None and len(times) > 1)]
+        labels = pd.DataFrame(self._labels)
+        description = self._description
+        times = description.get("times")
+        x_choices = list(description["exposures"])
+        if times is not None and len(times) > 1:
+            x_choices.append("time")
         if x is None:
-            x = max(axes, key=lambda column: labels[column].nunique())
-        arguments.choice("x", x, axes)
+            x = max(x_choices, key=lambda column: labels[column].nunique())
+        arguments.choice("x", x, x_choices)
         values = pd.DataFrame(self._values(alpha, simultaneous))
         values = values[[values.columns[0], *values.columns[-2:]]]
         others, lines = self._lines(x)
@@ -136,35 +142,39 @@ class DoseResponse(Framed):
         if has_band and plotting.would_smear([values.loc[rows.index] for _, rows in lines]):
             intervals = "bars"
         for number, (key, rows) in enumerate(lines):
-            parts = [name, plotting.settings(dict(zip(others, key, strict=True)))]
+            label_pieces = [name, plotting.settings(dict(zip(others, key, strict=True)))]
             style = (earlier + among[0] * len(lines) + number, earlier + among[1] * len(lines))
-            label, is_discrete = ", ".join(filter(None, parts)), x in about["discrete"]
+            label = ", ".join(filter(None, label_pieces))
+            is_discrete = x in description["discrete"]
             # Several estimates at one dose are set side by side.
             is_discrete |= labels[x].nunique() == 1 and style[1] > 1 + earlier
             plotting.draw_estimates(
                 ax, rows[x], values.loc[rows.index], label, style, is_discrete, intervals
             )
-        rest = [column for column in about["exposures"] if column != x and column not in others]
+        rest = [
+            column for column in description["exposures"] if column != x and column not in others
+        ]
         fixed = {column: labels[column].iloc[0] for column in rest if labels[column].nunique() == 1}
         notes = [plotting.settings(fixed)]
         notes += [f"{plotting.plain(column)} varying too" for column in rest if column not in fixed]
         note = ", ".join(filter(None, notes))
         ax.set_xlabel(plotting.plain(x) + (f" (with {note})" if note else ""))
         ax.set_ylabel(plotting.plain(self._estimand("\n")))
-        if about["scale"] is not None:
-            mark_null(ax, about["scale"])
-        elif about.get("kind") == "risk":
+        if description["scale"] is not None:
+            mark_null(ax, description["scale"])
+        elif description.get("kind") == "risk":
             plotting.keep_to_risks(ax)
         return str(x)
 
     def _lines(self, x: str) -> tuple[list[str], list[tuple[Any, pd.DataFrame]]]:
         """Return the columns that tell the lines apart, and each line's values of them and rows."""
-        labels, about = pd.DataFrame(self._labels), self._description
+        labels = pd.DataFrame(self._labels)
+        description = self._description
         others = [column for column in labels if column != x and labels[column].nunique() > 1]
         lines = list(labels.groupby(others, sort=False)) if others else [((), labels)]
         if len(labels) > 1 and (len(lines) > _MAX_LINES or len(lines) == len(labels)):
             # The doses follow a path on which several exposures change together.
-            others = [column for column in others if column not in about["exposures"]]
+            others = [column for column in others if column not in description["exposures"]]
             lines = list(labels.groupby(others, sort=False)) if others else [((), labels)]
         if any(rows[x].nunique() < len(rows.drop_duplicates()) for _, rows in lines):
             raise CSModelsError(
@@ -174,13 +184,11 @@ class DoseResponse(Framed):
         return others, lines
 
     def _draw_as_guide(self, ax: Axes, x: str, label: str) -> None:
-        """Its estimates alone, behind another curve at the same doses."""
+        """Draw the estimates with no intervals, behind another curve at the same doses."""
         estimates = next(iter(self._values(0.05, False).values()))
         for number, (_, rows) in enumerate(self._lines(x)[1]):
-            rows, style = (
-                rows.sort_values(x),
-                plotting.FITTED | ({"gid": None} if number else {"label": label}),
-            )
+            rows = rows.sort_values(x)
+            style = plotting.FITTED | ({"gid": None} if number else {"label": label})
             if x in self._description["discrete"] or len(rows) == 1:
                 style |= {"linestyle": "", "marker": "_", "markersize": 20}
             is_placed = x in self._description["discrete"] or len(rows) == 1 < len(estimates)
@@ -188,13 +196,13 @@ class DoseResponse(Framed):
             ax.plot(places, estimates[rows.index], **style)
 
     def _estimand(self, gap: str) -> str:
-        about = self._description
+        description = self._description
         which = "if everyone had the dose"
-        if about["scale"] is not None:
-            which = f"against {plotting.settings(about['reference'], escaped=False)}"
-        if "modifiers" in about:
-            which += f",{gap}{about['modifiers']}"
-        return axis_label(about, about["scale"]) + gap + which
+        if description["scale"] is not None:
+            which = f"against {plotting.settings(description['reference'], escaped=False)}"
+        if "modifiers" in description:
+            which += f",{gap}{description['modifiers']}"
+        return axis_label(description, description["scale"]) + gap + which
 
     def _heading(self) -> str:
         return f"{self._estimand(' ')}, with 95% intervals"
@@ -202,8 +210,11 @@ class DoseResponse(Framed):
 
 def axis_label(about: dict[str, Any], scale: str | None) -> str:
     """Say what a curve with this description, or its contrast on this `scale`, estimates."""
-    measure, times, outcome = about.get("measure", "mean"), about.get("times"), about["outcome"]
-    kind, detail = measure, ""
+    measure = about.get("measure", "mean")
+    times = about.get("times")
+    outcome = about["outcome"]
+    kind = measure
+    detail = ""
     if measure == "mean":
         kind = about.get("kind", "mean")
         detail = f" {outcome}" if kind == "mean" else f" of {outcome}"
@@ -214,7 +225,9 @@ def axis_label(about: dict[str, Any], scale: str | None) -> str:
     if kind in ("risk", "rate", "hazard"):
         return " ".join(filter(None, [kind.capitalize(), scale])) + detail
     lead = {None: "Mean", "difference": "Difference in mean", "ratio": "Ratio of mean"}[scale]
-    return f"{lead}{' survival time' * (kind == 'rmst')}{detail}"
+    if kind == "rmst":
+        lead += " survival time"
+    return f"{lead}{detail}"
 
 
 def null_value(scale: str) -> float:

@@ -28,7 +28,8 @@ GRID_POINTS = 50
 MAX_DEFAULT_DOSES = 1_000
 # How far outside the observed range a dose may lie without a warning, as a share of that range.
 EXTRAPOLATION = 0.5
-BINS, MOST_COUNTED = 40, 50_000
+BINS = 40
+MOST_COUNTED = 50_000
 
 
 def dose_frame(
@@ -87,7 +88,8 @@ def _broadcast(at: Mapping[Any, Any], argument: str) -> dict[Any, Any]:
 
 def _default_grid(spec: ModelSpec) -> pd.DataFrame:
     """The first continuous exposure spans its range; the others take a few typical values."""
-    problem, axes = spec.problem, dict[str, Any]()
+    problem = spec.problem
+    axes = dict[str, Any]()
     continuous = [name for name in problem.exposures if name not in spec.levels]
     for name in problem.exposures:
         values = problem.table.columns[name].values
@@ -109,20 +111,24 @@ def _default_grid(spec: ModelSpec) -> pd.DataFrame:
 
 
 def _span(spec: ModelSpec, name: str) -> Array:
-    """A spline follows the data, so its curve stays where the true exposure has support.
+    """Return the two ends of an exposure's default doses: its range, unless it has a spline.
+
+    A spline follows the data, so its curve stays where the true exposure has support.
 
     Its ends are the mean true values of people at the 1st and 99th percentiles, by Tweedie's
     formula on a kernel density. Unlike a measured value, such a mean cannot lie outside the truth's
     range.
     """
     table = spec.problem.table
-    values, variance = table.columns[name].values, spec.error_variances().get(name, 0.0)
+    values = table.columns[name].values
+    variance = spec.error_variances().get(name, 0.0)
     if name not in table.variables(table.splines):
         return np.array([values.min(), values.max()])
     ends = np.quantile(values, [0.01, 0.99], method="nearest")
     if variance == 0:
         return np.asarray(ends)
-    gaps, kernel = values - ends[:, None], variance / 2
+    gaps = values - ends[:, None]
+    kernel = variance / 2
     weights = np.exp(-(gaps**2) / (2 * kernel))
     return np.asarray(ends + (1 + variance / kernel) * np.average(gaps, 1, weights))
 
@@ -132,20 +138,25 @@ def histograms(spec: ModelSpec, doses: Mapping[str, Array]) -> dict[str, tuple[A
 
     The values are the measured ones, less any bias. A curve keeps these, and never the rows.
     """
-    cohort, found = spec.problem.cohort, {}
+    cohort = spec.problem.cohort
+    by_exposure = {}
     step = cohort.copies * (cohort.n_rows // (cohort.copies * MOST_COUNTED) + 1)
     for name in spec.problem.exposures:
-        if name in spec.levels or not (low := min(doses[name])) < (high := max(doses[name])):
+        if name in spec.levels:
+            continue
+        low = min(doses[name])
+        high = max(doses[name])
+        if not low < high:
             continue
         values = np.sort(cohort.table.columns[name].values[::step])
-        # Whole numbers of the steps in which it was recorded, or some bins would hold more of them.
+        # Each bin spans a whole number of recording units, so that rounding favours none.
         gaps = np.diff(values)
         unit = max(gaps[gaps > 0].min(initial=high - low), (high - low) * 1e-6)
         width = unit * np.ceil((high - low) / BINS / unit)
         first = values[0] - unit / 2 + width * np.floor((low - values[0] + unit / 2) / width)
         edges = np.arange(first, high + width, width)
-        found[name] = np.diff(np.searchsorted(values, edges)), edges
-    return found
+        by_exposure[name] = np.diff(np.searchsorted(values, edges)), edges
+    return by_exposure
 
 
 class Grid:
@@ -157,7 +168,8 @@ class Grid:
     def __init__(
         self, spec: ModelSpec, doses: pd.DataFrame, time: Any = None, measure: Any = None
     ) -> None:
-        self.frame, self.labels = doses, columns_of(doses)
+        self.frame = doses
+        self.labels = columns_of(doses)
         self.times, self.measure = _read_time(spec, time, measure)
         self._columns = dose_columns(spec, doses)
         self._curves: dict[Hashable, Curve] = {}
@@ -203,11 +215,13 @@ def _read_time(spec: ModelSpec, time: Any, measure: Any) -> tuple[Array | None, 
 
 
 def dose_columns(spec: ModelSpec, doses: pd.DataFrame) -> dict[str, Column]:
-    problem, columns = spec.problem, {}
+    problem = spec.problem
+    columns = {}
     modelled = problem.table.variables(problem.design.basis.atoms)
     warn_of_derived(problem.recorded.table.columns, problem.exposures, modelled, problem.exposures)
     for name, series in doses.items():
-        fitted, column = problem.table.columns[name], Column.read(name, series)
+        fitted = problem.table.columns[name]
+        column = Column.read(name, series)
         if column.missing.any() or (column.is_numeric and np.isinf(column.values).any()):
             raise CSModelsError(f"A dose of {name!r} is missing or infinite. Give finite values.")
         columns[name] = column = fitted.conform(column)
@@ -220,14 +234,20 @@ def dose_columns(spec: ModelSpec, doses: pd.DataFrame) -> dict[str, Column]:
 
 
 def warn_of_extrapolation(spec: ModelSpec, column: Column, role: str, share: float) -> None:
-    """A spline has no data past its outer knots, so it gets no `share` of the range to spare."""
-    problem, name = spec.problem, column.name
-    fitted, table = problem.table.columns[name].values, problem.table
+    """Warn of values outside the observed range by more than a `share` of that range.
+
+    A spline has no data past its outer knots, so it is allowed no such margin.
+    """
+    problem = spec.problem
+    name = column.name
+    fitted = problem.table.columns[name].values
+    table = problem.table
     atoms = (table.atoms[n] for n in table.depending_on(problem.design.basis.atoms, [name]))
     is_spline = any(has_spline(atom.source) for atom in atoms)
     if not len(fitted) or not column.is_numeric or not (is_spline or np.isfinite(share)):
         return
-    low, high = fitted.min(), fitted.max()
+    low = fitted.min()
+    high = fitted.max()
     margin = (1e-9 if is_spline else share) * (high - low)
     far = column.values[(column.values < low - margin) | (column.values > high + margin)]
     if len(far):

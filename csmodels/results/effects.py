@@ -103,7 +103,8 @@ class Effects(ABC):
             if scale is not None:
                 raise CSModelsError("scale needs a dose to compare with. Pass reference= too.")
             return self._curve(self._grid(at, time, measure), by, among)
-        doses, base = self._doses(at), self._doses(reference, "reference")
+        doses = self._doses(at)
+        base = self._doses(reference, "reference")
         if len(base) > 1:
             raise CSModelsError(f"reference must be one dose, but has {len(base)}.")
         return self._against(doses, base, (by, among), scale, time, measure)
@@ -156,7 +157,8 @@ class Effects(ABC):
             "histograms": histograms(self._spec, labels),
         }
         if isinstance(by, Mapping):
-            names, is_conditional = " and ".join(by), not self._spec.estimator.has_outcome_model
+            names = " and ".join(by)
+            is_conditional = not self._spec.estimator.has_outcome_model
             description["modifiers"] = (
                 f"among people with each {names}"
                 if is_conditional
@@ -204,7 +206,8 @@ class Effects(ABC):
         """
         if a1 is None or a0 is None:
             raise CSModelsError("contrast needs two doses, as in contrast({'A': 1}, {'A': 0}).")
-        first, second = self._doses(a1, "a1"), self._doses(a0, "a0")
+        first = self._doses(a1, "a1")
+        second = self._doses(a0, "a0")
         groups, estimates, grid, scale = self._contrasts(
             first, second, (by, among), scale, time, measure
         )
@@ -213,7 +216,8 @@ class Effects(ABC):
             self._check_e_value(scale, grid.measure)
             columns |= e_values(columns)
         table = pd.DataFrame(columns)
-        if (times := _with_times(groups, grid)) is not groups and times is not None:
+        times = _with_times(groups, grid)
+        if times is not groups and times is not None:
             table["time"] = times["time"].repeat(len(table) // len(times)).to_numpy()
         return labelled(table, groups, {"": first, " (reference)": second})
 
@@ -245,15 +249,17 @@ class Effects(ABC):
         measure: str | None = None,
     ) -> ContrastResults:
         """Test that a `contrast` is the same in every subgroup of `by`, on its `scale`."""
-        first, second = self._doses(a1, "a1"), self._doses(a0, "a0")
+        first = self._doses(a1, "a1")
+        second = self._doses(a0, "a0")
         groups, estimates, *_ = self._contrasts(first, second, (by, among), scale, time, measure)
         if groups is None or len(groups) < 2:
             raise CSModelsError("heterogeneity_test needs two or more subgroups. Check by.")
-        each = np.eye(len(estimates.values) // len(groups))
-        differences = np.kron(np.diff(np.eye(len(groups)), axis=0), each)
+        identity = np.eye(len(estimates.values) // len(groups))
+        differences = np.kron(np.diff(np.eye(len(groups)), axis=0), identity)
         # The model may tie some differences together, or fix them at 0.
         values, vectors = np.linalg.eigh(estimates.linear(differences).cov())
-        if not (kept := values > 1e-9 * estimates.variance.max()).any():
+        kept = values > 1e-9 * estimates.variance.max()
+        if not kept.any():
             raise CSModelsError(
                 "The model makes this contrast the same in every subgroup, so there is nothing to "
                 "test. Add the interaction to the formula."
@@ -280,7 +286,8 @@ class Effects(ABC):
         groups, means = self._means(grid, *who)
         pairs = np.broadcast_arrays(np.arange(len(first)), len(first) + np.arange(len(second)))
         ones, others = (
-            (np.arange(0, len(means.values), len(both))[:, None] + own).ravel() for own in pairs
+            (np.arange(0, len(means.values), len(both))[:, None] + positions).ravel()
+            for positions in pairs
         )
         # Means of the log hazard already lie on the scale of their ratio.
         return (
@@ -295,10 +302,12 @@ def labelled(
     table: pd.DataFrame, groups: pd.DataFrame | None, doses: Mapping[str, pd.DataFrame]
 ) -> pd.DataFrame:
     """Add the `doses` that differ between rows, by the suffix of their names, and any subgroups."""
-    for suffix, own in doses.items():
-        for name in own.columns[own.nunique() > 1]:
-            label = name + (suffix or " (dose)" * (name in table))
-            table[label] = np.tile(own[name].to_numpy(), len(table) // len(own))
+    for suffix, frame in doses.items():
+        for name in frame.columns[frame.nunique() > 1]:
+            label = name + suffix
+            if not suffix and name in table:
+                label += " (dose)"
+            table[label] = np.tile(frame[name].to_numpy(), len(table) // len(frame))
     if groups is not None:
         repeated = groups.loc[groups.index.repeat(len(table) // len(groups))]
         table.index = repeated.set_index(list(groups.columns)).index

@@ -67,7 +67,8 @@ def orthonormal(coefs: Array, to_user: Array, null: Array) -> tuple[Array, Array
     fill them, and lose every digit for a polynomial far from the origin.
     """
     sizes = np.linalg.norm(coefs, axis=1)
-    scaled, targets = coefs / sizes[:, None], null / sizes
+    scaled = coefs / sizes[:, None]
+    targets = null / sizes
     kept = linalg.qr(scaled.T, mode="r", pivoting=True)[1][: np.linalg.matrix_rank(scaled)]
     combinations = np.linalg.lstsq(scaled[kept].T, scaled.T, rcond=None)[0].T
     if np.any(np.abs(combinations @ targets[kept] - targets) > 1e-8 * np.abs(targets).max()):
@@ -88,7 +89,8 @@ def as_statsmodels(test: JointTest, df: float | None, shape: Any = 1.0) -> Contr
     """As an F test on `df`, or without that as a chi-squared one."""
     if df is not None:
         return ContrastResults(F=shape * test.f, df_denom=df, df_num=test.rank)
-    chi2, rank = shape * test.chi2, test.rank
+    chi2 = shape * test.chi2
+    rank = test.rank
     return ContrastResults(
         chi2=chi2, df_denom=rank, statistic=chi2, distribution="chi2", dist_args=(rank,)
     )

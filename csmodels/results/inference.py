@@ -44,7 +44,8 @@ class Inference(ABC, LikelihoodModelResults, ResultsWrapper):  # type: ignore[mi
     scale = 1.0
     converged = True
     # Stargazer takes only a ResultsWrapper. These results have their own labels, and wrap nothing.
-    __getattribute__, __dir__ = object.__getattribute__, object.__dir__
+    __getattribute__ = object.__getattribute__
+    __dir__ = object.__dir__
 
     @property
     @abstractmethod
@@ -173,7 +174,8 @@ class Inference(ABC, LikelihoodModelResults, ResultsWrapper):  # type: ignore[mi
             r_matrix is None and other is not None
         ):
             raise CSModelsError("Pass either column, or r_matrix with or without other.")
-        names, (estimates, to_user) = self.model.exog_names, self._with_covariance(cov_p)
+        names = self.model.exog_names
+        estimates, to_user = self._with_covariance(cov_p)
         scale = 1.0 if scale is None or cov_p is not None else scale
         if r_matrix is not None:
             first, second = (
@@ -188,13 +190,14 @@ class Inference(ABC, LikelihoodModelResults, ResultsWrapper):  # type: ignore[mi
     def _with_covariance(self, cov_p: Any) -> tuple[Estimates, Array]:
         if cov_p is None:
             return self._working
-        names, own = self.model.exog_names, self._coefficients
+        names = self.model.exog_names
+        coefficients = self._coefficients
         if isinstance(cov_p, pd.DataFrame) and not pd.api.types.is_integer_dtype(cov_p.columns):
             cov_p = in_order(in_order(cov_p, names, "cov_p").T, names, "cov_p").T
         cov = np.asarray(cov_p, dtype=float)
         if cov.shape != (len(names),) * 2 or not np.isfinite(cov).all():
             raise CSModelsError(f"cov_p must be a finite matrix for all {len(names)} coefficients.")
-        return Tabulated(own.values, cov, own.df), np.eye(len(names))
+        return Tabulated(coefficients.values, cov, coefficients.df), np.eye(len(names))
 
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
@@ -258,8 +261,9 @@ class Inference(ABC, LikelihoodModelResults, ResultsWrapper):  # type: ignore[mi
 
         Each of `combine_terms` adds a test of all the terms whose names contain it.
         """
-        terms, each = self._spec.problem.design.terms, np.eye(len(self.model.exog_names))
-        rows = {term.name: each[term.start : term.stop] for term in terms}
+        terms = self._spec.problem.design.terms
+        identity = np.eye(len(self.model.exog_names))
+        rows = {term.name: identity[term.start : term.stop] for term in terms}
         constraints = [(name, r) for name, r in rows.items() if len(r) > 1 or not skip_single]
         for part in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
             constraints.append((part, np.vstack([rows[name] for name in self._terms_with(part)])))
@@ -270,17 +274,25 @@ class Inference(ABC, LikelihoodModelResults, ResultsWrapper):  # type: ignore[mi
 
         A second row tests all the terms that hold it. Both include its interactions.
         """
-        design, table = self._spec.problem.design, self._spec.problem.table
-        by_monomial, constraints = design.basis.expand(design.basis.to_working), []
+        design = self._spec.problem.design
+        table = self._spec.problem.table
+        by_monomial = design.basis.expand(design.basis.to_working)
+        constraints = []
         for name in table.variables(design.basis.atoms):
-            own = [
+            atoms_by_monomial = [
                 [table.atoms[n] for n in table.depending_on(m, [name])]
                 for m in design.basis.monomials
             ]
-            is_curved = [len(atoms) > 1 or any(a.entire for a in atoms) for atoms in own]
-            if any(is_curved) and all(a.is_variable or a.entire for atoms in own for a in atoms):
+            is_curved = [
+                len(atoms) > 1 or any(a.entire for a in atoms) for atoms in atoms_by_monomial
+            ]
+            if any(is_curved) and all(
+                a.is_variable or a.entire for atoms in atoms_by_monomial for a in atoms
+            ):
                 constraints.append((f"{name}: non-linearity", by_monomial[is_curved]))
-                constraints.append((f"{name}: any effect", by_monomial[list(map(bool, own))]))
+                constraints.append(
+                    (f"{name}: any effect", by_monomial[list(map(bool, atoms_by_monomial))])
+                )
         if not constraints:
             raise CSModelsError(
                 "No variable enters through smooth(), poly() or powers, so there is nothing to "
@@ -290,22 +302,23 @@ class Inference(ABC, LikelihoodModelResults, ResultsWrapper):  # type: ignore[mi
 
     def _tests(self, constraints: list[tuple[str, Any]]) -> WaldTestResults:
         columns = ["statistic", "pvalue", "df_constraint", *(["df_denom"] if self.use_t else [])]
-        found_rows = []
+        rows = []
         for _, matrix in constraints:
             test = self.wald_test(matrix)
             degrees = [test.df_num, test.df_denom] if self.use_t else [test.df_denom]
-            found_rows.append([test.statistic, float(test.pvalue), *degrees])
-        table = pd.DataFrame(found_rows, [name for name, _ in constraints], columns)
+            rows.append([test.statistic, float(test.pvalue), *degrees])
+        table = pd.DataFrame(rows, [name for name, _ in constraints], columns)
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
 
     def _terms_with(self, part: str) -> list[str]:
         problem = self._spec.problem
         names = [term.name for term in problem.design.terms]
-        found = [name for name in names if part in name]
-        if not found:
+        matching = [name for name in names if part in name]
+        if not matching:
             raise CSModelsError(f"No term contains {part!r}. The terms are {listing(names, 12)}.")
-        own = problem.design.terms_involving(problem.table, [part])
-        if own and (strays := [name for name in found if name not in own]):
+        of_variable = problem.design.terms_involving(problem.table, [part])
+        strays = [name for name in matching if name not in of_variable]
+        if of_variable and strays:
             warn(
                 Finding(
                     "terms-by-name",
@@ -314,7 +327,7 @@ class Inference(ABC, LikelihoodModelResults, ResultsWrapper):  # type: ignore[mi
                     "For that variable alone, pass its terms to wald_test.",
                 )
             )
-        return found
+        return matching
 
     def t_test_pairwise(
         self,
@@ -324,7 +337,8 @@ class Inference(ABC, LikelihoodModelResults, ResultsWrapper):  # type: ignore[mi
         factor_labels: Sequence[Any] | None = None,
     ) -> MultiCompResult:
         """Compare each pair of a factor's levels, with adjusted p-values, as statsmodels does."""
-        design, table = self._spec.problem.design, self._spec.problem.table
+        design = self._spec.problem.design
+        table = self._spec.problem.table
         factors = {
             term.name: term
             for term in design.terms
@@ -362,13 +376,15 @@ class Inference(ABC, LikelihoodModelResults, ResultsWrapper):  # type: ignore[mi
         return pd.DataFrame(columns, self.params.index).rename_axis(columns=name)
 
     def _ratio_table(self, table: pd.DataFrame, alpha: float) -> pd.DataFrame:
-        ratios, table = self.summary_frame(alpha, eform=True), table.copy()
+        ratios = self.summary_frame(alpha, eform=True)
+        table = table.copy()
         names = ["coef", "std err", *_limit_names(alpha)]
         table[names] = ratios.drop(columns="pvalue").to_numpy()
         return table.rename(columns={"coef": ratios.columns.name})
 
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
-        letter, interval = "t" if self.use_t else "z", self.conf_int(alpha)
+        letter = "t" if self.use_t else "z"
+        interval = self.conf_int(alpha)
         table = {"coef": self.params, "std err": self.bse, letter: self.tvalues}
         if self.use_t:
             table["df"] = self.df_inference
@@ -378,7 +394,8 @@ class Inference(ABC, LikelihoodModelResults, ResultsWrapper):  # type: ignore[mi
         )
 
     def _further_tables(self, alpha: float) -> dict[str, pd.DataFrame]:
-        problem, tables = self._spec.problem, {}
+        problem = self._spec.problem
+        tables = {}
         # With no intercept to give a level, ratios are all that the coefficients mean.
         if problem.outcome.has_baseline:
             table = self._ratio_table(self._coefficient_table(alpha), alpha)
@@ -390,7 +407,8 @@ class Inference(ABC, LikelihoodModelResults, ResultsWrapper):  # type: ignore[mi
 
     def _relabelled(self, yname: Any, xname: Any, title: Any, alpha: float, eform: Any) -> Report:
         report = self._report(arguments.proportion("alpha", alpha))
-        facts, tables = dict(report.facts), dict(report.tables)
+        facts = dict(report.facts)
+        tables = dict(report.tables)
         if yname is not None:
             facts["Outcome"] = str(yname)
         if xname is not None:

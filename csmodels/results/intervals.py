@@ -34,21 +34,25 @@ def side_by_side(left: Columns, right: Columns) -> Columns:
 
 
 def p_values(estimates: Estimates) -> Array:
-    lower, df = -np.abs(t_statistics(estimates)), estimates.df
+    lower = -np.abs(t_statistics(estimates))
+    df = estimates.df
     tails = np.where(np.isinf(df), special.ndtr(lower), special.stdtr(df, lower))
     return np.asarray(2 * tails)
 
 
 def t_statistics(estimates: Estimates) -> Array:
     """An estimate that is exactly 0 with no variance, as a dose against itself is, gives 0."""
-    values, se = estimates.values, estimates.se
+    values = estimates.values
+    se = estimates.se
     with np.errstate(divide="ignore"):
         return np.asarray(values / np.where((se == 0) & (values == 0), 1.0, se))
 
 
 def limits(estimates: Estimates, alpha: float, link: Link = IDENTITY) -> tuple[Array, Array]:
     """Build intervals on the link scale, so that they stay in range."""
-    tail, values, df = arguments.proportion("alpha", alpha) / 2, estimates.values, estimates.df
+    tail = arguments.proportion("alpha", alpha) / 2
+    values = estimates.values
+    df = estimates.df
     reach = -np.where(np.isinf(df), special.ndtri(tail), special.stdtrit(df, tail)) * estimates.se
     # A mean that has rounded to the edge of its range has no place on the link scale.
     inside = (values > link.lower) & (values < link.upper)
@@ -68,13 +72,15 @@ def simultaneous_alpha(estimates: Estimates, alpha: float) -> float:
     """
     from scipy.stats import qmc
 
-    alpha, varying = arguments.proportion("alpha", alpha), estimates.se > 0
+    alpha = arguments.proportion("alpha", alpha)
+    varying = estimates.se > 0
     if varying.sum() < 2:
         return alpha
     se = estimates.se[varying]
     values, vectors = np.linalg.eigh(estimates.cov()[np.ix_(varying, varying)] / np.outer(se, se))
     kept = values > 1e-8 * values[-1]
-    root, rank = (vectors[:, kept] * np.sqrt(values[kept]))[:, ::-1], int(kept.sum())
+    root = (vectors[:, kept] * np.sqrt(values[kept]))[:, ::-1]
+    rank = int(kept.sum())
     # The offset keeps the points off 0, ½ and 1, where they would have no direction.
     draws = special.ndtri(qmc.Sobol(rank, scramble=False).random(_SUP_DRAWS) + 0.5 / _SUP_DRAWS)
     draws /= np.linalg.norm(draws, axis=1, keepdims=True)

@@ -28,7 +28,8 @@ def means(
     results: CSResults, question: Question, by: Any, among: Any
 ) -> tuple[pd.DataFrame | None, Estimates]:
     """Return any subgroups' labels, and each one's means at the doses in turn."""
-    groups, fit = subgroups(results._spec, by, among), results._fit
+    groups = subgroups(results._spec, by, among)
+    fit = results._fit
     _check_sizes(results, groups)
     if question.times is not None:
         timed = _over_time(results, question, question.times, groups)
@@ -41,7 +42,8 @@ def means(
         )
     estimand = question.estimand(results._analysed_spec.problem, fit.points, groups.modifiers)
     estimates = average(results, estimand, groups.members).estimates(results.cov_type)
-    if (spread := estimand.predictor_sd) > LOGIT_LIMIT:
+    spread = estimand.predictor_sd
+    if spread > LOGIT_LIMIT:
         warn(
             Finding(
                 "logit-limit",
@@ -61,7 +63,8 @@ def average(
     fit: Fit | None = None,
 ) -> Average:
     """`fit` stands in for the results' own, if the estimand needs further parameters."""
-    problem, progress = results._analysed_spec.problem, results._options.progress
+    problem = results._analysed_spec.problem
+    progress = results._options.progress
     return Average(problem, fit or results._fit, estimand, members, progress)
 
 

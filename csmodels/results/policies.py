@@ -32,7 +32,11 @@ class _Scenarios:
         self, problem: Problem, points: int, modifiers: Mapping[str, Column]
     ) -> Intervention:
         given = one_by_one(modifiers)
-        scenarios = [replace(s, settings={**s.settings, **own}) for own in given for s in self.each]
+        scenarios = [
+            replace(scenario, settings={**scenario.settings, **values})
+            for values in given
+            for scenario in self.each
+        ]
         return Intervention(problem, scenarios, points, problem.outcome.link)
 
 
@@ -70,8 +74,8 @@ class Policies(ABC):
             self._require_continuous("shift", name)
             if not np.isfinite(Column.read(name, values).numbers("The shift of")).all():
                 raise CSModelsError(f"A shift of {name!r} is missing or infinite. Give a number.")
-            own = self._spec.problem.table.columns[name].values
-            if values.abs().max() > EXTRAPOLATION * np.ptp(own):
+            observed = self._spec.problem.table.columns[name].values
+            if values.abs().max() > EXTRAPOLATION * np.ptp(observed):
                 warn(
                     Finding(
                         "extrapolation",

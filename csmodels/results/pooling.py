@@ -68,12 +68,12 @@ class PooledResults(Inference, Effects, Policies):
     def _means(
         self, question: Question, by: Any, among: Any = None
     ) -> tuple[pd.DataFrame | None, Estimates]:
-        labels, parts = zip(
+        labels, estimates = zip(
             *(result._means(question, by, among) for result in self.results), strict=True
         )
         if by is not None and not all(labels[0].equals(other) for other in labels):
             raise CSModelsError("The imputed data sets have different subgroups. Merge rare ones.")
-        return labels[0], self._pool(list(parts))
+        return labels[0], self._pool(list(estimates))
 
     @property
     def cov_type(self) -> str:
@@ -83,7 +83,8 @@ class PooledResults(Inference, Effects, Policies):
     @property
     def frac_miss_info(self) -> pd.Series:
         """Each coefficient's fraction of missing information."""
-        share, df = self._pooled.missing_share, self._pooled.df
+        share = self._pooled.missing_share
+        df = self._pooled.df
         return self._named(share + (1 - share) * 2 / (df + 3))
 
     def predict(self, exog: Any = None, transform: bool = True, **options: Any) -> pd.Series:
@@ -94,13 +95,17 @@ class PooledResults(Inference, Effects, Policies):
         self, exog: Any = None, transform: bool = True, **options: Any
     ) -> Prediction:
         """As `predict`, with standard errors and intervals."""
-        each = [result.get_prediction(exog, transform, **options) for result in self.results]
-        orders = _same_rows([found.row_labels for found in each])
-        parts: list[Estimates] = [
-            Pointwise(found.predicted_mean[rows], found.se_mean[rows] ** 2, fit.df_inference.min())
-            for found, rows, fit in zip(each, orders, self.results, strict=True)
+        predictions = [result.get_prediction(exog, transform, **options) for result in self.results]
+        orders = _same_rows([prediction.row_labels for prediction in predictions])
+        estimates: list[Estimates] = [
+            Pointwise(
+                prediction.predicted_mean[rows],
+                prediction.se_mean[rows] ** 2,
+                fit.df_inference.min(),
+            )
+            for prediction, rows, fit in zip(predictions, orders, self.results, strict=True)
         ]
-        return Prediction(self._pool(parts), each[0].row_labels, each[0]._link)
+        return Prediction(self._pool(estimates), predictions[0].row_labels, predictions[0]._link)
 
     @property
     def resid(self) -> pd.Series:
@@ -119,12 +124,11 @@ class PooledResults(Inference, Effects, Policies):
 
     def _report(self, alpha: float) -> Report:
         first = self.results[0]
-        about = first._spec, first._options, first._fit
-        facts = description.facts_of(*about)
+        facts = description.facts_of(first._spec, first._options, first._fit)
         facts["Imputations"] = f"{len(self.results)}, by Rubin's rules with Barnard-Rubin df"
         table = self._coefficient_table(alpha).assign(FMI=self.frac_miss_info)
         notes = [*map(str, _differences(self.results)), *_distinct_notes(self.results)]
-        title = f"{description.title(*about[:2])}, pooled"
+        title = f"{description.title(first._spec, first._options)}, pooled"
         return Report(title, facts, {"Coefficients": table, **self._further_tables(alpha)}, notes)
 
     def __repr__(self) -> str:

@@ -32,7 +32,9 @@ class Prediction(Framed):
     """The model's mean in each row, with its uncertainty. ``results.get_prediction()`` makes it."""
 
     def __init__(self, estimates: Estimates, row_labels: pd.Index, link: Link) -> None:
-        self._estimates, self.row_labels, self._link = estimates, row_labels, link
+        self._estimates = estimates
+        self.row_labels = row_labels
+        self._link = link
 
     @property
     def predicted_mean(self) -> Array:
@@ -44,7 +46,8 @@ class Prediction(Framed):
         """Its standard error."""
         return self._estimates.se
 
-    predicted, se = predicted_mean, se_mean
+    predicted = predicted_mean
+    se = se_mean
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Return each row's lower and upper limit."""
@@ -112,17 +115,19 @@ class Predictions(ABC):
         which : {"mean", "linear"}
             ``"linear"`` gives the linear predictor.
         """
-        link, found = self._predicted(exog, transform, offset, which, None)
-        return pd.Series(link.mean(found["eta"].to_numpy()), found.index)
+        link, predicted = self._predicted(exog, transform, offset, which, None)
+        return pd.Series(link.mean(predicted["eta"].to_numpy()), predicted.index)
 
     def get_prediction(
         self, exog: Any = None, transform: bool = True, *, offset: Any = None, which: str = "mean"
     ) -> Prediction:
         """As `predict`, with standard errors and intervals."""
-        link, found = self._predicted(exog, transform, offset, which, self._estimates.cov())
-        mean, slope = link.derivatives(found["eta"].to_numpy(), 1)
-        variance = np.maximum(found["variance"].to_numpy(), 0) * slope**2
-        return Prediction(Pointwise(mean, variance, self._coefficients.df.min()), found.index, link)
+        link, predicted = self._predicted(exog, transform, offset, which, self._estimates.cov())
+        mean, slope = link.derivatives(predicted["eta"].to_numpy(), 1)
+        variance = np.maximum(predicted["variance"].to_numpy(), 0) * slope**2
+        return Prediction(
+            Pointwise(mean, variance, self._coefficients.df.min()), predicted.index, link
+        )
 
     def _predicted(
         self, exog: Any, transform: Any, offset: Any, which: Any, cov: Array | None
@@ -148,22 +153,28 @@ def linear_predictor(
     if exog is None:
         if offset is not None:
             raise CSModelsError("offset applies to the rows of exog. Pass those too.")
-        size, blocks = spec.problem.recorded.n_rows, _fitted_rows(spec)
+        size = spec.problem.recorded.n_rows
+        blocks = _fitted_rows(spec)
     else:
         is_labelled = isinstance(exog, Mapping | pd.Series)
         if is_labelled and not any(pd.api.types.is_list_like(value) for _, value in exog.items()):
             exog = {name: [value] for name, value in exog.items()}
         frame = as_frame(exog, "exog")
-        size, blocks = len(frame), _new_rows(spec, frame, _offset(spec, frame, offset))
-    found = {name: np.full(size, np.nan) for name in ("eta", "variance")[: 1 + (cov is not None)]}
+        size = len(frame)
+        blocks = _new_rows(spec, frame, _offset(spec, frame, offset))
+    columns = {"eta": np.full(size, np.nan)}
+    if cov is not None:
+        columns["variance"] = np.full(size, np.nan)
     origin = spec.problem.outcome.origin()
     for rows, design, shift in blocks:
         design = design + origin if origin.any() else design
-        found["eta"][rows] = coefficients @ design + shift
+        columns["eta"][rows] = coefficients @ design + shift
         if cov is not None:
-            found["variance"][rows] = np.einsum("in,in->n", cov @ design, design) + 0 * shift
+            columns["variance"][rows] = np.einsum("in,in->n", cov @ design, design) + 0 * shift
     return (
-        spec.row_index.labelled_frame(found) if exog is None else pd.DataFrame(found, frame.index)
+        spec.row_index.labelled_frame(columns)
+        if exog is None
+        else pd.DataFrame(columns, frame.index)
     )
 
 
@@ -178,7 +189,8 @@ def _fitted_rows(spec: ModelSpec) -> Iterator[tuple[Array | slice, Array, Array]
 def _new_rows(
     spec: ModelSpec, frame: pd.DataFrame, offset: Array
 ) -> Iterator[tuple[Array | slice, Array, Array]]:
-    table, design = spec.problem.table, spec.problem.design
+    table = spec.problem.table
+    design = spec.problem.design
     names = [*table.variables(design.basis.atoms), *variables_of(spec.offsets)]
     read = {name: Column.read(name, series_named(frame, name, "The formula")) for name in names}
     atoms = (table.atoms[number] for number in table.with_arguments(design.basis.atoms))
@@ -189,9 +201,12 @@ def _new_rows(
         read[name] = table.columns[name].conform(require_finite_column(column.take(complete)))
         warn_of_extrapolation(spec, read[name], "In exog,", np.inf)
     for block in row_blocks(len(complete), design.basis.size):
-        rows, columns = complete[block], {name: c.take(block) for name, c in read.items()}
-        own = (single_column(factor, table.evaluator(columns)) for factor in spec.offsets)
-        yield rows, design.matrix(table, columns, len(rows)), sum(own, offset[rows])
+        rows = complete[block]
+        columns = {name: c.take(block) for name, c in read.items()}
+        formula_offsets = (
+            single_column(factor, table.evaluator(columns)) for factor in spec.offsets
+        )
+        yield rows, design.matrix(table, columns, len(rows)), sum(formula_offsets, offset[rows])
 
 
 def _offset(spec: ModelSpec, frame: pd.DataFrame, offset: Any) -> Array:

@@ -51,7 +51,10 @@ class CSResults(Inference, Effects, Policies, Predictions):
         self, model: Any, options: Options, fitted: Fit, remembered: dict[str, Any] | None = None
     ) -> None:
         # `remembered` holds what the summary needs once the rows have been removed.
-        self._model, self._options, self._fit, self._remembered = model, options, fitted, remembered
+        self._model = model
+        self._options = options
+        self._fit = fitted
+        self._remembered = remembered
 
     @property
     def model(self) -> Any:
@@ -112,7 +115,10 @@ class CSResults(Inference, Effects, Policies, Predictions):
         return [*self._fit.findings, *self._fit.checked, *quick]
 
     def _findings(self) -> list[Finding]:
-        """All but the one that `_row_facts` adds, which takes a further pass over the units."""
+        """Return every finding but that on few degrees of freedom.
+
+        That one takes a further pass over the units, so `_row_facts` adds it.
+        """
         return [*self._spec.data_findings, *self._spec.source_findings, *self._fit_findings()]
 
     @property
@@ -220,16 +226,19 @@ class CSResults(Inference, Effects, Policies, Predictions):
             n_jobs=arguments.workers(n_jobs),
             progress=arguments.flag("progress", progress),
         )
-        refit, known = self._checked(self.model, options), self._findings()
+        refit = self._checked(self.model, options)
+        already_reported = self._findings()
         for finding in refit._findings():
-            if finding not in known:
+            if finding not in already_reported:
                 warn(finding)
         return refit
 
     def _row_facts(self) -> dict[str, Any]:
+        """Return what the summary needs from the rows, which `remove_data` keeps in their place."""
         if self._remembered is not None:
             return self._remembered
-        spec, findings = self._spec, self._findings()
+        spec = self._spec
+        findings = self._findings()
         # The jackknife is undefined if a level is in a single unit, which has its own finding.
         if self.cov_type == "sandwich" and all(f.code != "single-unit-level" for f in findings):
             findings += few_degrees_of_freedom(spec.problem, self._coefficients)
@@ -241,9 +250,10 @@ class CSResults(Inference, Effects, Policies, Predictions):
         }
 
     def _report(self, alpha: float) -> Report:
-        about, row_facts = (self._spec, self._options, self._fit), self._row_facts()
-        facts = description.facts_of(*about)
-        if (events := row_facts.get("events")) is not None:
+        row_facts = self._row_facts()
+        facts = description.facts_of(self._spec, self._options, self._fit)
+        events = row_facts.get("events")
+        if events is not None:
             facts["Events"] = f"{events:,} of {self.nobs:,} rows"
         facts["Effective sample size"] = f"{row_facts['effective size']:,.1f}"
         tables = {"Coefficients": self._coefficient_table(alpha)}
@@ -251,7 +261,10 @@ class CSResults(Inference, Effects, Policies, Predictions):
         if self._spec.error_names:
             tables["Measurement error"] = pd.DataFrame(row_facts["error"])
         return Report(
-            description.title(*about[:2]), facts, tables, list(map(str, row_facts["findings"]))
+            description.title(self._spec, self._options),
+            facts,
+            tables,
+            list(map(str, row_facts["findings"])),
         )
 
     def remove_data(self) -> None:
@@ -261,7 +274,8 @@ class CSResults(Inference, Effects, Policies, Predictions):
         jackknife keeps each unit's influence on the coefficients, which its tests need.
         """
         if self._remembered is None:
-            self._remembered, units = self._row_facts(), self._spec.problem.recorded.units
+            self._remembered = self._row_facts()
+            units = self._spec.problem.recorded.units
             self._model = self.model._with(self._spec.without_rows(self._fit))
             self._fit = self._fit.without_rows(units, self.cov_type)
             for cached in ("_estimates", "_coefficients", "_with_hazards"):
@@ -370,5 +384,5 @@ class CSResults(Inference, Effects, Policies, Predictions):
             return Diagnostics._of(self, at)
 
     def __repr__(self) -> str:
-        about = f"{self.model!r}, {self._options.correction.name}, {self.cov_type}"
-        return self._with_coefficients(f"<CSResults of {about}>")
+        heading = f"{self.model!r}, {self._options.correction.name}, {self.cov_type}"
+        return self._with_coefficients(f"<CSResults of {heading}>")

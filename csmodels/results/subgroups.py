@@ -26,7 +26,9 @@ _SHARP_EDGE = 15
 
 @dataclass(frozen=True, eq=False)
 class Subgroups:
-    """`labels` has a row for each subgroup, or for each value that `modifiers` give to everyone.
+    """The groups of people over whom an estimate is averaged.
+
+    `labels` has a row for each subgroup, or for each value that `modifiers` give to everyone.
 
     `codes` gives each analysed row's subgroup, or −1 outside them all. It is None for everyone.
     """
@@ -69,7 +71,12 @@ def subgroups(spec: ModelSpec, by: Any, among: Any) -> Subgroups:
     group_of = np.full(len(columns[0].values), -1)
     group_of[rows] = inverse.ravel()
     named = zip(columns, levels, present, strict=True)
-    labels = pd.DataFrame({c.name: [own[code] for code in found] for c, own, found in named})
+    labels = pd.DataFrame(
+        {
+            c.name: [column_levels[code] for code in level_codes]
+            for c, column_levels, level_codes in named
+        }
+    )
     return Subgroups(labels, group_of, {})
 
 
@@ -81,7 +88,7 @@ def _modifier_values(spec: ModelSpec, by: Mapping[Any, Any]) -> pd.DataFrame:
             f"by can give values only to the covariates in the formula ({listing(allowed)}), not "
             f"to {listing(by)}. Add the modifier there, with its interactions."
         )
-    values = [list(own) if pd.api.types.is_list_like(own) else [own] for own in by.values()]
+    values = [list(given) if pd.api.types.is_list_like(given) else [given] for given in by.values()]
     if not 0 < math.prod(map(len, values)) <= MAX_SUBGROUPS:
         raise CSModelsError(f"by must give from 1 to {MAX_SUBGROUPS} combinations of values.")
     return pd.DataFrame(itertools.product(*values), columns=list(by))
@@ -114,32 +121,35 @@ def _selection(spec: ModelSpec, among: Any) -> Array:
 
 def _require_baseline(spec: ModelSpec, mask: Array, argument: str) -> None:
     """Refuse a group that was cut out by the outcome, or by a value that has error."""
-    recorded, variances = spec.problem.recorded, spec.error_variances()
-    known = (*spec.problem.adjusted, *spec.problem.outcome.baseline_variables)
-    outcomes = [name for name in spec.outcome_factor.variables if name not in known]
+    recorded = spec.problem.recorded
+    variances = spec.error_variances()
+    baseline = (*spec.problem.adjusted, *spec.problem.outcome.baseline_variables)
+    outcomes = [name for name in spec.outcome_factor.variables if name not in baseline]
     suspects = {name: recorded.table.columns[name].values for name in (*spec.inexact, *outcomes)}
     for name, values in (suspects | {spec.problem.outcome.name: recorded.response}).items():
-        inside, outside = values[mask], values[~mask]
+        inside = values[mask]
+        outside = values[~mask]
         if min(len(inside), len(outside)) <= 5:
             return
         if inside.min() > outside.max() or inside.max() < outside.min():
             raise _not_exact(argument, name)
         # Error blurs the edges of any group that was picked without it.
         blur = np.sqrt(variances.get(name, 0.0)) / 4
-        for sign in (1, -1) if blur else ():
-            edge = np.min(sign * inside)
-            at_edge = np.sum(sign * inside < edge + blur)
-            if at_edge >= _SHARP_EDGE and np.sum(sign * outside < edge) > at_edge:
-                warn(
-                    Finding(
-                        "picked-by-reading",
-                        f"The rows that {argument} picks stop sharply at {name} = {sign * edge:g}. "
-                        f"If they were picked by the measured {name!r}, their errors are not "
-                        "typical, and the result is biased.",
-                        "Pick them by variables that are measured without error.",
+        if blur:
+            for sign in (1, -1):
+                edge = np.min(sign * inside)
+                at_edge = np.sum(sign * inside < edge + blur)
+                if at_edge >= _SHARP_EDGE and np.sum(sign * outside < edge) > at_edge:
+                    warn(
+                        Finding(
+                            "picked-by-reading",
+                            f"The rows that {argument} picks stop sharply at {name} = "
+                            f"{sign * edge:g}. If they were picked by the measured {name!r}, their "
+                            "errors are not typical, and the result is biased.",
+                            "Pick them by variables that are measured without error.",
+                        )
                     )
-                )
-                return
+                    return
 
 
 def _evaluated(spec: ModelSpec, text: str) -> tuple[Array, list[Finding]]:
@@ -173,13 +183,15 @@ def _not_exact(argument: str, name: str) -> CSModelsError:
 
 def _column(spec: ModelSpec, value: Any, argument: str) -> Column:
     """An exact exposure may pick the people for `among`, as it does the treated."""
-    problem, columns = spec.problem, spec.problem.recorded.table.columns
+    problem = spec.problem
+    columns = spec.problem.recorded.table.columns
     is_kept = isinstance(value, str) and value in columns
     column = columns[value] if is_kept else spec.row_index.column(value, argument)
     require_complete(column)
     if not is_kept:
         warn_of_variants(column.name, column.without_unused_levels().levels)
-    name, modelled = column.name, problem.adjusted
+    name = column.name
+    modelled = problem.adjusted
     is_outcome = name not in (*modelled, *problem.outcome.baseline_variables)
     is_outcome &= name in spec.outcome_factor.variables
     if is_outcome or name in spec.inexact or (name in problem.exposures and argument == "by"):

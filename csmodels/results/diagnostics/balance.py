@@ -27,7 +27,8 @@ from csmodels.parts.weighting import Weighting
 
 def _derived(problem: Problem, moving: set[str]) -> Iterator[Feature]:
     """The propensity models' error-free transforms and interactions, such as I(L ** 2)."""
-    table, seen = problem.table, set[str]()
+    table = problem.table
+    seen = set[str]()
     for design in (model.design for model in density_models(problem.weight_models, "propensity")):
         skipped = design.terms_involving(table, moving)
         for term in design.terms:
@@ -47,13 +48,12 @@ def balance(spec: ModelSpec, solution: Solution) -> tuple[pd.DataFrame, pd.DataF
 
     The third has the standard deviation of each exposure that is an indicator.
     """
-    problem, cohort = solution.problem, solution.cohort
-    known = outside_columns(problem.weight_models, cohort)
-    usable = {n: c for n, c in known.items() if len(c.levels) <= 50 and not c.missing.any()}
-    sources, names = (
-        {**usable, **cohort.table.columns},
-        [*problem.exposures, *spec.variables, *usable],
-    )
+    problem = solution.problem
+    cohort = solution.cohort
+    outside = outside_columns(problem.weight_models, cohort)
+    usable = {n: c for n, c in outside.items() if len(c.levels) <= 50 and not c.missing.any()}
+    sources = {**usable, **cohort.table.columns}
+    names = [*problem.exposures, *spec.variables, *usable]
     # The weights leave the exposures related to the numerator's terms, so balance is given those.
     numerators = density_models(problem.weight_models, "numerator")
     features = design_features(
@@ -68,10 +68,11 @@ def balance(spec: ModelSpec, solution: Solution) -> tuple[pd.DataFrame, pd.DataF
     continuous = [j for j in exposures if features[j].variable not in spec.levels]
     squares = dict(enumerate(continuous, start=len(features)))
     features += [features[j].squared() for j in continuous]
-    weightings = {"before": Weighting(cohort)} | (
-        {"after": solution.weighting} if problem.weight_models else {}
-    )
-    matrices, sds = {}, {}
+    weightings = {"before": Weighting(cohort)}
+    if problem.weight_models:
+        weightings["after"] = solution.weighting
+    matrices = {}
+    sds = {}
     indicators = [
         j for j in exposures if j not in continuous and len(np.unique(features[j].exact)) == 2
     ]

@@ -28,7 +28,9 @@ if TYPE_CHECKING:
 
     from csmodels.results.results import CSResults
 
-_SHOWN_PAIRS, _SHOWN_ROWS, _SHOWN_EFFECTS = 12, 5, 4
+_SHOWN_PAIRS = 12
+_SHOWN_ROWS = 5
+_SHOWN_EFFECTS = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -88,9 +90,11 @@ class Diagnostics(Summarised):
 
     @classmethod
     def _of(cls, results: CSResults, at: Any) -> Diagnostics:
-        spec, options = results._spec, results._options
+        spec = results._spec
+        options = results._options
         solution = correct(spec.problem, replace(options, start=results._fit.coefficients)).solution
-        notes, monte_carlo = list(map(str, results._findings())), None
+        notes = list(map(str, results._findings()))
+        monte_carlo = None
         if not options.correction.solves_corrected_equations:
             notes.append(f"These checks take the {options.correction.stand_ins} values as true.")
         with np.errstate(all="ignore"):
@@ -141,10 +145,8 @@ class Diagnostics(Summarised):
 
     def summary(self) -> Summary:
         """Show the tables, with the largest imbalances and the most influential rows."""
-        facts, notes = (
-            {"Model": self._formula, "Rows": f"{len(self.influence):,}"},
-            list(self._notes),
-        )
+        facts = {"Model": self._formula, "Rows": f"{len(self.influence):,}"}
+        notes = list(self._notes)
         shown = {}
         if self.weights is not None:
             facts["Effective sample size"] = f"{self.weights['effective sample size']:,.1f}"
@@ -222,9 +224,15 @@ def _exposure_effects(results: CSResults) -> tuple[tuple[str, float], ...]:
 def _monte_carlo_error(
     results: CSResults, at: Any, solution: Solution, linearisation: Linearisation
 ) -> pd.DataFrame:
-    """Two independent sets of draws differ, row by row, with twice the Monte Carlo variance."""
-    labels, se, gradient = list(results.params.index), results.bse.to_numpy(), results._working[1]
-    function, own = solution.function, solution.slices[OUTCOME]
+    """Tabulate the Monte Carlo error of the coefficients, and of the curve at any doses `at`.
+
+    Two independent sets of draws differ, row by row, with twice the Monte Carlo variance.
+    """
+    labels = list(results.params.index)
+    se = results.bse.to_numpy()
+    gradient = results._working[1]
+    function = solution.function
+    outcome_block = solution.slices[OUTCOME]
     if at is not None:
         if "mean" not in solution.problem.outcome.measures:
             raise CSModelsError(
@@ -239,12 +247,14 @@ def _monte_carlo_error(
         )
         gradient = np.vstack([gradient, slopes[0] / totals[0]])
     rule = cast(MonteCarlo, function.rule)
-    other, variance = function.on(solution.weighting, replace(rule, seed=rule.seed + 1)), 0 * se
+    other = function.on(solution.weighting, replace(rule, seed=rule.seed + 1))
+    variance = 0 * se
     for rows in solution.cohort.blocks(function.width):
         first, second = (f.evaluate(rows, "scores").scores[OUTCOME] for f in (function, other))
-        variance += ((gradient @ linearisation.inverse[own, own] @ (first - second)) ** 2).sum(
-            1
-        ) / 2
+        differences = (
+            gradient @ linearisation.inverse[outcome_block, outcome_block] @ (first - second)
+        )
+        variance += (differences**2).sum(axis=1) / 2
     needed = np.ceil(rule.draws * variance / (0.02 * se) ** 2).astype(int)
     columns = {"std_err": se, "mc_error": np.sqrt(variance), "n_draws for 2% of std_err": needed}
     return pd.DataFrame(columns, labels)

@@ -45,11 +45,13 @@ def draw(
 
 def _scatter(ax: Axes, x: Any, y: Any) -> None:
     """Very many points are thinned evenly, but the extremes in either direction are kept."""
-    x, y = np.asarray(x), np.asarray(y)
+    x = np.asarray(x)
+    y = np.asarray(y)
     if len(x) > _MAX_POINTS:
         ends = [np.argsort(values)[np.r_[:500, -500:0]] for values in (x, y)]
         kept = np.unique(np.concatenate([np.arange(0, len(x), len(x) // _MAX_POINTS + 1), *ends]))
-        x, y = x[kept], y[kept]
+        x = x[kept]
+        y = y[kept]
     ax.plot(x, y, "o", color="0.35", markersize=2.5, markeredgewidth=0, alpha=0.6)
 
 
@@ -71,7 +73,8 @@ def weights(values: pd.Series, size: float, ax: Axes) -> None:
 
 
 def love(table: pd.DataFrame, measure: str, ax: Axes) -> None:
-    table, places = table.iloc[::-1], range(len(table))
+    table = table.iloc[::-1]
+    places = range(len(table))
     if "after" in table:
         ax.hlines(places, table["before"], table["after"], color="0.8", linewidth=1, zorder=1)
     for when, colour, marker in zip(table, ("#D55E00", "#0072B2"), "^o", strict=False):
@@ -112,7 +115,8 @@ def influence(table: pd.DataFrame, ax: Axes) -> None:
 
 def schoenfeld(residuals: pd.Series, coefficient: float, ax: Axes) -> None:
     """Time is spaced by its rank, as in the test."""
-    times, ranks = residuals.index.to_numpy(), pd.Series(np.arange(len(residuals)))
+    times = residuals.index.to_numpy()
+    ranks = pd.Series(np.arange(len(residuals)))
     _scatter(ax, ranks, residuals)
     bins = _trend(ax, ranks, residuals)
     middles, means = (
@@ -121,7 +125,8 @@ def schoenfeld(residuals: pd.Series, coefficient: float, ax: Axes) -> None:
     reach = 1.96 * np.nan_to_num([residuals.iloc[b].sem() for b in bins])
     ax.fill_between(middles, means - reach, means + reach, color="black", alpha=0.15, linewidth=0)
     # Single residuals scatter so widely that they would flatten any trend.
-    if (height := 2 * np.max(np.abs(means - coefficient) + reach)) > 0:
+    height = 2 * np.max(np.abs(means - coefficient) + reach)
+    if height > 0:
         ax.set_ylim(coefficient - height, coefficient + height)
     ax.axhline(coefficient, color="#D55E00", linestyle="--", linewidth=1)
     ticks = np.unique(np.linspace(0, len(times) - 1, 5).astype(int))
@@ -164,9 +169,9 @@ def _leverage(name: str, table: pd.DataFrame, ax: Axes) -> None:
 
 def bland_altman(name: str, pair: pd.DataFrame, ax: Axes) -> None:
     """Against a true value, the difference is plotted on that, and not on the mean."""
-    own, reference = (pair[column] for column in pair)
-    level = reference if "true" in pair else (own + reference) / 2
-    gaps = own - reference
+    reading, reference = (pair[column] for column in pair)
+    level = reference if "true" in pair else (reading + reference) / 2
+    gaps = reading - reference
     _scatter(ax, level, gaps)
     ax.axhline(gaps.mean(), color="black", linewidth=1)
     for side in (-1.96, 1.96):
@@ -182,12 +187,12 @@ def differences(name: str, pair: pd.DataFrame, ax: Axes) -> None:
 
 
 def agreement(name: str, pair: pd.DataFrame, ax: Axes) -> None:
-    own, reference = pair
-    _scatter(ax, pair[reference], pair[own])
-    _trend(ax, pair[reference], pair[own])
+    reading, reference = pair
+    _scatter(ax, pair[reference], pair[reading])
+    _trend(ax, pair[reference], pair[reading])
     ax.axline((pair[reference].mean(),) * 2, slope=1, **_GUIDE)
     ax.set(
         title="Agreement",
         xlabel=f"{reference.capitalize()} {name}",
-        ylabel=f"{own.capitalize()} {name}",
+        ylabel=f"{reading.capitalize()} {name}",
     )

@@ -40,7 +40,8 @@ def propensity_residuals(spec: ModelSpec, solution: Solution) -> dict[str, pd.Da
 
 def goodness_of_fit(spec: ModelSpec, solution: Solution) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the tests, and the means within the groups."""
-    cohort, groups = solution.cohort, _risk_groups(solution)
+    cohort = solution.cohort
+    groups = _risk_groups(solution)
     members = {f"group {group}": (groups == group) * 1.0 for group in range(groups.max() + 1)}
     table, added = cohort.table.with_values(members)
     grouped = score_test(solution, [(number,) for number in added], cohort.with_table(table))
@@ -55,8 +56,8 @@ def goodness_of_fit(spec: ModelSpec, solution: Solution) -> tuple[pd.DataFrame, 
     weights = np.broadcast_to(cohort.sampling_weights * solution.weighting.corrected, len(groups))
     sums = dict(zip(("observed", "expected"), solution.function.outcomes(), strict=True))
     means = {k: np.bincount(groups, v) / np.bincount(groups, weights) for k, v in sums.items()}
-    found = pd.DataFrame.from_dict(rows, orient="index", columns=["chi2", "terms", "pvalue"])
-    return found, pd.DataFrame(
+    test_table = pd.DataFrame.from_dict(rows, orient="index", columns=["chi2", "terms", "pvalue"])
+    return test_table, pd.DataFrame(
         {"rows": np.bincount(groups, cohort.shares).round().astype(int), **means}
     )
 
@@ -66,7 +67,8 @@ def _risk_groups(solution: Solution, most: int = 10) -> Array:
 
     Groups that depended on a mismeasured value would show a lack of fit even for a true model.
     """
-    function, cohort = solution.function, solution.cohort
+    function = solution.function
+    cohort = solution.cohort
     blocks = cohort.blocks(function.width)
     risk = join(
         [function.expansion.shape_coefficients(function.coefficients, r)[0] for r in blocks]

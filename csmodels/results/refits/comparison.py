@@ -71,7 +71,8 @@ class Comparison(Refits, Summarised):
 
     def summary(self) -> Summary:
         """Show each coefficient and its standard error under the four corrections."""
-        frame, corrections = self.summary_frame(), _corrections(self._original)
+        frame = self.summary_frame()
+        corrections = _corrections(self._original)
         frame["shown"] = [
             f"{number(estimate)} ({number(se)})" if status == "ok" else status
             for estimate, se, status in frame[["estimate", "std_err", "status"]].to_numpy().tolist()
@@ -83,7 +84,8 @@ class Comparison(Refits, Summarised):
         fitted = next(refit.results for refit in self._refits if refit.results is not None)
         facts = {"Model": fitted.model.formula, "Covariance": fitted.cov_type}
         if absent := [c for c in corrections if c.name not in self.results]:
-            labels, causes = (c.label for c in absent), absent[0].unsuited(fitted._spec.problem)
+            labels = (c.label for c in absent)
+            causes = absent[0].unsuited(fitted._spec.problem)
             facts["Not available"] = ", with ".join([" and ".join(labels), *causes[:1]])
         tables = {"Coefficient (standard error)": table.rename_axis(None)}
         return Summary(Report("Corrections compared", facts, tables, list(self._notes)))

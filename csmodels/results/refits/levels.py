@@ -9,7 +9,10 @@ from csmodels.fitting.spec import ModelSpec
 
 @dataclass(frozen=True)
 class Level:
-    """`labels` are its columns in a table. Making its `spec` may find no solution."""
+    """One amount of error in a sensitivity analysis.
+
+    `labels` are its columns in a table. `spec` makes its model, and may raise `NoSolutionError`.
+    """
 
     name: str
     labels: dict[str, Any]
@@ -18,7 +21,10 @@ class Level:
 
 @dataclass(frozen=True)
 class Levels:
-    """`varied` names the variables whose error they set as a fraction."""
+    """The levels of a sensitivity analysis.
+
+    `varied` names the variables whose error they set as a fraction.
+    """
 
     each: list[Level]
     varied: tuple[str, ...] = ()

@@ -87,15 +87,19 @@ class Sensitivity(Refits, Summarised):
 
     def _fitted_position(self) -> int | None:
         """Which level, if any, repeats the fit that this analysis started from."""
-        own = self._original.params
-        found = (r is not None and np.allclose(r.params, own, 1e-6, 0) for r in self.results)
-        return next((position for position, is_same in enumerate(found) if is_same), None)
+        fitted_params = self._original.params
+        matches = (
+            r is not None and np.allclose(r.params, fitted_params, 1e-6, 0) for r in self.results
+        )
+        return next((position for position, is_same in enumerate(matches) if is_same), None)
 
     def _fitted_labels(self) -> dict[str, float]:
         """Where the original fit lies among the levels, as far as their columns can say."""
-        if (position := self._fitted_position()) is not None:
+        position = self._fitted_position()
+        if position is not None:
             return self._refits[position].labels
-        spec, labels = self._original._spec, self._refits[0].labels
+        spec = self._original._spec
+        labels = self._refits[0].labels
         name = next(iter(self._varied or spec.error_names), "")
         if (
             "error_variance" not in labels
@@ -106,16 +110,16 @@ class Sensitivity(Refits, Summarised):
             return {}
         cohort = spec.by_row
         variance = spec.error_variances()[name]
-        found = {
+        labels_as_fitted = {
             "error_fraction": variance / cohort.table.columns[name].values.var(ddof=1),
             "reliability": spec.reliabilities()[name],
             "error_variance": variance,
         }
-        return {key: float(value) for key, value in found.items() if key in labels}
+        return {key: float(value) for key, value in labels_as_fitted.items() if key in labels}
 
     def _fitted_name(self) -> str:
-        found = [(k, v) for k, v in self._fitted_labels().items() if k != "level"]
-        return ", ".join(["As fitted", *(f"{k.replace('_', ' ')} {v:.3g}" for k, v in found[:1])])
+        labels = [(k, v) for k, v in self._fitted_labels().items() if k != "level"]
+        return ", ".join(["As fitted", *(f"{k.replace('_', ' ')} {v:.3g}" for k, v in labels[:1])])
 
     def _fitted_contrast(self, pair: tuple[Any, Any], scale: str, alpha: float) -> pd.Series:
         return self._original.contrast(*pair, scale, alpha=alpha, **self._timing()).iloc[-1]
@@ -133,9 +137,11 @@ class Sensitivity(Refits, Summarised):
         return self.contrast(*pair, scale, alpha=alpha, time=None if times is None else times[-1])
 
     def _contrast_label(self, scale: str) -> str:
-        about = self._description
+        description = self._description
         return axis_label(
-            about | {"times": None if about.get("times") is None else about["times"][-1:]}, scale
+            description
+            | {"times": None if description.get("times") is None else description["times"][-1:]},
+            scale,
         )
 
     def null_crossing(
@@ -147,37 +153,45 @@ class Sensitivity(Refits, Summarised):
         error fraction or a reliability, found by refitting between the two levels that bracket it,
         or for another list the first such ``level``. None means that no solved level differs.
         """
-        pair, scale = self._pair(a1, a0), self._scale(scale)
+        pair = self._pair(a1, a0)
+        scale = self._scale(scale)
         null = null_value(scale)
 
         def sides(table: pd.DataFrame) -> Any:
             return ((table["ci_lower"] > null) * 1 - (table["ci_upper"] < null)).to_numpy()
 
         table = self._by_rising_error(self._last_contrast(pair, scale, alpha))
-        levels, found = table.iloc[:, 0].tolist(), sides(table)
-        if np.all(found == found[0]):
+        levels = table.iloc[:, 0].tolist()
+        side_by_level = sides(table)
+        if np.all(side_by_level == side_by_level[0]):
             return None
-        position = int(np.argmax(found != found[0]))
-        low, high = levels[position - 1], levels[position]
+        position = int(np.argmax(side_by_level != side_by_level[0]))
+        low = levels[position - 1]
+        high = levels[position]
         if not self._varied:
             return float(high)
         # The limit that crosses is the lower one if either level has it above the null.
-        limit = "ci_lower" if 1 in (found[0], found[position]) and found[0] != -1 else "ci_upper"
-        known = dict(zip(levels, table[limit] - null, strict=True))
+        limit = (
+            "ci_lower"
+            if 1 in (side_by_level[0], side_by_level[position]) and side_by_level[0] != -1
+            else "ci_upper"
+        )
+        limit_less_null = dict(zip(levels, table[limit] - null, strict=True))
 
         def distance(fraction: float) -> float:
-            if fraction not in known:
+            if fraction not in limit_less_null:
                 restate = self._original.model._at_level
                 spec = partial(restate, self._basis(), table.columns[0], self._varied, fraction)
                 refit = _corrected(self._original, spec)
-                known[fraction] = (
+                limit_less_null[fraction] = (
                     refit.contrast(*pair, scale, alpha=alpha, **self._timing())[limit].iloc[-1]
                     - null
                 )
-            return float(np.arctan(known[fraction] / unit))
+            return float(np.arctan(limit_less_null[fraction] / unit))
 
         # Refits keep the seed, so that a bootstrap or SIMEX moves smoothly with the error too.
-        options, unit = self._original._options, table["std_err"].iloc[position - 1] or 1.0
+        options = self._original._options
+        unit = table["std_err"].iloc[position - 1] or 1.0
         is_slow = options.cov_type == "bootstrap" or options.correction.least_draws > 0
         key = repr((pair, scale, alpha))
         if key not in self._crossings:
@@ -186,7 +200,9 @@ class Sensitivity(Refits, Summarised):
                     crossing = optimize.brentq(distance, low, high, xtol=1e-3 if is_slow else 1e-6)
             except NoSolutionError:
                 past = [
-                    f for f, d in known.items() if (f - low) * (high - low) > 0 >= d * known[low]
+                    f
+                    for f, d in limit_less_null.items()
+                    if (f - low) * (high - low) > 0 >= d * limit_less_null[low]
                 ]
                 crossing = min(past, key=lambda level: abs(level - low))
             self._crossings[key] = float(crossing)
@@ -200,7 +216,8 @@ class Sensitivity(Refits, Summarised):
         self, a1: Any = None, a0: Any = None, scale: str | None = None, *, alpha: float = 0.05
     ) -> Summary:
         """Show one contrast at each level, and where its interval first crosses the null."""
-        pair, scale = self._pair(a1, a0), self._scale(scale)
+        pair = self._pair(a1, a0)
+        scale = self._scale(scale)
         table = self._last_contrast(pair, scale, alpha)
         crossing = self.null_crossing(*pair, scale, alpha=alpha)
         lowest = self._by_rising_error(table).iloc[0]
@@ -208,9 +225,11 @@ class Sensitivity(Refits, Summarised):
         verdict = (
             f"The {100 * (1 - alpha):g}% interval {'includes' if includes else 'excludes'} the null"
         )
-        own = self._fitted_contrast(pair, scale, alpha)
+        as_fitted = self._fitted_contrast(pair, scale, alpha)
         if crossing is None:
-            is_alike = includes == (own["ci_lower"] <= null_value(scale) <= own["ci_upper"])
+            is_alike = includes == (
+                as_fitted["ci_lower"] <= null_value(scale) <= as_fitted["ci_upper"]
+            )
             verdict += (
                 f" at every level with a solution{'' if is_alike else ', but not as fitted'}."
             )
@@ -225,14 +244,15 @@ class Sensitivity(Refits, Summarised):
             "Contrast": f"{kind}, {first} against {second}",
             "Null crossing": verdict,
         }
-        name, _, level = self._fitted_name().partition(", ")
-        facts[name] = "{} ({} to {})".format(
-            *map(number, own[["estimate", "ci_lower", "ci_upper"]])
-        ) + f", at {level}" * bool(level)
-        shown = [
-            f"{level:.4g}" + " (fitted)" * (j == self._fitted_position())
-            for j, level in enumerate(table.iloc[:, 0])
-        ]
+        name, _, fitted_level = self._fitted_name().partition(", ")
+        estimate, lower, upper = map(number, as_fitted[["estimate", "ci_lower", "ci_upper"]])
+        facts[name] = f"{estimate} ({lower} to {upper})"
+        if fitted_level:
+            facts[name] += f", at {fitted_level}"
+        shown = [f"{level:.4g}" for level in table.iloc[:, 0]]
+        fitted_position = self._fitted_position()
+        if fitted_position is not None:
+            shown[fitted_position] += " (fitted)"
         table = table.iloc[:, 1:].set_axis(pd.Index(shown, name=table.columns[0]))
         if (table["status"] == "ok").all():
             table = table.drop(columns="status")
@@ -268,7 +288,10 @@ class Sensitivity(Refits, Summarised):
 
 
 def _corrected(original: CSResults, spec: Callable[[], ModelSpec]) -> CSResults:
-    """A naive fit would be the same at every level, so it is replaced by the corrected score."""
+    """Refit at one level, with the original's correction.
+
+    A naive fit would be the same at every level, so it is replaced by the corrected score.
+    """
     correction = original._options.correction
     if correction.ignores_error:
         offered = original.model._corrections.values()

@@ -20,13 +20,15 @@ def plot_levels(
     analysis: Sensitivity, ax: Any, alpha: float, simultaneous: bool, x: str | None
 ) -> Figure:
     figure, axes = plotting.panels(ax, len(analysis._refits), sharex=True, sharey=True)
-    drawn, fitted, original = [], analysis._fitted_position(), None
+    drawn = []
+    fitted = analysis._fitted_position()
+    original = None
     if fitted is None and analysis._original._remembered is None:
         original = analysis._original.dose_response(
             pd.DataFrame(analysis._doses), **analysis._timing()
         )
     for position, (panel, refit) in enumerate(zip(axes, analysis._refits, strict=True)):
-        title = refit.name + " (fitted)" * (position == fitted)
+        title = f"{refit.name} (fitted)" if position == fitted else refit.name
         panel.set_title(plotting.plain(title), fontsize="medium")
         if refit.curve is None:
             panel.text(0.5, 0.5, "No solution", ha="center", transform=panel.transAxes)
@@ -39,7 +41,8 @@ def plot_levels(
         curve._draw_histogram(panel, str(x))
     shown = [panel for panel, _ in drawn]
     plotting.add_legend(shown[0])
-    x_label, y_label = shown[0].get_xlabel(), shown[0].get_ylabel()
+    x_label = shown[0].get_xlabel()
+    y_label = shown[0].get_ylabel()
     limits = np.array([panel.get_ylim() for panel in shown])
     for panel in axes:
         place = panel.get_subplotspec()
@@ -78,18 +81,16 @@ def plot_contrast(
     # As lines, not a collection, so that the legend keeps clear of them.
     axes.plot([places, places], table[["ci_lower", "ci_upper"]].T.to_numpy(), color="black")
     axes.plot(places, table["estimate"], "o", color="black")
-    own, fitted = (
-        analysis._fitted_contrast(pair, scale, alpha),
-        analysis._fitted_labels().get(places.name),
-    )
+    as_fitted = analysis._fitted_contrast(pair, scale, alpha)
+    fitted = analysis._fitted_labels().get(places.name)
     if fitted is None or ("slope" in table and analysis._fitted_position() is None):
-        axes.axhline(own["estimate"], label="As fitted", **plotting.FITTED)
+        axes.axhline(as_fitted["estimate"], label="As fitted", **plotting.FITTED)
     else:
         marked: dict[str, Any] = plotting.FITTED | {"linestyle": ""}
-        axes.plot([fitted] * 2, own[["ci_lower", "ci_upper"]].tolist(), color=marked["color"])
+        axes.plot([fitted] * 2, as_fitted[["ci_lower", "ci_upper"]].tolist(), color=marked["color"])
         axes.plot(
             fitted,
-            own["estimate"],
+            as_fitted["estimate"],
             "D",
             label="As fitted",
             **marked,
@@ -98,7 +99,8 @@ def plot_contrast(
     plotting.add_legend(axes, frameon=True)
     mark_null(axes, scale)
     marks = [(place, "no solution") for place in places[table["status"] != "ok"]]
-    if (crossing := analysis.null_crossing(*pair, scale, alpha=alpha)) is not None:
+    crossing = analysis.null_crossing(*pair, scale, alpha=alpha)
+    if crossing is not None:
         order = np.argsort(levels.to_numpy())
         place = np.interp(crossing, levels.iloc[order], places.iloc[order])
         marks.append((place, "interval crosses the null"))

@@ -20,7 +20,11 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Refit:
-    """`labels` are the columns that identify it in a table. Without `results`, see `failure`."""
+    """One of several fits of a model.
+
+    `labels` are the columns that identify it in a table. If it has no solution, `results` and
+    `curve` are None, and `failure` says why.
+    """
 
     name: str
     labels: dict[str, Any]
@@ -54,15 +58,17 @@ class Refits:
         self, refits: Iterable[Refit], grid: Grid, original: CSResults, varied: tuple[str, ...] = ()
     ) -> None:
         self._varied = varied
-        self._refits, self._doses, self._original = list(refits), grid.labels, original
+        self._refits = list(refits)
+        self._doses = grid.labels
+        self._original = original
         if all(refit.results is None for refit in self._refits):
             raise NoSolutionError(f"No fit has a solution. The first: {self._refits[0].failure}")
-        known = original._findings()
+        already_reported = original._findings()
         findings = [
             finding.after(f"{refit.name}: ")
             for refit in self._refits
             for finding in refit.findings()
-            if finding not in known and finding.severity == "warning"
+            if finding not in already_reported and finding.severity == "warning"
         ]
         self._notes = [str(f) for f in (*known, *findings) if f.severity == "warning"]
         for finding in findings:
@@ -73,7 +79,7 @@ class Refits:
     ) -> pd.DataFrame:
         """Stack one table per fit. A fit with no solution keeps only its labels."""
         tables = [table(refit) for refit in self._refits]
-        example = next(found for found in tables if found is not None)
+        example = next(columns for columns in tables if columns is not None)
         size = len(next(iter(example.values())))
         blank = {
             n: values if is_label(n) else np.full(size, np.nan) for n, values in example.items()
@@ -83,7 +89,7 @@ class Refits:
             name: np.repeat([refit.labels[name] for refit in self._refits], size)
             for name in self._refits[0].labels
         }
-        status = np.repeat(["no solution" if found is None else "ok" for found in tables], size)
+        status = np.repeat(["no solution" if columns is None else "ok" for columns in tables], size)
         return pd.DataFrame(side_by_side(side_by_side(labels, body), {"status": status}))
 
     def _curve_frame(self, alpha: float, simultaneous: bool) -> pd.DataFrame:
@@ -97,11 +103,12 @@ class Refits:
         return next(refit.curve for refit in self._refits if refit.curve is not None)._description
 
     def _timing(self, time: Any = None) -> dict[str, Any]:
-        about = self._description
-        measure = None if about.get("measure", "mean") == "mean" else about["measure"]
+        """Return the ``time`` and ``measure`` arguments that repeat those of the curves."""
+        description = self._description
+        measure = None if description.get("measure", "mean") == "mean" else description["measure"]
         if time is not None and measure == "hazard":
             measure = "risk"
-        return {"time": about.get("times") if time is None else time, "measure": measure}
+        return {"time": description.get("times") if time is None else time, "measure": measure}
 
     def contrast(
         self, a1: Any, a0: Any, scale: str | None = None, *, alpha: float = 0.05, time: Any = None

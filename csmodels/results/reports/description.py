@@ -22,7 +22,8 @@ def findings_frame(findings: Iterable[Finding]) -> pd.DataFrame:
 
 
 def facts_of(spec: ModelSpec, options: Options, fit: Fit) -> dict[str, str]:
-    problem, correction = spec.problem, options.correction
+    problem = spec.problem
+    correction = options.correction
     kind = "Outcome model" if spec.estimator.has_outcome_model else "Structural model"
     coding = f" ({spec.outcome_coding})" if spec.outcome_coding else ""
     facts = {
@@ -39,9 +40,9 @@ def facts_of(spec: ModelSpec, options: Options, fit: Fit) -> dict[str, str]:
         knots.setdefault(key, set()).update([spline.knot, spline.penultimate, spline.last])
     if knots:
         facts["Splines"] = "; ".join(
-            f"{label} has knots {', '.join(f'{k:.4g}' for k in sorted(own))} and bandwidth "
+            f"{label} has knots {', '.join(f'{k:.4g}' for k in sorted(places))} and bandwidth "
             f"{bandwidth:.4g}"
-            for (label, bandwidth), own in knots.items()
+            for (label, bandwidth), places in knots.items()
         )
     facts["Correction"] = correction.describe(options)
     terms = problem.design.terms_involving(problem.table, spec.inexact)
@@ -53,7 +54,8 @@ def facts_of(spec: ModelSpec, options: Options, fit: Fit) -> dict[str, str]:
 
 
 def _sample_facts(spec: ModelSpec, options: Options, fit: Fit) -> dict[str, str]:
-    problem, row_index = spec.problem, spec.row_index
+    problem = spec.problem
+    row_index = spec.row_index
     rows = (
         f"{problem.recorded.n_rows:,} analysed; {row_index.n_missing:,} dropped for missing values"
     )
@@ -65,7 +67,7 @@ def _sample_facts(spec: ModelSpec, options: Options, fit: Fit) -> dict[str, str]
         sizes = units.stratum_sizes
         kind = "clusters" if row_index.survey.has_groups else "rows"
         strata = f" in {len(sizes):,} strata" if row_index.survey.has_strata else ""
-        used = f", {units.n_inside:,} analysed" * int(units.n_inside < sizes.sum())
+        used = f", {units.n_inside:,} analysed" if units.n_inside < sizes.sum() else ""
         facts["Design"] = (
             f"{sizes.sum():,} {kind}{strata}{used}; {units.design_df:,.0f} degrees of freedom"
         )
@@ -84,7 +86,8 @@ def effective_sample_size(spec: ModelSpec, fit: Fit) -> float:
 
 
 def error_table(spec: ModelSpec) -> pd.DataFrame:
-    cov, reliabilities = spec.error_covariance(), spec.reliabilities()
+    cov = spec.error_covariance()
+    reliabilities = spec.reliabilities()
     variances = np.diag(cov)
     table = pd.DataFrame({"error variance": variances, "error SD": np.sqrt(variances)}, cov.index)
     table["reliability"] = [reliabilities.get(name, 1.0) for name in cov.index]
@@ -95,7 +98,8 @@ def error_table(spec: ModelSpec) -> pd.DataFrame:
 
 def ratio_name(spec: ModelSpec) -> str:
     """What the exponential of a coefficient is."""
-    if (name := spec.problem.outcome.ratio_name(spec)) is None:
+    name = spec.problem.outcome.ratio_name(spec)
+    if name is None:
         raise CSModelsError(
             f"eform needs a log or logit link, as under the {spec.problem.outcome.link.name} link "
             "a coefficient is not the log of a ratio. For a ratio of means, use contrast(..., "
@@ -106,11 +110,13 @@ def ratio_name(spec: ModelSpec) -> str:
 
 def levels_among_ratios(spec: ModelSpec) -> list[str]:
     """Name the coefficients whose exponential is a level of the outcome, and not a ratio."""
-    design, table = spec.problem.design, spec.problem.table
+    design = spec.problem.design
+    table = spec.problem.table
     if design.has_intercept:
         return ["The intercept is no ratio, but the level when every term is 0."]
     factors = (t for t in design.terms if all(table.atoms[n].coding is not None for n in t.atoms))
-    if spec.problem.outcome.has_baseline or (first := next(factors, None)) is None:
+    first = next(factors, None)
+    if spec.problem.outcome.has_baseline or first is None:
         return []
     return [
         f"With no intercept, the rows of {first.name} are not ratios, but each group's level when "

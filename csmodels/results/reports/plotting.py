@@ -21,7 +21,8 @@ _COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#666666")
 _DASHES = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)))
 _MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 # The intervals along a curve that has no band, and the share of the height that a histogram takes.
-_BARS, _FOOT = 6, 0.1
+_BARS = 6
+_FOOT = 0.1
 FITTED: dict[str, Any] = {"color": "#D55E00", "linestyle": "--", "linewidth": 1, "gid": "labelled"}
 _LEVELS: WeakKeyDictionary[Axes, list[Any]] = WeakKeyDictionary()
 
@@ -65,8 +66,8 @@ def panels(
     )
     for spare in grid.flat[count:]:
         spare.remove()
-    for own in grid.flat[:count]:
-        own.spines[["top", "right"]].set_visible(False)
+    for panel in grid.flat[:count]:
+        panel.spines[["top", "right"]].set_visible(False)
     return figure, list(grid.flat[:count])
 
 
@@ -129,7 +130,8 @@ def draw_estimates(
     `intervals` is "band", "bars" or None.
     """
     number, total = style
-    colour, marker = _COLOURS[number % len(_COLOURS)], _MARKERS[number % len(_MARKERS)]
+    colour = _COLOURS[number % len(_COLOURS)]
+    marker = _MARKERS[number % len(_MARKERS)]
     named: dict[str, Any] = {"label": label, "gid": "labelled"} if label else {"gid": "curve"}
     if is_discrete or len(x) == 1:
         middle, lower, upper = values.to_numpy().T
@@ -140,8 +142,10 @@ def draw_estimates(
         ax.margins(y=0.05 + 0.06 * (total - 1))
         ax.plot(places, middle, marker, color=colour, **named)
         return
-    order, dash = np.argsort(x.to_numpy()), _DASHES[number % len(_DASHES)]
-    places, (middle, lower, upper) = x.to_numpy(float)[order], values.to_numpy()[order].T
+    order = np.argsort(x.to_numpy())
+    dash = _DASHES[number % len(_DASHES)]
+    places = x.to_numpy(float)[order]
+    middle, lower, upper = values.to_numpy()[order].T
     if intervals == "bars":
         # Each curve has its bars at other doses, so that none hides another.
         at = (
@@ -187,7 +191,8 @@ def draw_histogram(ax: Axes, counts: Array, edges: Array, label: str) -> None:
         fontsize="x-small",
         gid="histogram",
     )
-    heights, place = _FOOT * counts / counts.max(), ax.get_xaxis_transform()
+    heights = _FOOT * counts / counts.max()
+    place = ax.get_xaxis_transform()
     # As a plain artist, it leaves the limits of the axes alone.
     ax.add_artist(
         StepPatch(heights, edges, fc="0.75", lw=0, transform=place, gid="histogram", zorder=0)

@@ -19,8 +19,10 @@ from statsmodels.iolib.table import SimpleTable
 
 _WIDTH = 78
 # Numbers outside this range are shown with an exponent.
-_SMALLEST, _LARGEST = 1e-4, 1e7
-_P_VALUES, _STATISTICS = ("P>|z|", "P>|t|", "pvalue"), ("z", "t", "df")
+_SMALLEST = 1e-4
+_LARGEST = 1e7
+_P_VALUES = ("P>|z|", "P>|t|", "pvalue")
+_STATISTICS = ("z", "t", "df")
 _LATEX = {
     **{character: f"\\{character}" for character in "&%$#_{}"},
     **{"\\": r"\textbackslash{}", "~": r"$\sim$", "^": r"\textasciicircum{}", '"': "''"},
@@ -117,13 +119,13 @@ class _Page:
             style = "border-collapse:separate;border-spacing:0.9em 0.1em;margin:0 0 1em"
             return f'<table style="{style}">{caption}{"".join(rows)}</table>'
 
-        parts = [table(self.title, [row(fact, "td", "left") for fact in self.facts])]
+        elements = [table(self.title, [row(fact, "td", "left") for fact in self.facts])]
         for title, (header, *body) in self.tables:
-            parts.append(
+            elements.append(
                 table(title, [row(header, "th", "right"), *(row(r, "td", "right") for r in body)])
             )
-        parts += [f"<p><small>{html.escape(note)}</small></p>" for note in self.notes]
-        return _literal(parts)
+        elements += [f"<p><small>{html.escape(note)}</small></p>" for note in self.notes]
+        return _literal(elements)
 
     def latex(self, label: str) -> str:
         def row(cells: list[str]) -> str:
@@ -219,7 +221,8 @@ class _Rendered(ABC):
     """Pages are made from `tables` and `extra_txt` when asked for, so that edits to those show."""
 
     def _keep(self, report: Report, tables: list[Any]) -> None:
-        self.tables, self._notes = tables, list(report.notes)
+        self.tables = tables
+        self._notes = list(report.notes)
         self._own = list(zip(tables, [None, *report.tables], strict=True))
 
     @abstractmethod
@@ -227,12 +230,15 @@ class _Rendered(ABC):
         """Return a table's own title and its cells."""
 
     def _page(self) -> _Page:
-        title, facts, tables = getattr(self, "title", None), [], []
+        title = getattr(self, "title", None)
+        facts = []
+        tables = []
         for position, table in enumerate(self.tables):
             given, rows = self._read(position)
-            usual = next((name for own, name in self._own if own is table), "")
+            usual = next((name for original, name in self._own if original is table), "")
             if usual is None and all(len(row) == 2 for row in rows):
-                title, facts = given or title, rows
+                title = given or title
+                facts = rows
             elif rows:
                 size = max(map(len, rows))
                 tables.append((given or usual or "", [r + [""] * (size - len(r)) for r in rows]))
@@ -278,7 +284,8 @@ class Summary2(_Rendered, summary2.Summary):  # type: ignore[misc]
 
     def __init__(self, report: Report, float_format: str | None = None) -> None:
         super().__init__()
-        self.title, self._float_format = report.title, float_format
+        self.title = report.title
+        self._float_format = float_format
         self._keep(report, [pd.DataFrame(list(report.facts.items())), *report.tables.values()])
         self._titles = list(report.tables)
 
