@@ -59,7 +59,8 @@ class Balance(WeightSource):
                 f"degree must be 1 or 2, not {degree!r}. Higher powers of the exposure cannot be "
                 "corrected in a weight; put those of a covariate in the formula."
             )
-        self.formula, self.degree = formula, int(degree)
+        self.formula = formula
+        self.degree = int(degree)
 
     @property
     def _formulas(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -69,9 +70,11 @@ class Balance(WeightSource):
         return f"Balance({self.formula!r}, degree={self.degree})"
 
     def _bind(self, setting: Setting) -> tuple[WeightModel, ...]:
-        (formula,), builder, table = setting.formulas, setting.builder, setting.builder.table
+        (formula,) = setting.formulas
+        builder = setting.builder
+        table = setting.builder.table
         assert setting.numerator is not None
-        design, top = (
+        design, numerator = (
             build_design(f.with_intercept(), builder) for f in (formula, setting.numerator)
         )
         names = tuple(formula.left_variables)
@@ -82,7 +85,8 @@ class Balance(WeightSource):
             if name != other or name not in setting.levels
         ]
         exposures = _distinct([ONE_TERM, *(term for _, term in first), *second], table)
-        given, covariates = top.basis.columns(), design.basis.columns()
+        given = numerator.basis.columns()
+        covariates = design.basis.columns()
         if len(given) > 1:
             limits.check_columns(
                 len(given) * (len(covariates) + len(given)), "With this numerator, Balance"
@@ -98,10 +102,13 @@ class Balance(WeightSource):
         ]
         limits.check_columns(len(pairs), repr(self))
         products = [multiply(exposures[f], covariates[z]) for f, z in pairs]
-        f, z, g = (_design(self.formula, own, table) for own in (exposures, covariates, products))
-        balanced = Balanced(f, z, g, top, np.array(pairs).T)
+        f, z, g = (
+            _design(self.formula, polynomials, table)
+            for polynomials in (exposures, covariates, products)
+        )
+        balanced = Balanced(f, z, g, numerator, np.array(pairs).T)
         return BalanceModel("propensity", names, design, (), self.degree, balanced), Given(
-            "numerator", names, top
+            "numerator", names, numerator
         )
 
 
@@ -114,7 +121,7 @@ def _exposure_terms(setting: Setting, name: str) -> list[Polynomial]:
 
 
 def _distinct(terms: list[Polynomial], table: AtomTable) -> list[Polynomial]:
-    """Products of indicators repeat one another, or vanish."""
+    """Drop the terms that earlier ones determine, as products of indicators repeat or vanish."""
     values = np.array(np.broadcast_arrays(*(polynomial_value(t, table.values) for t in terms)))
     return [terms[j] for j in independent(values @ values.T)]
 

@@ -29,9 +29,12 @@ class BalanceModel(DensityModel):
         return f"balancing weights, degree {self.degree}"
 
     def _lacking(self, problem: Problem) -> list[str]:
-        """Balance does not survive conditioning on a covariate that it left out."""
-        known = (*problem.table.variables(self.design.basis.atoms), *problem.exposures)
-        return [name for name in problem.adjusted if name not in known]
+        """Return the outcome formula's covariates that the Balance formula leaves out.
+
+        Balance does not survive conditioning on a covariate that it left out.
+        """
+        balanced = (*problem.table.variables(self.design.basis.atoms), *problem.exposures)
+        return [name for name in problem.adjusted if name not in balanced]
 
     def deconfounded(self, problem: Problem) -> tuple[str, ...]:
         return () if self._lacking(problem) else self.responses
@@ -86,7 +89,8 @@ class BalanceModel(DensityModel):
         reached = bisect.bisect(range(1, 100), False, key=lambda percent: not balances(percent))
         reliability = ""
         if len(noisy) == 1:
-            values, noise = cohort.table.standardised(noisy[0]), cohort.noise.among(noisy)
+            values = cohort.table.standardised(noisy[0])
+            noise = cohort.noise.among(noisy)
             variance = cohort.mean((values - cohort.mean(values)) ** 2)
             share = reached / 100 * noise.average(cohort.sampling_weights).item() / variance
             reliability = f", which is a reliability of {np.ceil(1000 * (1 - share)) / 1000:g}"

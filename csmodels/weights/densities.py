@@ -21,24 +21,26 @@ class Densities(WeightSource):
         models = []
         for formula in setting.formulas:
             names = tuple(formula.left_variables)
-            if len(names) > 1 and (discrete := [n for n in names if n in setting.levels]):
+            discrete = [name for name in names if name in setting.levels]
+            if len(names) > 1 and discrete:
                 raise CSModelsError(
                     f"{formula.text!r} models its exposures as jointly normal, but "
                     f"{listing(discrete)} is binary or categorical. Give a list of formulas, one "
                     "for each such exposure."
                 )
             models.append(model("propensity", names, build_design(formula, setting.builder)))
-        modelled = [name for found in models for name in found.responses]
+        modelled = [name for density in models for name in density.responses]
         groups = [tuple(name for name in modelled if name not in setting.levels)]
         groups += [(name,) for name in modelled if name in setting.levels]
-        top = build_design(setting.numerator, setting.builder)
-        return (*models, *(model("numerator", names, top) for names in groups if names))
+        numerator = build_design(setting.numerator, setting.builder)
+        return (*models, *(model("numerator", names, numerator) for names in groups if names))
 
 
 def exposure_levels(setting: Setting, name: str) -> tuple[str, ...]:
-    if len(found := setting.levels[name]) > MAX_EXPOSURE_LEVELS:
+    levels = setting.levels[name]
+    if len(levels) > MAX_EXPOSURE_LEVELS:
         raise CSModelsError(
-            f"The exposure {name!r} has {len(found):,} levels, and the limit for a propensity "
+            f"The exposure {name!r} has {len(levels):,} levels, and the limit for a propensity "
             f"model is {MAX_EXPOSURE_LEVELS}. Merge levels, or use it as a number."
         )
-    return tuple(map(str, found))
+    return tuple(map(str, levels))

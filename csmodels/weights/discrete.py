@@ -38,10 +38,14 @@ class DiscreteModel(DensityModel):
 
 
 class DiscreteDensity(QuadraticWeight):
-    """The first level is the reference; each other level has a row of coefficients."""
+    """A fitted logistic or multinomial model of an exposure.
+
+    The first level is the reference; each other level has a row of coefficients.
+    """
 
     def __init__(self, cohort: Cohort, model: DensityModel) -> None:
-        (name,), design = model.responses, model.design
+        (name,) = model.responses
+        design = model.design
         if terms := design.terms_involving(cohort.table, cohort.noise.variables):
             raise CSModelsError(
                 f"The model for the discrete exposure {name!r} cannot be corrected for the error "
@@ -50,9 +54,12 @@ class DiscreteDensity(QuadraticWeight):
                 f"use propensity=Balance({design.formula!r}), or CSGFormula."
             )
         super().__init__(cohort)
-        self.model, self.codes = model, cohort.table.columns[name].factorised()[0]
-        self._key, repeat = model.key(name), np.eye(len(model.levels) - 1)
-        size, basis = len(repeat) * design.basis.size, design.basis
+        self.model = model
+        self.codes = cohort.table.columns[name].factorised()[0]
+        self._key = model.key(name)
+        repeat = np.eye(len(model.levels) - 1)
+        size = len(repeat) * design.basis.size
+        basis = design.basis
         self.blocks = {
             self._key: Block(
                 size, np.kron(repeat, basis.to_working), np.kron(repeat, basis.to_user)
@@ -76,11 +83,12 @@ class DiscreteDensity(QuadraticWeight):
         self.coefficients = coefficients
 
         def in_rows(rows: slice) -> tuple[float, Array, Array]:
-            found, logs = self.evaluate(rows, "own"), self.model.sign * self.log_weight(rows).value
-            information = np.vstack([term.total() for term in found.terms])
+            contribution = self.evaluate(rows, "own")
+            logs = self.model.sign * self.log_weight(rows).value
+            information = np.vstack([term.total() for term in contribution.terms])
             return (
                 -self.cohort.row_weights(rows) @ logs,
-                found.scores[self._key].sum(1),
+                contribution.scores[self._key].sum(1),
                 information,
             )
 
@@ -95,12 +103,13 @@ class DiscreteDensity(QuadraticWeight):
         return design, eta - np.log(np.exp(eta).sum(axis=0))
 
     def checked_residuals(self, rows: CheckedRows) -> Iterator[Residual]:
-        """One for each level, but one does for two levels."""
+        """Yield the residual of each level's indicator; with two levels, only the second's."""
         (logs,) = rows.computed(lambda block: self.log_probabilities(block)[1:], self.width)
         no_error = np.zeros((len(self.cohort.noise.variables), 1))
         for level in range(1 if len(logs) == 2 else 0, len(logs)):
             chance = np.exp(logs[level])
-            values, variance = (rows.of(self.codes) == level) - chance, chance * (1 - chance)
+            values = (rows.of(self.codes) == level) - chance
+            variance = chance * (1 - chance)
             yield Residual(
                 self.model.responses[0], values, variance, no_error, variance @ rows.weights
             )
@@ -122,7 +131,9 @@ class DiscreteDensity(QuadraticWeight):
 
     def evaluate(self, rows: slice, detail: Detail) -> Contribution:
         design, logs = self.log_probabilities(rows)
-        weights, probabilities, key = self.cohort.row_weights(rows), np.exp(logs), self._key
+        weights = self.cohort.row_weights(rows)
+        probabilities = np.exp(logs)
+        key = self._key
         contribution = Contribution({key: weights * self._scores(design, probabilities, rows)})
         for level, unit in enumerate(np.eye(len(logs) - 1)):
             left = design * (weights * probabilities[level + 1])

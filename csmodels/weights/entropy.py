@@ -24,12 +24,17 @@ from csmodels.parts.cohort import Cohort
 from csmodels.parts.gram import Gram
 from csmodels.parts.weight import DensityModel, LogSlope, QuadraticWeight
 
-MEANS, MULTIPLIERS = "balance means", "balance"
+MEANS = "balance means"
+MULTIPLIERS = "balance"
 
 
 @dataclass(frozen=True, eq=False)
 class Balanced:
-    """Column k of `products` is that of `exposures` times that of `covariates` in `pairs`[:, k]."""
+    """The designs of a balancing problem.
+
+    `given` is that of the numerator. Column k of `products` is column `pairs`[0, k] of `exposures`
+    times column `pairs`[1, k] of `covariates`.
+    """
 
     exposures: Design
     covariates: Design
@@ -45,9 +50,12 @@ class UnbalancedError(NoSolutionError):
 class Entropy(QuadraticWeight):
     def __init__(self, cohort: Cohort, model: DensityModel, degree: int, terms: Balanced) -> None:
         super().__init__(cohort)
-        self._model, self._terms, design = model, terms, terms.products
+        self._model = model
+        self._terms = terms
+        design = terms.products
         self._require_quadratic(degree)
-        size, given = design.basis.size, terms.given.basis.size
+        size = design.basis.size
+        given = terms.given.basis.size
         self.blocks = {MEANS: Block(terms.exposures.basis.size * given), MULTIPLIERS: Block(size)}
         self.width = 2 * self._design.width + len(self._design.shapes) ** 2
         for written in (model.design, terms.given):
@@ -62,10 +70,13 @@ class Entropy(QuadraticWeight):
             weighted = (v * cohort.row_weights(rows)).T
             return v @ weighted, f @ weighted, z @ weighted
 
-        own, of_exposures, of_covariates = summed(map(sums, cohort.blocks(self.width)))
-        self._means = np.linalg.solve(own, of_exposures.T).T
+        numerator_products, of_exposures, of_covariates = summed(
+            map(sums, cohort.blocks(self.width))
+        )
+        self._means = np.linalg.solve(numerator_products, of_exposures.T).T
         # For each of the exposures' terms, the map from z to the working products that hold it.
-        (which, covariate), to_user = terms.pairs, design.basis.to_user
+        which, covariate = terms.pairs
+        to_user = design.basis.to_user
         by_term = terms.covariates.basis.to_working.T[covariate]
         self._maps = np.array(
             [to_user[which == j].T @ by_term[which == j] for j in range(which.max() + 1)]
@@ -78,7 +89,9 @@ class Entropy(QuadraticWeight):
         return self.cohort.expansion(self._terms.products)
 
     def _require_quadratic(self, asked: int) -> None:
-        cohort, model, degree = self.cohort, self._model, self._design.degree
+        cohort = self.cohort
+        model = self._model
+        degree = self._design.degree
         if noisy := cohort.noisy_in(self._terms.given):
             raise CSModelsError(
                 f"Balance cannot take the mismeasured {listing(noisy)} in its numerator. Leave the "
@@ -141,7 +154,8 @@ class Entropy(QuadraticWeight):
 
     def _moments(self, rows: slice) -> tuple[Array, Array]:
         """Return s · C[w φₜ] and s · C[w φₜ φₛ]."""
-        cohort, shapes = self.cohort, self._design.powers
+        cohort = self.cohort
+        shapes = self._design.powers
         logs, shift, covariance = tilt(self.log_weight(rows), cohort.noise.in_rows(rows))
         powers = Powers(
             cohort.measured(rows) + shift, covariance, np.exp(logs) * cohort.row_weights(rows)
@@ -151,19 +165,20 @@ class Entropy(QuadraticWeight):
 
     def _unweighted(self, rows: slice) -> tuple[Array, Array, Array]:
         """Return C[f], C[z] and v."""
-        cohort, terms, found = self.cohort, self._terms, []
+        cohort = self.cohort
+        terms = self._terms
+        corrected = []
         powers = Powers(cohort.measured(rows), cohort.noise.in_rows(rows), np.ones(length(rows)))
         for design in (terms.exposures, terms.covariates, terms.given):
             expansion = cohort.expansion(design)
-            found.append(expansion.columns(np.array(list(map(powers, expansion.powers))), rows))
-        return terms.exposures.basis.to_working.T @ found[0], found[1], found[2]
+            corrected.append(expansion.columns(np.array(list(map(powers, expansion.powers))), rows))
+        return terms.exposures.basis.to_working.T @ corrected[0], corrected[1], corrected[2]
 
     def log_weight(self, rows: slice) -> Quadratic:
-        measured, by_shape = (
-            self.cohort.measured(rows),
-            self._design.shape_coefficients(self._multipliers, rows),
-        )
-        slope, hessian = np.zeros(measured.shape), np.zeros((len(measured), *measured.shape))
+        measured = self.cohort.measured(rows)
+        by_shape = self._design.shape_coefficients(self._multipliers, rows)
+        slope = np.zeros(measured.shape)
+        hessian = np.zeros((len(measured), *measured.shape))
         for shape, coefficient in zip(self._design.powers[1:], by_shape[1:], strict=True):
             if len(shape) == 1:
                 slope[shape[0]] = coefficient
@@ -176,42 +191,54 @@ class Entropy(QuadraticWeight):
         return Quadratic(by_shape[0] + dot(slope + bend / 2, measured), slope + bend, hessian)
 
     def evaluate(self, rows: slice, detail: Detail) -> Contribution:
-        (f, z, v), (by_shape, by_pair) = self._unweighted(rows), self._moments(rows)
-        design, weighted = self._design, v * self.cohort.row_weights(rows)
+        f, z, v = self._unweighted(rows)
+        by_shape, by_pair = self._moments(rows)
+        design = self._design
+        weighted = v * self.cohort.row_weights(rows)
         scores = {
             MEANS: ((f - self._means @ v)[:, None] * weighted).reshape(-1, length(rows)),
             MULTIPLIERS: design.columns(-by_shape, rows),
         }
-        for matrix, own in zip(np.tensordot(self._means.T, self._maps, 1), weighted, strict=True):
-            scores[MULTIPLIERS] += matrix @ (z * own)
+        for matrix, numerator_term in zip(
+            np.tensordot(self._means.T, self._maps, 1), weighted, strict=True
+        ):
+            scores[MULTIPLIERS] += matrix @ (z * numerator_term)
         terms = []
-        for j, matrix in enumerate(self._maps) if detail != "scores" else ():
-            right, part = np.zeros_like(scores[MEANS]), slice(j * len(v), (j + 1) * len(v))
-            right[part], used = weighted, np.flatnonzero(matrix.any(axis=1))
-            terms.append(Term(MEANS, v, MEANS, right, part))
-            if detail in EVERY_TERM and j:
-                terms.append(Term(MULTIPLIERS, -matrix[used] @ z, MEANS, right, used))
+        if detail != "scores":
+            for j, matrix in enumerate(self._maps):
+                right = np.zeros_like(scores[MEANS])
+                part = slice(j * len(v), (j + 1) * len(v))
+                right[part] = weighted
+                used = np.flatnonzero(matrix.any(axis=1))
+                terms.append(Term(MEANS, v, MEANS, right, part))
+                if detail in EVERY_TERM and j:
+                    terms.append(Term(MULTIPLIERS, -matrix[used] @ z, MEANS, right, used))
         if detail == "summed":
             total = design.sums(by_shape, by_pair, rows)[1]
             return Contribution(scores, terms, [(MULTIPLIERS, MULTIPLIERS, total)])
-        for shape, columns, left in design.static_by_shape(rows) if detail != "scores" else ():
-            terms.append(
-                Term(MULTIPLIERS, left, MULTIPLIERS, design.columns(by_pair[shape], rows), columns)
-            )
+        if detail != "scores":
+            for shape, columns, left in design.static_by_shape(rows):
+                terms.append(
+                    Term(
+                        MULTIPLIERS,
+                        left,
+                        MULTIPLIERS,
+                        design.columns(by_pair[shape], rows),
+                        columns,
+                    )
+                )
         return Contribution(scores, terms)
 
     def slopes(self, rows: slice, shift: Array) -> Iterator[LogSlope]:
         centre = self.cohort.measured(rows) + shift
         variables = [
-            Affine(own, unit[:, None])
-            for own, unit in zip(centre, np.eye(len(centre)), strict=True)
+            Affine(value, unit[:, None])
+            for value, unit in zip(centre, np.eye(len(centre)), strict=True)
         ]
         for shape, columns, multipliers in self._design.static_by_shape(rows):
             right = np.zeros((self._design.size, length(rows)))
-            right[columns], factors = (
-                multipliers,
-                [variables[j] for j in self._design.powers[shape]],
-            )
+            right[columns] = multipliers
+            factors = [variables[j] for j in self._design.powers[shape]]
             first, second = [*factors, None, None][:2]
             yield LogSlope(MULTIPLIERS, right, first, second, float(not factors))
 

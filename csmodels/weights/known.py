@@ -53,7 +53,8 @@ class KnownWeights(WeightSource):
         return f"KnownWeights({getattr(self.function, '__name__', self.function)})"
 
     def _bind(self, setting: Setting) -> tuple[WeightFunction]:
-        analysed, columns = setting.row_index.data.iloc[setting.row_index.positions], {}
+        analysed = setting.row_index.data.iloc[setting.row_index.positions]
+        columns = {}
         for name in _columns_read(self.function, analysed):
             try:
                 columns[name] = Column.read(name, analysed[name])
@@ -109,7 +110,8 @@ class WeightFunction(WeightModel):
         return "Check that the KnownWeights function has its density, or fit a model."
 
     def quick_checks(self, context: QuickContext) -> Iterator[Finding]:
-        problem, weights = context.spec.problem, context.fit.ip_weights
+        problem = context.spec.problem
+        weights = context.fit.ip_weights
         is_varying = weights is not None and np.ptp(weights) >= 1e-9
         if is_varying and problem.noisy and self.columns.keys().isdisjoint(problem.exposures):
             yield Finding(
@@ -156,7 +158,8 @@ class WeightFunction(WeightModel):
         values = self.columns[name].values
         rows = np.argsort(values)[np.linspace(0, len(values) - 1, 50).astype(int)]
         circle = values[rows] + radius * np.exp(2j * np.pi * np.arange(64) / 64)[:, None]
-        around, centre = self(rows, {name: circle}), self(rows, {})[0]
+        around = self(rows, {name: circle})
+        centre = self(rows, {})[0]
         if not np.all(np.abs(around.mean(axis=0) - centre) <= 1e-7 * np.abs(around).max(axis=0)):
             raise CSModelsError(
                 f"The KnownWeights function cannot be corrected for the error in {name!r}, "
@@ -171,15 +174,22 @@ class _Known(Weight):
         self._function = function
 
     def at(self, rows: slice, steps: Array) -> Array:
-        """Numbers come from the cohort, in which calibration and SIMEX replace some."""
-        cohort, table, own = self.cohort, self.cohort.table, self._function.columns
+        """Evaluate the user's function at the nodes, by (node, row).
+
+        Numeric columns come from the cohort, because calibration and SIMEX replace some there.
+        """
+        cohort = self.cohort
+        table = self.cohort.table
+        function_columns = self._function.columns
         columns = {n: c.values[None, rows] for n, c in table.columns.items() if c.is_numeric}
         for name, step in zip(cohort.noise.variables, steps, strict=True):
             columns[name] = columns[name] + table.scales([name]) * step
-        kept = {name: column.take(cohort.recorded(rows)) for name, column in own.items()}
+        kept = {
+            name: column.take(cohort.recorded(rows)) for name, column in function_columns.items()
+        }
         # A category's copies hold its true levels.
         for name in kept.keys() & table.columns.keys() - columns.keys():
-            kept[name] = own[name].conform(table.columns[name].take(rows))
+            kept[name] = function_columns[name].conform(table.columns[name].take(rows))
         return replace(self._function, columns=kept)(slice(0, length(rows)), columns)
 
 
@@ -201,7 +211,10 @@ def _columns_read(function: Callable[[pd.DataFrame], Any], frame: pd.DataFrame) 
 
     class Watched(pd.DataFrame):  # type: ignore[misc]
         def __getitem__(self, key: Any) -> Any:
-            read.extend(key if isinstance(key, list) else [key] if isinstance(key, str) else [])
+            if isinstance(key, list):
+                read.extend(key)
+            elif isinstance(key, str):
+                read.append(key)
             return super().__getitem__(key)
 
     expected = _call(function, Watched(frame.copy()))
@@ -217,6 +230,7 @@ def _columns_read(function: Callable[[pd.DataFrame], Any], frame: pd.DataFrame) 
         # It reads them in another way, as with eval or loc, so try doing without each.
         needed = list(frame.columns)
         for name in reversed(frame.columns):
-            if suffices(rest := [other for other in needed if other != name]):
+            rest = [other for other in needed if other != name]
+            if suffices(rest):
                 needed = rest
     return needed

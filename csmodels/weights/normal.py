@@ -69,7 +69,8 @@ class NormalDensity(QuadraticWeight):
     def __init__(self, cohort: Cohort, model: NormalModel) -> None:
         super().__init__(cohort)
         self.model = model
-        names, table = model.responses, cohort.table
+        names = model.responses
+        table = cohort.table
         if not self.design.is_linear:
             terms = model.design.terms_involving(table, cohort.noise.variables)
             raise CSModelsError(
@@ -98,22 +99,28 @@ class NormalDensity(QuadraticWeight):
 
     def _fit(self) -> tuple[Array, Array]:
         """Solve the equations from corrected second moments, as they are linear in those."""
-        cohort, model, origins = self.cohort, self.model, self._origins
+        cohort = self.cohort
+        model = self.model
+        origins = self._origins
         noisy = tuple(cohort.noise.variables[variable] for variable in self.design.variables)
         gram = Gram.of(cohort, model.design, model.responses + noisy)
-        whitener, own = gram.whitener, slice(0, len(origins))
-        means, selector = gram.variable_means[own], self._selector[:, :, 0]
+        whitener = gram.whitener
+        responses = slice(0, len(origins))
+        means = gram.variable_means[responses]
+        selector = self._selector[:, :, 0]
         products = gram.design_products.copy()
-        cross = gram.with_variables[:, own] + np.outer(gram.design_means, origins)
-        squares = gram.variable_products[own, own] - np.outer(means, means)
+        cross = gram.with_variables[:, responses] + np.outer(gram.design_means, origins)
+        squares = gram.variable_products[responses, responses] - np.outer(means, means)
         squares += np.outer(means + origins, means + origins)
         squares -= selector @ cohort.noise.average(cohort.sampling_weights) @ selector.T
-        for rows in cohort.blocks(self.width) if noisy else ():
-            error, slopes = cohort.noise.in_rows(rows), self.design.slopes(rows)
-            for variable, slope in slopes.items():
-                weighted = slope * (cohort.row_weights(rows) / cohort.total_weight)
-                products -= weighted @ _mixed(error[variable], slopes).T
-                cross -= Term("", weighted, "", selector @ error[variable]).total()
+        if noisy:
+            for rows in cohort.blocks(self.width):
+                error = cohort.noise.in_rows(rows)
+                slopes = self.design.slopes(rows)
+                for variable, slope in slopes.items():
+                    weighted = slope * (cohort.row_weights(rows) / cohort.total_weight)
+                    products -= weighted @ _mixed(error[variable], slopes).T
+                    cross -= Term("", weighted, "", selector @ error[variable]).total()
         inverse = inverse_information(products, whitener)
         if inverse is not None:
             coefficients = whitener @ inverse @ cross
@@ -127,7 +134,10 @@ class NormalDensity(QuadraticWeight):
         )
 
     def residuals(self, rows: slice) -> Residuals:
-        """The weight, the equations and the Jacobian each need these, so the latest are kept."""
+        """Return the residuals in a block of rows.
+
+        The weight, the equations and the Jacobian each need these, so the latest are kept.
+        """
         latest = self._latest
         if latest is None or latest[0] is not self.cohort or latest[1] != rows:
             latest = self._latest = self.cohort, rows, self._residuals(rows)
@@ -138,7 +148,8 @@ class NormalDensity(QuadraticWeight):
         design = self.design.at(cohort.measured(rows), rows)
         values = cohort.standardised(self.model.responses, rows)
         values -= self.coefficients @ design - self._origins[:, None]
-        design_slopes, slopes = self.design.slopes(rows), self._selector
+        design_slopes = self.design.slopes(rows)
+        slopes = self._selector
         if design_slopes:
             slopes = np.repeat(slopes, design.shape[1], axis=2)
             for variable, slope in design_slopes.items():
@@ -147,9 +158,9 @@ class NormalDensity(QuadraticWeight):
 
     def residual_noise(self, rows: slice) -> tuple[Array, Array, Array]:
         """Return e, the variance that the error adds to it, and its covariance with that error."""
-        found = self.residuals(rows)
-        with_errors = matmul(found.slopes, self.cohort.noise.in_rows(rows))
-        return found.values, (with_errors * found.slopes).sum(axis=1), with_errors
+        residuals = self.residuals(rows)
+        with_errors = matmul(residuals.slopes, self.cohort.noise.in_rows(rows))
+        return residuals.values, (with_errors * residuals.slopes).sum(axis=1), with_errors
 
     def checked_residuals(self, rows: CheckedRows) -> Iterator[Residual]:
         values, added, with_errors = rows.computed(self.residual_noise, self.width)
@@ -158,7 +169,9 @@ class NormalDensity(QuadraticWeight):
             yield Residual(name, values[j], true + added[j], with_errors[j], true)
 
     def positivity(self) -> dict[str, tuple[str, float]]:
-        cohort, names, shares = self.cohort, self.model.responses, {}
+        cohort = self.cohort
+        names = self.model.responses
+        shares = {}
         errors = cohort.noise.selector(names) @ np.diag(
             cohort.noise.average(cohort.sampling_weights)
         )
@@ -171,7 +184,8 @@ class NormalDensity(QuadraticWeight):
     def residual_columns(self) -> dict[str, dict[str, Array]]:
         if self.model.role != "propensity":
             return {}
-        cohort, blocks = self.cohort, []
+        cohort = self.cohort
+        blocks = []
         whitener = Gram(cohort, self.model.design).whitener
         for rows in cohort.blocks(self.width):
             values, added, _ = self.residual_noise(rows)
@@ -179,7 +193,7 @@ class NormalDensity(QuadraticWeight):
             leverages = dot(whitened, whitened) * cohort.row_weights(rows) / cohort.total_weight
             sd = np.sqrt(np.diag(self.covariance)[:, None] + added)
             blocks.append((values, values / sd, leverages))
-        raw, standardised, leverages = (join(list(parts)) for parts in zip(*blocks, strict=True))
+        raw, standardised, leverages = (join(list(pieces)) for pieces in zip(*blocks, strict=True))
         tables = {}
         for j, name in enumerate(self.model.responses):
             fitted = cohort.table.columns[name].values - cohort.table.scales([name]) * raw[j]
@@ -191,11 +205,16 @@ class NormalDensity(QuadraticWeight):
         return tables
 
     def evaluate(self, rows: slice, detail: Detail) -> Contribution:
-        residuals, error = self.residuals(rows), self.cohort.noise.in_rows(rows)
-        weights, e, slopes = self.cohort.row_weights(rows), residuals.values, residuals.slopes
-        weighted, spread = residuals.design * weights, matmul(slopes, error)
+        residuals = self.residuals(rows)
+        error = self.cohort.noise.in_rows(rows)
+        weights = self.cohort.row_weights(rows)
+        e = residuals.values
+        slopes = residuals.slopes
+        weighted = residuals.design * weights
+        spread = matmul(slopes, error)
         contribution = Contribution()
-        scores, terms = contribution.scores, contribution.terms
+        scores = contribution.scores
+        terms = contribution.terms
         for a, key in enumerate(self.mean_keys):
             scores[key] = weighted * e[a]
             terms.append(Term(key, weighted, key, residuals.design))
@@ -212,8 +231,10 @@ class NormalDensity(QuadraticWeight):
         return contribution
 
     def log_weight(self, rows: slice) -> Quadratic:
-        residuals, sign = self.residuals(rows), self.model.sign
-        precision, downhill = sign * self.precision[:, :, None], -transpose(residuals.slopes)
+        residuals = self.residuals(rows)
+        sign = self.model.sign
+        precision = sign * self.precision[:, :, None]
+        downhill = -transpose(residuals.slopes)
         scaled = matvec(precision, residuals.values)
         return Quadratic(
             -0.5 * (dot(residuals.values, scaled) + sign * np.linalg.slogdet(self.covariance)[1]),
@@ -222,7 +243,8 @@ class NormalDensity(QuadraticWeight):
         )
 
     def slopes(self, rows: slice, shift: Array) -> Iterator[LogSlope]:
-        residuals, sign = self.residuals(rows), self.model.sign
+        residuals = self.residuals(rows)
+        sign = self.model.sign
         precision = sign * self.precision[:, :, None]
         values = matvec(precision, residuals.values + matvec(residuals.slopes, shift))
         scaled = list(map(Affine, values, matmul(precision, residuals.slopes)))
@@ -236,8 +258,11 @@ class NormalDensity(QuadraticWeight):
             yield LogSlope(key, right, scaled[a], scaled[b], -self.precision[a, b])
 
     def parameters(self) -> Iterator[Named]:
-        model, table, names = self.model, self.cohort.table, self.model.responses
-        scales, to_user = table.scales(names), model.design.basis.to_user
+        model = self.model
+        table = self.cohort.table
+        names = self.model.responses
+        scales = table.scales(names)
+        to_user = model.design.basis.to_user
         for j, (key, name) in enumerate(zip(self.mean_keys, names, strict=True)):
             values = scales[j] * (to_user @ self.coefficients[j])
             values[0] += model.design.has_intercept * table.atoms[table.variable(name)].centre

@@ -47,14 +47,16 @@ def propensity_findings(
     model: DensityModel, residuals: Iterable[Residual], context: SolvedContext
 ) -> Iterator[Finding]:
     """Yield each exposure's first fault, as a wrong mean also distorts the spread and shape."""
-    problem, formula, told = context.solution.problem, model.design.formula, set[str]()
+    problem = context.solution.problem
+    formula = model.design.formula
+    reported = set[str]()
     for residual in residuals:
-        if residual.exposure in told:
+        if residual.exposure in reported:
             continue
         rejection = next(_faults(problem, model, residual, context.rows), None)
         if rejection is None:
             continue
-        told.add(residual.exposure)
+        reported.add(residual.exposure)
         if later := _later_covariates(problem, model, rejection.omitted):
             yield Finding(
                 "later-confounder",
@@ -65,14 +67,13 @@ def propensity_findings(
                 f"to {formula!r}.",
             )
             continue
-        effect, severity = (
-            "The weights then leave confounding, and the estimate is biased.",
-            "warning",
-        )
+        effect = "The weights then leave confounding, and the estimate is biased."
+        severity = "warning"
         if context.spec.estimator.is_doubly_robust:
             effect = "The outcome model looks wrong too, so the estimate may be biased."
             if not context.is_outcome_doubtful:
-                effect, severity = "The estimate rests on the outcome model alone.", "note"
+                effect = "The estimate rests on the outcome model alone."
+                severity = "note"
         yield Finding(
             "propensity-rejected",
             f"The data reject the propensity model {formula!r}: {rejection.reason}. {effect}",
@@ -91,8 +92,11 @@ def _later_covariates(problem: Problem, model: DensityModel, omitted: tuple[str,
 def _faults(
     problem: Problem, model: DensityModel, residual: Residual, rows: CheckedRows
 ) -> Iterator[_Rejection]:
-    table, name, own = problem.table, residual.exposure, list(model.design.basis.monomials)
-    omitted, curved = _omitted(problem, model), second_order(table, own)
+    table = problem.table
+    name = residual.exposure
+    modelled = list(model.design.basis.monomials)
+    omitted = _omitted(problem, model)
+    curved = second_order(table, modelled)
     sizes = _mean_departures(problem, model, residual, omitted + curved, rows)
     if model.levels:
         # Confounding follows the gap between the arms, which a rare one's correlation understates.
@@ -105,7 +109,9 @@ def _faults(
     if sizes[len(omitted) :].max(initial=0) > MATERIAL_LOG_WEIGHT:
         worst = curved[int(sizes[len(omitted) :].argmax())]
         remedy = "Add that term to it."
-        if len(table.depending_on(worst, problem.noisy)) > (not model.levels):
+        # A normal model may be linear in a mismeasured variable; a discrete one may hold none.
+        most_noisy_factors = 0 if model.levels else 1
+        if len(table.depending_on(worst, problem.noisy)) > most_noisy_factors:
             remedy = "That term cannot be corrected in a propensity model, so use CSGFormula."
         yield _Rejection(f"{name} also depends on {table.label(worst)}", remedy)
     if not model.levels:
@@ -116,12 +122,13 @@ def _faults(
                 f"exposures at several times, model {name} on a scale where it is normal."
             )
         exact = [m for m in curved if not table.depending_on(m, problem.noisy)]
-        features = [monomial for monomial in own if monomial] + exact
-        if features and (worst_feature := _uneven(residual, features, rows)) is not None:
-            finding = f"the spread of {name} changes with {table.label(worst_feature)}"
-            yield _Rejection(finding, remedy)
-        for finding in _shapes(problem, residual, rows):
-            yield _Rejection(finding, remedy)
+        features = [monomial for monomial in modelled if monomial] + exact
+        worst_feature = _uneven(residual, features, rows) if features else None
+        if worst_feature is not None:
+            reason = f"the spread of {name} changes with {table.label(worst_feature)}"
+            yield _Rejection(reason, remedy)
+        for reason in _shapes(problem, residual, rows):
+            yield _Rejection(reason, remedy)
 
 
 def _omitted(problem: Problem, model: DensityModel) -> list[Monomial]:
@@ -147,27 +154,30 @@ def _mean_departures(
     """Return each added term's partial correlation with the true residual; 0 unless it is clear."""
     if not added:
         return np.zeros(0)
-    own = list(dict.fromkeys([(), *model.design.basis.monomials]))
-    values, weights = rows.monomials(own + added), rows.weights
+    modelled = list(dict.fromkeys([(), *model.design.basis.monomials]))
+    values = rows.monomials(modelled + added)
+    weights = rows.weights
     information = weights if not model.levels else weights * residual.variance
-    fitted = projection(values[len(own) :], values[: len(own)], information)
+    fitted = projection(values[len(modelled) :], values[: len(modelled)], information)
     partial = np.hstack([-fitted, np.eye(len(added))])
-    left = partial @ values
-    terms = left * residual.values
+    partialled = partial @ values
+    terms = partialled * residual.values
     for name, covariance in zip(problem.noisy, residual.with_errors, strict=True):
         atom = problem.table.variable(name)
-        if any(atom in monomial for monomial in own + added):
-            up, down = (rows.monomials(own + added, atom, step) for step in (1e-4, -1e-4))
+        if any(atom in monomial for monomial in modelled + added):
+            up, down = (rows.monomials(modelled + added, atom, step) for step in (1e-4, -1e-4))
             terms -= covariance * (partial @ (up - down)) / 2e-4
-    spread = left**2 @ weights
-    is_new = spread > 1e-9 * (values[len(own) :] ** 2 @ weights)
+    spread = partialled**2 @ weights
+    is_new = spread > 1e-9 * (values[len(modelled) :] ** 2 @ weights)
     sizes = np.abs(terms @ weights) / np.sqrt(np.where(is_new, spread, np.inf))
-    clear = rows.are_clear(terms, left**2 * residual.variance)
+    clear = rows.are_clear(terms, partialled**2 * residual.variance)
     return np.asarray(clear * sizes / np.sqrt(residual.true_variance))
 
 
 def _uneven(residual: Residual, features: list[Monomial], rows: CheckedRows) -> Monomial | None:
-    values, weights = rows.monomials(features), rows.weights
+    """Return the feature with which the residual's variance changes most, if that is material."""
+    values = rows.monomials(features)
+    weights = rows.weights
     values -= (values @ weights)[:, None]
     values /= np.sqrt(np.maximum(values**2 @ weights, 1e-12))[:, None]
     terms = values * (residual.values**2 - residual.variance)
@@ -177,11 +187,16 @@ def _uneven(residual: Residual, features: list[Monomial], rows: CheckedRows) -> 
 
 
 def _shapes(problem: Problem, residual: Residual, rows: CheckedRows) -> Iterator[str]:
-    """Normal error adds nothing to a third or fourth cumulant, so these are the true residual's.
+    """Describe any material skewness or kurtosis of the residual.
+
+    Normal error adds nothing to a third or fourth cumulant, so these are the true residual's.
 
     A shape that the numerator shares cancels, so it matters only as far as the covariates explain.
     """
-    e, v, weights, name = residual.values, residual.variance, rows.weights, residual.exposure
+    e = residual.values
+    v = residual.variance
+    weights = rows.weights
+    name = residual.exposure
     fitted = rows.monomials([(problem.table.variable(name),)])[0] - e
     explained = (fitted - fitted @ weights) ** 2 @ weights
     reach = np.sqrt(explained / (explained + residual.true_variance))
@@ -193,7 +208,8 @@ def _shapes(problem: Problem, residual: Residual, rows: CheckedRows) -> Iterator
         mean = terms @ weights
         size = mean / residual.true_variance ** (order / 2)
         if abs(size) * share * reach > MATERIAL_LOG_WEIGHT:
-            deviations, clustering = (terms - mean) * weights, 1.0
+            deviations = (terms - mean) * weights
+            clustering = 1.0
             if rows.starts is not None:
                 totals = np.add.reduceat(deviations, rows.starts)
                 clustering = max(totals @ totals / (deviations @ deviations), 1.0)
