@@ -93,7 +93,7 @@ class Misclassified(Measurement):
     def stated_sizes(self) -> dict[str, float]:
         return {
             f"{category.name!r} chances of being misrecorded": float(
-                1 - np.einsum("gkk->gk", category.matrices).mean()
+                1 - np.einsum("gkk->gk", category.matrices).mean(axis=1).min()
             )
             for category in self.categories
             if not category.systems

@@ -70,6 +70,7 @@ class Policies(ABC):
         other arguments and the columns are those of `contrast`. It rests on the outcome model.
         """
         frame = self._read("shift", amounts)
+        scale = read_scale(scale, "mean")
         for name, values in frame.items():
             self._require_continuous("shift", name)
             if not np.isfinite(Column.read(name, values).numbers("The shift of")).all():
@@ -85,9 +86,7 @@ class Policies(ABC):
                     )
                 )
         moved = [Scenario({}, amount) for amount in frame.astype(float).to_dict("records")]
-        groups, estimates = self._against_first(
-            [Scenario({}, {}), *moved], by, among, read_scale(scale, "mean")
-        )
+        groups, estimates = self._against_first([Scenario({}, {}), *moved], by, among, scale)
         return labelled(
             pd.DataFrame(contrast_columns(estimates, scale, alpha)), groups, {"": frame}
         )

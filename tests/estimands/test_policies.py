@@ -235,3 +235,8 @@ def test_no_spelling_of_among_picks_people_by_their_reading():
     with pytest.warns(csm.CSModelsWarning, match=r"stop sharply at A = 0\.50"):
         results.shift(1, among=data.high & (data.V == 1))
     assert len(results.shift(1, among=data.L > 1)) == 1
+
+
+def test_a_scale_of_none_is_the_difference():
+    results = csm.CSGFormula("Y ~ A + L", confounded(300), me_cov={"A": 0.1}).fit()
+    assert_allclose(results.shift({"A": 2}, None)["estimate"], 2 * results.params["A"])

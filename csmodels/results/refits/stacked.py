@@ -70,7 +70,7 @@ class Refits:
             for finding in refit.findings()
             if finding not in already_reported and finding.severity == "warning"
         ]
-        self._notes = [str(f) for f in (*known, *findings) if f.severity == "warning"]
+        self._notes = [str(f) for f in (*already_reported, *findings) if f.severity == "warning"]
         for finding in findings:
             warn(finding)
 
