@@ -7,20 +7,17 @@ its residual given the error-free covariates, and D the covariance of the true r
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial, reduce
+from functools import partial
 
 import numpy as np
 
-from csmodels.core.arrays import Array, independent, join, matmul, matvec, pseudo_inverse
-from csmodels.core.polynomial import Monomial, Polynomial, multiply
+from csmodels.core.arrays import Array, join, matmul, matvec, pseudo_inverse
 from csmodels.core.stack import Stack
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.solve import Controls, Solution
 from csmodels.fitting.solved import Solved
-from csmodels.formula.atoms import AtomTable
-from csmodels.formula.design import Design, design_of
 from csmodels.parts.cohort import Cohort
-from csmodels.parts.gram import Gram
+from csmodels.parts.covariates import exact_design, exact_monomials
 from csmodels.parts.measurement import Chained, Perturbation
 from csmodels.parts.weight import Weight, outside_columns
 from csmodels.weights.normal import NormalDensity, NormalModel
@@ -31,7 +28,8 @@ class Calibrated(Solved):
         cohort = problem.cohort
         outside = _outside_the_formulas(problem)
         table, added = cohort.table.with_values(outside)
-        covariates = _covariates(problem, cohort.with_table(table), added)
+        monomials = exact_monomials(table, problem.designs, problem.noisy, added)
+        covariates = exact_design(cohort.with_table(table), monomials, "the calibration model")
         model = NormalModel("calibration", problem.noisy, covariates)
         self._model = model.fit(_for_calibration(cohort, outside))
         super().__init__(problem.on(_calibrated(cohort, self._model)), controls)
@@ -106,25 +104,3 @@ def _outside_the_formulas(problem: Problem) -> dict[str, Array]:
         if name not in (*problem.noisy, problem.outcome.name) and not column.missing.any():
             outside.update(column.as_numbers())
     return outside
-
-
-def _covariates(problem: Problem, cohort: Cohort, added: list[int]) -> Design:
-    """Every error-free term that the fit uses, with its lower-order terms and none aliased."""
-    table = cohort.table
-    moving = set(table.depending_on(range(len(table.atoms)), problem.noisy))
-    monomials = {m for design in problem.designs for m in design.basis.monomials}
-    atoms = {*table.with_arguments(atom for m in monomials for atom in m), *added}
-    exact = {tuple(atom for atom in m if atom not in moving) for m in monomials}
-    exact |= {(), *((atom,) for atom in atoms - moving)}
-    candidates = sorted(exact, key=lambda monomial: (len(monomial), monomial))
-    # Two formulas may code one factor differently.
-    kept = independent(Gram(cohort, _design(table, candidates)).design_products)
-    return _design(table, [candidates[j] for j in kept])
-
-
-def _design(table: AtomTable, monomials: list[Monomial]) -> Design:
-    products = (
-        reduce(multiply, map(table.in_own_units, m), Polynomial({(): 1.0})) for m in monomials
-    )
-    columns = [{m: value for m, value in p.items() if m in monomials} for p in products]
-    return design_of("the calibration model", columns, monomials, table)

@@ -11,7 +11,7 @@ import numpy as np
 from csmodels.core.arrays import Array
 from csmodels.core.expansion import Expansion
 from csmodels.core.links import Link
-from csmodels.estimands.average import RowValues
+from csmodels.estimands.estimand import RowValues
 from csmodels.estimands.intervention import Intervention, Scenario
 from csmodels.fitting.problem import Problem
 from csmodels.frames.columns import Column, one_by_one

@@ -10,7 +10,7 @@ from csmodels.core.links import LOGIT, Link, Mean
 from csmodels.core.moments import Predictor, corrected_moments
 from csmodels.core.nodes import MAX_NODES, Quadrature
 from csmodels.errors import CSModelsError
-from csmodels.estimands.average import RowValues
+from csmodels.estimands.estimand import RowValues
 from csmodels.fitting.problem import Problem
 from csmodels.frames.columns import Column
 from csmodels.parts.cohort import Cohort

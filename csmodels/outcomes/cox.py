@@ -15,7 +15,7 @@ from csmodels.core.arrays import Array
 from csmodels.core.links import LOG, Link
 from csmodels.core.nodes import Rule
 from csmodels.errors import Finding, NoSolutionError
-from csmodels.estimands.average import Settings
+from csmodels.estimands.estimand import Settings
 from csmodels.fitting.fit import Fit
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.solve import Solution

@@ -41,7 +41,7 @@ FEWER_STRATA = (
 _ONE, _EXP = (ExponentialScore(LOG, "", (rate, 1, 0)) for rate in (0, 1))
 
 
-class _Profile:
+class Profile:
     """The baseline hazard and the risk set's mean of x in each slot, at fixed coefficients.
 
     `totals` and `tied`, by (column, slot), sum s · C[w e^η x] over each risk set and over its tied
@@ -126,7 +126,7 @@ class CoxScore(EstimatingFunction):
 
     def _sweep(
         self, coefficients: Array, scale: Array | float = 1.0
-    ) -> tuple[float, Array, Array, _Profile]:
+    ) -> tuple[float, Array, Array, Profile]:
         """Return the loss, the score and the information, with the hazard that they profile out."""
         cohort = self.cohort
         expansion = self.expansion
@@ -149,7 +149,7 @@ class CoxScore(EstimatingFunction):
         risks = join([pair[0, 0] for pair in pairs])
         sets = RiskSets(outcome, self._model.strata, risks, events, self._steps())
         columns = np.empty((expansion.size, cohort.n_rows))
-        partial_profile = _Profile(sets, np.zeros(0), np.zeros(0), scale)
+        partial_profile = Profile(sets, np.zeros(0), np.zeros(0), scale)
         by_slot = np.broadcast_to(scale, size)
         information = np.zeros((expansion.size,) * 2)
         score, observed = np.zeros((2, expansion.size))
@@ -164,7 +164,7 @@ class CoxScore(EstimatingFunction):
             information = information + products
             if not cohort.noise.variables:
                 observed += expansion.columns(events_here, rows).sum(axis=1)
-        profile = _Profile(sets, *sets.summed(columns), scale)
+        profile = Profile(sets, *sets.summed(columns), scale)
         del columns
         # Without error, the equations are minus the gradient of this loss.
         loss = sets.log_sizes() - float(coefficients @ observed) if sets.sizes.min() > 0 else np.nan

@@ -10,7 +10,7 @@ import numpy as np
 
 from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError, NoSolutionError
-from csmodels.estimands.average import RowValues, Settings
+from csmodels.estimands.estimand import RowValues, Settings
 from csmodels.fitting.problem import Problem
 from csmodels.outcomes.follow_up import require_correctable, require_followed, strata_under
 from csmodels.outcomes.times import snapped

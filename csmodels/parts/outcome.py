@@ -25,7 +25,7 @@ from csmodels.parts.spline_nodes import spline_rule, splines_in
 from csmodels.parts.weighting import Weighting
 
 if TYPE_CHECKING:
-    from csmodels.estimands.average import Settings, TimedEstimand
+    from csmodels.estimands.estimand import Settings, TimedEstimand
     from csmodels.fitting.problem import Problem
     from csmodels.fitting.solve import Solution
     from csmodels.fitting.spec import ModelSpec

@@ -13,7 +13,8 @@ from csmodels.core.arrays import Array
 from csmodels.core.estimates import Estimates
 from csmodels.core.links import LOGIT_LIMIT
 from csmodels.errors import CSModelsError, Finding, NoSolutionError, warn
-from csmodels.estimands.average import Average, Estimand, TimedEstimand
+from csmodels.estimands.average import Average
+from csmodels.estimands.estimand import Estimand, TimedEstimand
 from csmodels.fitting.fit import Fit
 from csmodels.formula.terms import variables_of
 from csmodels.frames.columns import one_by_one

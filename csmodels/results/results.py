@@ -15,7 +15,7 @@ from csmodels.checks.information import few_degrees_of_freedom
 from csmodels.core.arrays import Array
 from csmodels.core.estimates import Estimates
 from csmodels.errors import CSModelsError, Finding, warn
-from csmodels.estimands.average import TimedEstimand
+from csmodels.estimands.estimand import TimedEstimand
 from csmodels.fitting.fit import COV_TYPES, Fit, Options, fit, nuisance_errors
 from csmodels.fitting.spec import ModelSpec
 from csmodels.progress import task

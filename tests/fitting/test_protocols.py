@@ -12,7 +12,7 @@ import csmodels as csm
 from csmodels.core.moments import Affine
 from csmodels.core.stack import ONE, Block, Contribution, Term
 from csmodels.core.tilt import Quadratic
-from csmodels.estimands.average import RowValues
+from csmodels.estimands.estimand import RowValues
 from csmodels.fitting.problem import FurtherOutcome
 from csmodels.parts.noise import Noise
 from csmodels.parts.weight import LogSlope, QuadraticWeight, WeightModel, WeightSource
