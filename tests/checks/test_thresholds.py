@@ -150,3 +150,21 @@ def test_a_numerator_that_a_structural_model_lacks_may_bias_it():
         "Y ~ A + L", DATA, propensity="A ~ L", numerator="~ L + I(L ** 2)", me_cov=ERROR
     )
     assert "The estimate may then be biased." in heard(weighted.fit)["numerator-terms"]
+
+
+@pytest.mark.parametrize(("levels", "is_told"), [(20, True), (21, False)])
+def test_a_confounder_of_up_to_twenty_levels_is_examined(levels, is_told):
+    dose, other, outcome = uncorrelated(3, 2000)
+    codes = np.arange(2000) % levels
+    data = {"A": dose, "G": [f"g{c}" for c in codes], "B": other + 2 * (codes == 0), "Y": outcome}
+    options = {"propensity": "A ~ G", "exposures": ["A", "B"], "me_cov": {"A": 0}}
+    assert ("unweighted-exposure" in heard(csm.CSIPW("Y ~ A + B", data, **options).fit)) == is_told
+
+
+@pytest.mark.parametrize(("count", "products"), [(6, 15), (7, 0), (31, 0)])
+def test_six_variables_are_crossed_and_thirty_squared(count, products):
+    names = ["A", "Y", *(f"x{j}" for j in range(count - 1))]
+    data = pd.DataFrame(uncorrelated(count + 1, 100).T, columns=names)
+    problem = model(f"Y ~ A + {' + '.join(names[2:])}", data)._spec.problem
+    found = second_order(problem.table, list(problem.design.basis.monomials))
+    assert [a == b for a, b in found] == [True] * min(count, 30) + [False] * products
