@@ -1,5 +1,7 @@
 """Each check of a fit starts where it should, and quotes the right numbers."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from numpy.testing import assert_allclose
 from samples import confounded
 
 import csmodels as csm
+from csmodels.checks.cautions import _extreme_weights
 from csmodels.checks.confounding import moves
 from csmodels.checks.rows import CheckedRows, projection
 from csmodels.checks.score_tests import second_order
@@ -168,3 +171,20 @@ def test_six_variables_are_crossed_and_thirty_squared(count, products):
     problem = model(f"Y ~ A + {' + '.join(names[2:])}", data)._spec.problem
     found = second_order(problem.table, list(problem.design.basis.monomials))
     assert [a == b for a, b in found] == [True] * min(count, 30) + [False] * products
+
+
+@pytest.mark.parametrize(("mean", "is_told"), [(0.78, True), (0.82, False)])
+def test_even_weights_are_extreme_if_they_average_under_four_fifths(mean, is_told):
+    results = csm.CSIPW("Y ~ A", DATA, propensity="A ~ V", me_cov=ERROR, weights="w").fit()
+    found = _extreme_weights(
+        results._spec.problem, replace(results._fit, ip_weights=np.full(300, mean))
+    )
+    assert (f"the mean weight is {mean}" in str(found)) == is_told
+
+
+@pytest.mark.parametrize(("n", "is_told"), [(600, True), (800, False)])
+def test_uneven_weights_matter_while_a_row_holds_a_hundredth(n, is_told):
+    data = confounded(n).assign(k=np.where(np.arange(n) % 10, 1.0, 20.0))
+    weights = csm.KnownWeights(lambda d: d.k + 0 * d.A)
+    found = heard(csm.CSIPW("Y ~ A", data, propensity=weights, me_cov={"A": 0}).fit)
+    assert ("extreme-weights" in found) == is_told

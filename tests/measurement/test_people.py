@@ -185,3 +185,63 @@ def test_a_factor_of_up_to_twenty_levels_is_examined(levels, is_examined):
     found = covariate_departures(own, {"G": column}, {"G": column}, (), np.ones(1))
     assert len(list(found)) == is_examined
     assert (not chosen(first, TRUE + 3 * first, exact=[column])) == is_examined
+
+
+def test_a_visit_that_shares_no_person_with_the_first_has_no_shift():
+    data = PILOT.where(np.c_[ROW < 100, ROW < 100]).assign(r3=np.where(ROW < 100, np.nan, Z))
+    with pytest.raises(csm.CSModelsError, match="share no person with the first"):
+        Error.from_replicates(data, {"A": ["r1", "r2", "r3"]}, shift=True)
+
+
+def test_a_bias_that_explains_everything_leaves_no_error():
+    data = {"m": 0.1 + 0.7 * TRUE + 0.3 * Z, "t": TRUE, "x": Z}
+    assert Error.from_validation(data, {"A": ("m", "t")}, bias="~ x").cov.iloc[0, 0] == 0
+    data["m"] = data["m"] + 1e-6 * U
+    found = Error.from_validation(data, {"A": ("m", "t")}, bias="~ x").cov.iloc[0, 0]
+    assert found == pytest.approx(1e-12, rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("bias", "words"),
+    [
+        ("m ~ x", "must be a right side"),
+        ("~ t", "must be a right side"),
+        ("~ offset(x)", "must be a right side"),
+        ("~ copy", "correlation of 0.00 in 2,000 rows"),
+    ],
+)
+def test_a_bias_needs_covariates_that_leave_the_truth_some_variation(bias, words):
+    data = {"m": PILOT.r1, "t": TRUE, "x": Z, "copy": 2 * TRUE}
+    with pytest.raises(csm.CSModelsError, match=words):
+        Error.from_validation(data, {"A": ("m", "t")}, bias=bias)
+
+
+@pytest.mark.parametrize("gap", ["id", "visit"])
+def test_long_data_need_every_id_and_visit(gap):
+    long = pd.DataFrame({"id": [1, 1, 2, 2.0], "visit": [1, 2, 1, 2.0], "value": [1, 2, 4, 6]})
+    long.loc[0, gap] = np.nan
+    with pytest.raises(csm.CSModelsError, match="id or visit has missing values"):
+        Error.from_replicates(long, {"A": "value"}, id="id", visit="visit")
+
+
+@pytest.mark.parametrize(("n", "is_judged"), [(22, True), (21, False)])
+def test_a_transform_shows_in_over_twenty_steps(n, is_judged):
+    first = np.linspace(-2, 2, n)
+    own = series(first, first, True)
+    found = disagreement(own, own.values, np.exp(first), None)
+    assert ([finding.code for finding in found] == ["transformed-column"]) == is_judged
+
+
+def test_capping_a_few_values_is_no_transform():
+    own = series(PILOT.r1, TRUE, True)
+    for cap, is_transform in ((0.5, False), (-0.3, True)):
+        found = disagreement(own, own.values, PILOT.r1.clip(upper=cap).to_numpy(), None)
+        assert ("transformed-column" in [finding.code for finding in found]) == is_transform
+
+
+def test_heavy_tails_make_a_difference_in_spread_less_clear():
+    (true,) = uncorrelated(1, 50)
+    heavy = np.where(ROW < 20, 10.0, 0) * (-1) ** ROW
+    assert heavy.var() == 1
+    assert other_spread(series(true, true, True), 2 * Z, False).code == "transformed-column"
+    assert other_spread(series(true, true, True), 2 * heavy, False) is None

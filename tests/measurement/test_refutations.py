@@ -10,7 +10,7 @@ from scipy import stats
 import csmodels as csm
 from csmodels.frames.columns import Column
 from csmodels.measurement.readings.dependence import covariate_departures, shape_departures
-from csmodels.measurement.readings.refutation import VariableReadings, cumulants
+from csmodels.measurement.readings.refutation import VariableReadings, _is_code, cumulants
 from csmodels.measurement.readings.sampling import chosen_by_reading
 from csmodels.measurement.readings.tables import replicate_readings
 
@@ -292,3 +292,27 @@ def test_weighted_readings_are_checked_on_a_sample_that_follows_the_weights():
     assert found[2000:].sum() == pytest.approx(1000, abs=3 * np.sqrt(750))
     # One person holds a fifth of the weight, which leaves the rest four fifths of 50 places.
     assert kept(np.where(ROW == 0, 1500.0, 1.0))[1:].sum() == pytest.approx(40, abs=3 * np.sqrt(40))
+
+
+@pytest.mark.parametrize(
+    ("count", "ratio", "is_code"),
+    [(1, 65, True), (2, 55, False), (30, 4.5, True), (30, 3.5, False)],
+)
+def test_a_value_among_the_others_is_a_code_if_its_differences_are_far_larger(
+    count, ratio, is_code
+):
+    rows = ROW[:500] < count
+    values, squares = np.where(rows, 0, TRUE[:500]), np.where(rows, ratio, 1.0)
+    assert _is_code(0, rows, values, squares) == is_code
+    assert not _is_code(0, rows, 5 * values, squares)
+
+
+@pytest.mark.parametrize(
+    ("count", "others", "value", "is_code"),
+    [(2, 8, 6.5, True), (2, 8, 5.5, False), (1, 8, 6.5, False), (2, 7, 6.5, False)],
+)
+def test_a_repeated_value_is_a_code_five_deviations_from_eight_others(
+    count, others, value, is_code
+):
+    values = np.r_[[value] * count, (-1.0) ** ROW[:others]]
+    assert _is_code(value, values == value, values, np.ones(len(values))) == is_code

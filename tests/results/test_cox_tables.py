@@ -153,3 +153,21 @@ def test_a_risk_set_whose_corrected_risks_nearly_cancel_is_reported(ratio, is_to
     fitted = np.exp(fits[0].params["T"])
     assert ((4 - fitted) / (4 + fitted) < 0.1) == is_told
     assert ("at time 9 sums to nearly 0" in found.get("risk-set-near-zero", "")) == is_told
+
+
+def test_the_first_four_effects_of_an_exposure_get_a_panel():
+    data = DATA.assign(k=[f"k{j % 6}" for j in range(240)], time=1000 * DATA.time)
+    model = csm.CSGFormula("Surv(time, event) ~ A + k", data, me_cov={"A": 0}, exposures="k")
+    panels = model.fit().diagnostics().plot(which="hazards").axes
+    assert [a.get_ylabel() for a in panels] == [
+        f"Log hazard ratio of k[T.k{j}]" for j in (1, 2, 3, 4)
+    ]
+    assert panels[0].get_xticklabels()[-1].get_text() == f"{1000 * EVENTS.time.max():.0f}"
+
+
+def test_a_time_turns_the_hazard_ratios_of_refits_into_risks(exact):
+    found = exact[0].sensitivity([0], [0, 1])
+    assert_allclose(found.contrast()["estimate"], np.exp(exact[0].params["A"]))
+    assert_allclose(found.contrast(time=1)["estimate"], exact[0].contrast(1, 0, time=1)["estimate"])
+    with pytest.raises(csm.CSModelsError, match="pass time= and scale='ratio'"):
+        exact[0].contrast(1, 0, measure="hazard", e_value=True)

@@ -1,5 +1,7 @@
 """The numbers in the diagnostic tables and panels, against hand computations."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -217,3 +219,23 @@ def test_group_means_take_both_kinds_of_weight(weighted):
     for column, values in (("observed", DATA.Y), ("expected", fitted)):
         means = (weights * values).groupby(groups).sum() / weights.groupby(groups).sum()
         assert_allclose(found.groups[column], means)
+
+
+def test_the_balance_table_keeps_the_six_worst_left_among_the_twelve_largest(weighted):
+    names = [f"x{j}" for j in range(20)]
+    before, after = np.linspace(0.9, 0.52, 20), np.linspace(0, -0.19, 20)
+    table = pd.DataFrame({"exposure": "A", "covariate": names, "before": before, "after": after})
+    found = replace(weighted[1], balance=table, square_balance=None)
+    labels = found.plot(which="balance").axes[0].get_yticklabels()
+    assert [label.get_text() for label in labels[::-1]] == [
+        f"A with {n}" for n in names[:6] + names[-6:]
+    ]
+    table.loc[0, "after"] = np.nan
+    assert "A blank correlation" in str(found)
+
+
+def test_panels_come_in_the_order_asked_for(plain):
+    titles = [axes.get_title() for axes in plain.plot(which=["influence", "balance"]).axes]
+    assert titles == ["Most influential rows", "Balance"]
+    with pytest.raises(csm.CSModelsError, match="which"):
+        plain.plot(which=[])

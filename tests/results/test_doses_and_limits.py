@@ -10,7 +10,7 @@ from samples import confounded
 from scipy import stats
 
 import csmodels as csm
-from csmodels.results.doses import histograms
+from csmodels.results.doses import dose_frame, histograms
 
 DATA = confounded()
 LOW, HIGH = DATA.A.min(), DATA.A.max()
@@ -157,3 +157,25 @@ def test_a_curve_needs_a_dose_of_every_exposure_and_a_shift_does_not():
         with pytest.raises(csm.CSModelsError, match="at must set every exposure, but lacks 'L'"):
             own.dose_response({"A": 1})
         assert_allclose(own.shift({"A": 2})["estimate"], 2 * results.params["A"])
+
+
+def test_a_histogram_of_many_rows_counts_every_other_one():
+    data = confounded(60_000)
+    counts, edges = histograms(fit("Y ~ A", data)._spec, {"A": np.array([-2, 2])})["A"]
+    assert_allclose(np.diff(edges), 0.1, rtol=1e-4)
+    assert_allclose(counts, np.histogram(data.A[::2], edges)[0])
+
+
+def test_doses_may_be_a_series_a_frame_or_its_dictionary():
+    results = fit("Y ~ A + L", exposures=["A", "L"])
+    frame, spec = pd.DataFrame({"L": [0.5], "A": [1.0]}), results._spec
+    for at in (frame, frame.iloc[0], frame.to_dict()):
+        assert dose_frame(spec, at).to_dict("records") == [{"A": 1, "L": 0.5}]
+    for at, words in (
+        ({"A": 1}, "lacks 'L'"),
+        ([1, 2], "must map each"),
+        ({"A": [0, 1], "L": [0, 1, 2]}, r"lengths \[2, 3\]"),
+        ({"A": [], "L": []}, "has no doses"),
+    ):
+        with pytest.raises(csm.CSModelsError, match=words):
+            dose_frame(spec, at)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+import statsmodels.formula.api as smf
 from exact import heard
 from numpy.testing import assert_allclose
 from samples import confounded, followed
@@ -12,7 +13,9 @@ from scipy import stats
 import csmodels as csm
 from csmodels.core.estimates import Tabulated
 from csmodels.core.links import LOGIT
+from csmodels.errors import NoSolutionError
 from csmodels.results.intervals import limits, simultaneous_alpha, t_statistics
+from csmodels.results.refits import sensitivity
 from csmodels.results.reports.summary import Report, Summary
 
 DATA = confounded()
@@ -198,3 +201,82 @@ def test_a_subgroup_of_one_row_has_no_jackknife(results):
 def test_simex_is_compared_on_a_hundred_draws_by_default(results):
     expected = results.model.fit(correction="simex", n_draws=100, rng=1).params
     assert_allclose(results.compare([0], rng=1).results["simex"].params, expected)
+
+
+def test_a_search_that_meets_no_solution_gives_the_nearest_level_past_the_crossing(monkeypatch):
+    found = fit(exposures="L").sensitivity([0, 0.3, 0.75, 0.78], [0, 1], variables="A")
+    assert (found.contrast()["ci_lower"] > 0).tolist() == [True, True, False, False]
+
+    def unsolved(*_):
+        raise NoSolutionError("No root.")
+
+    monkeypatch.setattr(sensitivity, "_corrected", unsolved)
+    assert found.null_crossing() == 0.75
+
+
+def test_pairwise_tests_are_those_of_statsmodels_under_any_labels():
+    data = DATA.assign(Y=DATA.Y + 0.3 * (DATA.g == "b"))
+    found = fit("Y ~ A + g", data, 0).t_test_pairwise("g")
+    expected = smf.ols("Y ~ A + g", data).fit(cov_type="HC0").t_test_pairwise("g")
+    pd.testing.assert_frame_equal(found.result_frame, expected.result_frame)
+    table = (
+        fit("Y ~ A + g", data, 0)
+        .t_test_pairwise("g", "bonferroni", factor_labels="xyz")
+        .result_frame
+    )
+    assert table.index.tolist() == ["y-x", "z-x", "z-y"]
+
+
+@pytest.mark.parametrize(("pvalue", "is_rejected"), [(0.045, True), (0.055, False)])
+def test_a_pair_is_rejected_just_under_five_percent(pvalue, is_rejected):
+    first = fit("Y ~ A + C(V)", error=0)
+    change = stats.norm.isf(pvalue / 2) * first.bse["C(V)[T.1]"] - first.params["C(V)[T.1]"]
+    results = fit("Y ~ A + C(V)", DATA.assign(Y=DATA.Y + change * DATA.V), 0)
+    assert results.t_test_pairwise("C(V)").result_frame["reject-hs"].item() == is_rejected
+
+
+def test_terms_are_tested_alone_together_and_for_curvature():
+    formula = "Y ~ A + I(A ** 2) + A:V + L"
+    ours, theirs = fit(formula, error=0), smf.ols(formula, DATA).fit(cov_type="HC0")
+    found, expected = (r.wald_test_terms(combine_terms=["A"], scalar=True) for r in (ours, theirs))
+    assert_allclose(found.table.astype(float), expected.table.astype(float))
+    rows = ours.nonlinearity_test().table
+    assert_allclose(rows.astype(float), found.table.iloc[[2, -1]].astype(float))
+    with pytest.raises(csm.CSModelsError, match="No term contains 'B'"):
+        ours.wald_test_terms(combine_terms="B")
+
+
+def test_a_variable_without_error_has_a_reliability_of_one():
+    model = csm.CSGFormula("Y ~ A + L + V", DATA, me_cov={"A": 0.2, "L": 0, "V": 0})
+    assert_allclose(model.fit().summary2().tables[-1]["reliability"][["L", "V"]], 1)
+
+
+@pytest.mark.parametrize(("count", "is_refused"), [(6, True), (5, False)])
+def test_six_rows_are_enough_to_show_a_cut_by_the_outcome(results, count, is_refused):
+    picked = DATA.Y.rank() <= count
+    if is_refused:
+        with pytest.raises(csm.CSModelsError, match="among cannot be 'Y'"):
+            results.contrast(1, 0, among=picked)
+    else:
+        assert_allclose(results.contrast(1, 0, among=picked)["estimate"], results.params["A"])
+
+
+@pytest.mark.parametrize("column", [DATA.Y > 0, DATA.Y > 2, 2 * DATA.Y, pd.qcut(DATA.Y, 4)])
+def test_a_copy_or_bands_of_the_outcome_are_no_subgroups(results, column):
+    with pytest.raises(csm.CSModelsError, match="by cannot be 'Y'"):
+        results.contrast(1, 0, by=column.rename("copy"))
+
+
+def test_errors_are_compared_whichever_fit_of_a_pool_comes_first(results):
+    other = fit(error=0.1)
+    for fits in ([results, other], [other, results], [results, results, other]):
+        assert "'A' error variances from 0.1 to 0.2" in heard(csm.pool, fits)["pooled-errors"]
+
+
+def test_diagnostics_cannot_be_reassigned_and_show_as_their_summaries(results):
+    error = csm.ErrorCovariance.from_validation(DATA, {"A": ("A", "A_true")})
+    for found, name in ((results.diagnostics(), "groups"), (error.diagnostics(), "checks")):
+        assert repr(found) == str(found.summary())
+        assert found in {found}
+        with pytest.raises(AttributeError):
+            setattr(found, name, None)

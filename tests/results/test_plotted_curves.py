@@ -279,3 +279,48 @@ def test_a_comparison_shows_each_corrections_own_fit(results):
     assert_allclose([line.get_ydata() for line in axes.lines], [c["mean"] for c in curves[::-1]])
     assert_band(axes.collections[0], curves[-1])
     assert [name.endswith("(95% interval)") for name in legend(axes)] == [True, False, False, False]
+
+
+def test_overlaid_curves_differ_in_style_and_share_one_histogram(results, risks):
+    axes = pyplot.subplots()[1]
+    for number in range(3):
+        results.dose_response(np.add(DOSES, number / 4)).plot(axes, label=f"fit {number}")
+    assert legend(axes) == ["fit 0", "fit 1", "fit 2"]
+    assert len({line.get_linestyle() for line in axes.lines}) == 3
+    assert len({line.get_color() for line in axes.lines}) == 3
+    # The later bands have outlines too.
+    assert len(axes.collections) == 5
+    (histogram,) = axes.patches
+    heights, edges, _ = histogram.get_data()
+    counts = np.histogram(DATA.A, edges)[0]
+    assert_allclose(heights, 0.1 * counts / counts.max())
+    assert not risks.dose_response(DOSES).plot(histogram=False).axes[0].patches
+
+
+def test_a_curve_is_named_for_a_set_or_a_conditioned_modifier(results):
+    assert "with L set for everyone" in repr(results.dose_response(0, by={"L": 1}))
+    weighted = csm.CSIPW("Y ~ A * V", DATA, propensity="A ~ L + V", me_cov={"A": 0.2}).fit()
+    assert "among people with each V" in repr(weighted.dose_response(0, by={"V": 1}))
+    for scale, words in (("difference", "Difference in mean Y"), ("ratio", "Ratio of mean Y")):
+        assert repr(results.dose_response(1, reference=0, scale=scale)).startswith(words)
+
+
+def test_listed_errors_are_named_along_the_axis():
+    errors = [{"A": 0.1, "L": 0.1}, {"A": 0.2, "L": 0.05}]
+    results = csm.CSGFormula("Y ~ A + L", DATA, me_cov=errors[0], exposures="A").fit()
+    found = results.sensitivity(me_cov=errors, at=DOSES)
+    axes, panels = found.plot_contrast().axes[0], found.plot().axes
+    assert_allclose(axes.lines[2].get_xydata().T, [axes.get_xticks(), found.contrast()["estimate"]])
+    assert ["(fitted)" in panel.get_title() for panel in panels] == [True, False]
+    assert [len(panel.lines) for panel in panels] == [1, 1]
+
+
+@pytest.mark.parametrize("simultaneous", [False, True])
+def test_refits_take_the_level_and_the_kind_of_band(results, simultaneous):
+    options = {"alpha": 0.2, "simultaneous": simultaneous}
+    expected = results.dose_response(DOSES).summary_frame(**options)
+    found = results.sensitivity(me_cov=[{"A": 0.2}], at=DOSES)
+    assert_allclose(found.summary_frame(**options)[LIMITS], expected[LIMITS])
+    assert_band(found.plot(**options).axes[0].collections[0], expected)
+    compared = results.compare(DOSES, n_draws=2, rng=0)
+    assert_allclose(compared.curve_frame(**options)[LIMITS].tail(3), expected[LIMITS])
