@@ -11,9 +11,10 @@ from csmodels.frames.columns import Column
 from csmodels.measurement.linear_system import LinearSystem
 from csmodels.measurement.readings.agreement import disagreement, form_of, other_spread
 from csmodels.measurement.readings.dependence import covariate_departures
-from csmodels.measurement.readings.matching import _places
+from csmodels.measurement.readings.matching import _by_value, _places
 from csmodels.measurement.readings.refutation import VariableReadings, refutations
 from csmodels.measurement.readings.sampling import change_under, chosen_by_reading
+from csmodels.measurement.readings.tables import replicate_readings
 
 Error, N = csm.ErrorCovariance, 2000
 TRUE, U, V, Z = uncorrelated(4, N)
@@ -245,3 +246,14 @@ def test_heavy_tails_make_a_difference_in_spread_less_clear():
     assert heavy.var() == 1
     assert other_spread(series(true, true, True), 2 * Z, False).code == "transformed-column"
     assert other_spread(series(true, true, True), 2 * heavy, False) is None
+
+
+def test_the_reading_that_finds_the_most_people_is_the_one_matched():
+    pilot = PILOT.head(100).assign(r1=lambda d: d.r2.where(d.index < 30))
+    pilot.loc[30:, "r3"] = PILOT.r1[30:100]
+    with pytest.warns(csm.CSModelsWarning, match="identical"):
+        error = Error.from_replicates(pilot, {"A": ["r2", "r1", "r3"]})
+    model = csm.CSGFormula("Y ~ A", {"A": PILOT.r2.to_numpy()[::-1], "Y": Z}, me_cov=error)
+    readings = replicate_readings(pilot, {"A": ["r2", "r1", "r3"]}, False, False, None, None, None)
+    people = _by_value(readings, PILOT.r2.to_numpy()[::-1], model._spec.row_index)
+    assert people.tolist() == (N - 1 - ROW[:100]).tolist()

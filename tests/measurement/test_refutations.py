@@ -316,3 +316,33 @@ def test_a_repeated_value_is_a_code_five_deviations_from_eight_others(
 ):
     values = np.r_[[value] * count, (-1.0) ** ROW[:others]]
     assert _is_code(value, values == value, values, np.ones(len(values))) == is_code
+
+
+def test_the_first_four_shifts_are_listed():
+    found = replicates(*(TRUE + uncorrelated(7, N)[1:] / 2 + np.arange(6)[:, None]))["visit-shift"]
+    listed = ", and ".join(f"'r{j + 1}' reads {j} higher than 'r1'" for j in range(1, 5))
+    assert f"on average {listed}. The shift" in found
+
+
+def test_of_several_faults_of_one_kind_only_the_first_is_told():
+    data = {"a": TRUE + U / 2, "b": TRUE + V, "c": TRUE + W}
+    with pytest.warns(csm.CSModelsWarning, match="'b' has the variance 2 and 'a' 1.25") as caught:
+        Error.from_replicates(data, {"A": list(data)})
+    assert len(caught) == 1
+    data = {"a": TRUE + U / 2, "b": np.where(ROW < 3, 99, TRUE + V / 2)}
+    data["a"][5:8] = -50
+    with pytest.warns(csm.CSModelsWarning, match="'b' of 'A' is 99 in 3 rows") as caught:
+        Error.from_replicates(data, {"A": list(data)})
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize(("n", "is_judged"), [(15, True), (14, False)])
+def test_fifteen_people_are_needed_to_show_an_uneven_error(n, is_judged):
+    true = np.arange(n, dtype=float)
+    errors = (-1) ** ROW[:n] * true**2 / 20
+    assert ("uneven-error" in validation(true + errors, true)) == is_judged
+
+
+def test_validation_data_need_exactly_two_columns():
+    with pytest.raises(csm.CSModelsError, match="to two distinct column names"):
+        Error.from_validation({"a": U, "b": V, "c": W}, {"A": ("a", "b", "c")})

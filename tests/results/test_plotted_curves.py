@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from matplotlib import pyplot
+from matplotlib.ticker import ScalarFormatter
 from numpy.testing import assert_allclose
 from samples import confounded
 
@@ -324,3 +325,45 @@ def test_refits_take_the_level_and_the_kind_of_band(results, simultaneous):
     assert_band(found.plot(**options).axes[0].collections[0], expected)
     compared = results.compare(DOSES, n_draws=2, rng=0)
     assert_allclose(compared.curve_frame(**options)[LIMITS].tail(3), expected[LIMITS])
+
+
+def test_a_mean_or_a_contrast_keeps_its_negative_ticks(results, risks):
+    positive = results.dose_response([-1.5, 3])
+    for curve in (positive, risks.dose_response([0, 3], reference=0)):
+        axes = curve.plot().axes[0]
+        assert axes.get_ylim()[0] < 0 <= axes.dataLim.y0
+        assert isinstance(axes.yaxis.get_major_formatter(), ScalarFormatter)
+
+
+def test_the_corrections_stand_side_by_side_at_each_level():
+    found = fit("Y ~ g + A", exposures="g").compare(n_draws=2, rng=0)
+    points = [line for line in found.plot().axes[0].lines if line.get_gid() == "labelled"]
+    places = np.add.outer([-0.15, -0.05, 0.05, 0.15], [0, 1, 2])
+    assert_allclose([line.get_xdata() for line in points], places)
+    means = found.curve_frame()["mean"].to_numpy().reshape(4, 3)[::-1]
+    assert_allclose([line.get_ydata() for line in points], means)
+    assert len({line.get_marker() for line in points}) == 4
+
+
+def test_a_guide_is_drawn_for_each_line_and_labelled_once():
+    results = fit("Y ~ A + V", exposures=["A", "V"])
+    at = {"A": DOSES * 2, "V": [0] * 3 + [1] * 3}
+    axes = results.sensitivity([0.3], at).plot().axes[0]
+    expected = results.dose_response(at).summary_frame()["mean"].to_numpy().reshape(2, 3)
+    assert_allclose([line.get_ydata() for line in axes.lines[2:]], expected)
+    assert [name.partition(",")[0] for name in legend(axes)] == ["V = 0", "V = 1", "As fitted"]
+
+
+def test_a_guide_at_one_dose_is_a_mark_at_that_dose(results):
+    guide = results.sensitivity([0.3], [2]).plot().axes[0].lines[-1]
+    assert_allclose(guide.get_xydata(), results.dose_response(2).summary_frame()[["A", "mean"]])
+    assert guide.get_marker() == "_"
+
+
+def test_a_dollar_sign_is_escaped_in_a_figure_but_not_in_text():
+    data = DATA.assign(g="$" + DATA.g)
+    results = csm.CSGFormula("Y ~ g + A", data, me_cov={"A": 0.2}, exposures="g").fit()
+    curve = results.dose_response(reference="$a")
+    assert "against g = $a," in repr(curve)
+    assert curve.plot().axes[0].get_ylabel().endswith(r"against g = \$a")
+    assert "g = $c against g = $a" in str(results.sensitivity([0.1], variables="A"))

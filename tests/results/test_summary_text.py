@@ -155,3 +155,20 @@ def test_an_edited_title_shows():
     summary = Summary(REPORT)
     summary.title, summary.tables[0].title = "Old", "New"
     assert summary.as_text().split()[0] == "New"
+
+
+def test_added_tables_and_notes_are_shown():
+    summary = Summary2(REPORT)
+    summary.tables.append(pd.DataFrame([["left", "right"]]))
+    summary.add_extra_txt("One more.")
+    summary.extra_txt = "Two.\nThree."
+    lines = summary.as_text().splitlines()
+    assert lines[-4:] == ["[1] A note.", "[2] One more.", "[3] Two.", "[4] Three."]
+    assert lines[-6].split() == ["left", "right"]
+    assert lines.count("Table") == 1
+
+
+def test_a_report_without_facts_starts_with_its_table():
+    summary = Summary2(REPORT)
+    del summary.tables[0]
+    assert summary.as_text().splitlines()[2] == "Table"
