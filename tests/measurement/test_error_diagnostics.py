@@ -84,14 +84,7 @@ def test_the_error_variance_and_reliability_of_validation_data():
 
 def test_an_estimated_slope_enters_the_error_variance_and_the_reliability():
     found, expected = validated("~ 1")
-    assert_allclose(found[:2], expected[:2], rtol=1e-6)
-    assert_allclose(found[2, 0], expected[2, 0], rtol=1e-6)
-
-
-@pytest.mark.xfail(reason="only part of the slope's effect on the total is counted", strict=True)
-def test_an_estimated_slope_enters_the_standard_error_of_the_reliability():
-    found, expected = validated("~ 1")
-    assert_allclose(found[2, 1], expected[2, 1], rtol=1e-6)
+    assert_allclose(found, expected, rtol=1e-6)
 
 
 def test_intervals_are_t_intervals_on_the_log_of_the_errors_share():

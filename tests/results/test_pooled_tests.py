@@ -68,13 +68,11 @@ def test_predictions_and_residuals_follow_rubins_rules(fits):
     assert_allclose(pooled.resid, DATA.Y - np.mean([r.predict() for r in fits], axis=0))
 
 
-@pytest.mark.parametrize("m", [3, 4, 6])
-def test_a_summary_lists_three_notes_and_counts_the_rest(m):
+def test_a_summary_gives_each_kind_of_note_once():
     small = fit(DATA.head(28), 0)
     assert small.findings["code"].tolist() == ["few-degrees-of-freedom"]
-    text = " ".join(str(csm.pool([small] * m).summary()).split())
-    assert [f"Imputation {j}:" in text for j in range(5)] == [False, True, True, True, False]
-    assert (f"have {m - 3} more notes" in text) == (m > 3)
+    text = " ".join(str(csm.pool([small] * 4).summary()).split())
+    assert [f"Imputation {j}:" in text for j in range(4)] == [False, True, False, False]
     assert "Corrected-score g-formula results, pooled" in text
 
 

@@ -94,8 +94,11 @@ def _estimates(
     share = series.variance / (squares.sum() / weights.sum() * n / (n - 1))
     on_total = relative(squares, weights.sum(axis=0))
     if bias is not None and bias.design is not None:
-        products = np.nansum(weights * deviations * (single - series.values[1]))
-        on_total -= 2 * on_slope / bias.slope * products / squares.sum()
+        # Each person moves the fitted bias, and so everyone's corrected reading.
+        errors = np.nan_to_num(single - series.values[1])[0]
+        through_slope = on_slope / bias.slope * np.sum(weights * deviations * errors)
+        through_line = weights[0] * errors * (deviations[0] - errors)
+        on_total -= 2 * (through_slope + through_line) / squares.sum()
     value, se, lower, upper = row(share, share * (on_error - on_total))
     yield "reliability", np.array([1 - value, se, max(1 - upper, 0), 1 - lower])
 
