@@ -129,6 +129,10 @@ class Expansion:
             values[position] = monomial_value(shape, atoms)
         return values
 
+    def recorded_shapes(self, rows: slice) -> Array:
+        """Return φₜ at the atoms' own values."""
+        return self.shape_values(np.array([self.atoms[n][rows] for n in self.mismeasured]), rows)
+
     def shape_coefficients(self, coefficients: Array, rows: slice) -> Array:
         """Return sₜ, such that the linear predictor is Σ sₜ φₜ."""
         by_shape: Array = (self._membership * self.basis.expand(coefficients)) @ self.static(rows)

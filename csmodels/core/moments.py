@@ -62,28 +62,31 @@ class Predictor:
 
 
 class Moments(ABC):
-    """Corrected moments of a residual r in a block of rows, indexed by shape and row."""
+    """Corrected moments of a residual r in a block of rows, indexed by shape and row.
+
+    Every kind gives `value` and `curvature`. Only weights and complex nodes need the rest.
+    """
 
     @property
     @abstractmethod
     def value(self) -> Array:
         """C[r φₜ]."""
 
-    @abstractmethod
     def slope(self) -> Array:
         """C[(∂r/∂η) φₜ]."""
+        raise NotImplementedError
 
     @abstractmethod
     def curvature(self) -> Array:
         """C[(∂r/∂η) φₜ φₛ]."""
 
-    @abstractmethod
     def times(self, a: Affine, b: Affine | None = None) -> Array:
         """C[a b r φₜ]."""
+        raise NotImplementedError
 
-    @abstractmethod
     def predictor_variance(self) -> Array:
         """The variance that the error gives the linear predictor."""
+        raise NotImplementedError
 
 
 def imaginary_steps(covariance: Array, rule: Rule, rows: slice) -> tuple[Array, Array]:

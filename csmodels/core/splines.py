@@ -45,7 +45,8 @@ class Spline:
 def _hinge(distance: Array, bandwidth: float) -> Array:
     """The mean of max(distance + bandwidth · Z, 0)³, for a standard normal Z."""
     if bandwidth == 0:
-        return np.asarray(np.maximum(distance, 0) ** 3)
+        beyond = np.maximum(distance, 0)
+        return np.asarray(beyond * beyond * beyond)
     v = distance / bandwidth
     squares = v * v
     density = np.exp(-squares / 2) / np.sqrt(2 * np.pi)

@@ -20,7 +20,7 @@ class Correction(ABC):
     A correction that `ignores_error` fits the recorded values. One that
     `solves_corrected_equations` ends at the root that the checks of assumptions need. For any
     other, `stand_ins` names the values that it uses in place of the true ones. One that simulates
-    errors needs at least `least_draws` draws.
+    errors needs at least `least_draws` draws. One that `uses_true_values` keeps a model for those.
     """
 
     name: ClassVar[str]
@@ -28,6 +28,7 @@ class Correction(ABC):
     title: ClassVar[str]
     ignores_error: ClassVar[bool] = False
     solves_corrected_equations: ClassVar[bool] = False
+    uses_true_values: ClassVar[bool] = False
     stand_ins: ClassVar[str] = "measured"
     least_draws: ClassVar[int] = 0
 
@@ -41,8 +42,10 @@ class Correction(ABC):
 
     def as_analysed(self, problem: Problem) -> Problem:
         """Return the problem on the rows from which its curves and predictions are made."""
-        return problem.on(problem.recorded) if self.ignores_error else problem
+        if self.ignores_error:
+            return problem.on(problem.recorded)
+        return problem if self.uses_true_values else problem.without_true_values()
 
-    def unsuited(self, problem: Problem) -> list[str]:
-        """The model's arguments, if any, that this correction has no sound method for."""
-        return []
+    def unsuited(self, problem: Problem) -> tuple[str, str] | None:
+        """What in the model this correction has no sound method for, and the reason and remedy."""
+        return None

@@ -84,14 +84,15 @@ class Fit:
 
 def correct(problem: Problem, options: Options) -> Solved:
     correction = options.correction
-    unsuited = correction.unsuited(problem)
-    if unsuited:
+    if unsuited := correction.unsuited(problem):
         raise CSModelsError(
-            f"correction={correction.name!r} is not available with {unsuited[0]}, because it works "
-            "by adding or predicting continuous error. Use the corrected score, or 'naive'."
+            f"correction={correction.name!r} is not available with {unsuited[0]}, {unsuited[1]}"
         )
     try:
-        return correction.solved(correction.as_analysed(problem), options)
+        analysed = correction.as_analysed(problem)
+        for step in problem.measurement:
+            step.require_usable(analysed.cohort)
+        return correction.solved(analysed, options)
     except TooMuchError as error:
         explanations = (step.explanation(error) for step in problem.measurement)
         raise NoSolutionError(next(filter(None, explanations), str(error))) from None

@@ -82,8 +82,29 @@ class Problem:
         """Return the problem on `cohort` as it stands, with no measurement steps to estimate."""
         return replace(self, recorded=cohort, measurement=())
 
+    @property
+    def models_true_values(self) -> bool:
+        return any(step.models_true_values for step in self.measurement)
+
+    def without_true_values(self) -> Problem:
+        if not self.models_true_values:
+            return self
+        steps = tuple(step for step in self.measurement if not step.models_true_values)
+        return replace(self, measurement=steps)
+
+    @property
+    def other_correction(self) -> str:
+        """What to try when the corrected score fails, if the model could take it."""
+        if self.weight_models or self.cohort.copies > 1 or len(self.noisy) > 2:
+            return ""
+        return " A model for the true values needs no such root: pass latent=Latent()."
+
     def equations(self) -> list[Equations]:
-        """Return the equations that estimate the measurement's parameters."""
+        """Those that estimate the measurement."""
+        by_row = (part for step in self.measurement for part in step.row_equations(self.cohort))
+        return [*self._source_equations(), *by_row]
+
+    def _source_equations(self) -> list[Equations]:
         return [part for step in self.measurement for part in step.equations(self.cohort)]
 
     def perturbations(self, cohort: Cohort | None = None) -> list[Perturbation]:
@@ -95,11 +116,13 @@ class Problem:
 
     def linearisation(self, equations: RowEquations, cohort: Cohort) -> Linearisation:
         """Stack the measurement's equations and these, which are on `cohort`."""
-        stack = Stack(
-            [Chained(equations, cohort, self.perturbations(cohort))],
-            cohort.n_rows,
-            self.equations(),
-        )
+        chained: list[Equations] = []
+        earlier: list[Perturbation] = []
+        for step in self.measurement:
+            chained += [Chained(part, cohort, earlier) for part in step.row_equations(cohort)]
+            earlier += step.perturbations(cohort)
+        chained.append(Chained(equations, cohort, earlier))
+        stack = Stack(chained, cohort.n_rows, self._source_equations())
         return Linearisation(stack, cohort.units)
 
     def resampled(self, counts: Array) -> Problem:

@@ -11,7 +11,7 @@ from scipy import special
 
 from csmodels.core.arrays import Array
 from csmodels.core.nodes import MAX_NODES, Quadrature, Rule
-from csmodels.core.solver import find_root, follow_path, solve_linear
+from csmodels.core.solver import follow_path
 from csmodels.core.stack import Named, Relabelled, Stack
 from csmodels.errors import CSModelsError, Finding, NoSolutionError
 from csmodels.fitting.problem import Problem
@@ -172,10 +172,7 @@ class _Solver:
     def _attempt(self, function: EstimatingFunction, start: Array) -> EstimatingFunction | None:
         """Solve from `start`, and store the root in `function`. Return None if there is none."""
         controls = self.controls
-        if function.is_linear:
-            root = solve_linear(function.totals, self.whitener)
-        else:
-            root = find_root(function.totals, start, self.whitener, controls.maxiter, controls.tol)
+        root = function.search(start, self.whitener, controls.maxiter, controls.tol)
         if root is None or not np.isfinite(root).all():
             return None
         function.settle(root)
@@ -207,6 +204,7 @@ class _Solver:
                 f"exists only up to about {reached:.0%} of the stated error covariance. The "
                 "sample may be too small for this much error: check me_cov, simplify the terms "
                 "in the mismeasured variables, or use sensitivity() on a fit with less error."
+                + self.problem.other_correction
                 + function.advice
             )
         return last
@@ -241,6 +239,7 @@ class _Solver:
                 "The estimate keeps moving as quadrature nodes are added, so the corrected score "
                 "may not exist: the model grows too fast in the mismeasured variables for this "
                 "much error. Use lower powers of them or the identity link, or check me_cov."
+                + self.problem.other_correction
                 + function.advice
             )
         unsettled = Finding(

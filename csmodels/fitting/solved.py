@@ -34,6 +34,7 @@ class Solved:
     def nuisance(self) -> list[Named]:
         sources: list[Measurement | Weight] = [*self.problem.measurement, *self.weights()]
         named = [block for source in sources for block in source.parameters()]
+        named += [n for step in self.problem.measurement for n in step.row_parameters(self.base)]
         return [*named, *self.solution.further_parameters()]
 
     def linearised(self, cov_type: str, findings: list[Finding]) -> tuple[Array, Array]:

@@ -272,6 +272,7 @@ def _uncorrectable(term: str, atom: Atom, variable: str) -> CSModelsError:
         )
     return CSModelsError(
         f"The term {term} cannot be corrected for the error in {variable!r}. The corrected score "
-        f"needs a term that is smooth over all complex values: a polynomial in {variable}, or "
-        f"exp, sin or cos of a multiple of it. {remedy}"
+        f"needs a term that is smooth over all complex values: a polynomial in {variable}, or exp, "
+        f"sin or cos of a multiple of it. {remedy} To keep the term, use CSGFormula with "
+        "latent=Latent(), which adds a model for the true values."
     )

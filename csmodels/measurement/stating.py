@@ -26,13 +26,17 @@ from csmodels.parts.measurement import Measurement, Variation
 Step = TypeVar("Step", bound=Measurement)
 
 
+def _place(step: Measurement) -> tuple[bool, bool]:
+    return step.expands_rows, step.models_true_values
+
+
 def with_steps(
     spec: ModelSpec, argument: str, steps: Sequence[Measurement], units: SamplingUnits
 ) -> ModelSpec:
     """Replace the steps that one of the model's arguments gave."""
     problem = spec.problem
     kept = [step for step in problem.measurement if step.argument != argument]
-    ordered = tuple(sorted([*kept, *steps], key=lambda step: step.expands_rows))
+    ordered = tuple(sorted([*kept, *steps], key=_place))
     recorded = replace(problem.recorded, units=units)
     return _correctable(spec, replace(problem, recorded=recorded, measurement=ordered))
 
@@ -79,7 +83,7 @@ def with_misclassification(spec: ModelSpec, stated: Mapping[str, Confusion]) -> 
 
 def _varied(spec: ModelSpec, variation: Variation, added: Sequence[Measurement] = ()) -> ModelSpec:
     """Let each step vary itself. `added` are steps that change nothing until they are varied."""
-    steps = sorted([*spec.problem.measurement, *added], key=lambda step: step.expands_rows)
+    steps = sorted([*spec.problem.measurement, *added], key=_place)
     varied = tuple(step.varied(variation, spec) for step in steps)
     return _correctable(spec, replace(spec.problem, measurement=varied))
 
@@ -122,6 +126,8 @@ def with_slope(spec: ModelSpec, variables: tuple[str, ...], slope: float) -> Mod
 
 def default_bandwidths(spec: ModelSpec) -> dict[int, float]:
     """Return, by atom, the bandwidth that the error calls for in each spline given none."""
+    if spec.problem.models_true_values:
+        return {}
     table = spec.problem.table
     noise = spec.problem.cohort.noise
     bandwidths = {}

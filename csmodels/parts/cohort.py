@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from csmodels.core.units import SamplingUnits
 from csmodels.formula.atoms import AtomTable
 from csmodels.formula.design import Design
 from csmodels.parts.noise import NO_NOISE, Noise
+from csmodels.parts.true_values import TrueValues
 
 
 class Workspace:
@@ -24,11 +25,11 @@ class Workspace:
         self.table = table
         self._cache: dict[Hashable, tuple[Any, Any]] = {}
 
-    def result(self, key: Hashable, compute: Callable[[], Any], given: Any = None) -> Any:
-        """Compute once for each `key`, and again whenever `given` is another object."""
+    def result(self, key: Hashable, compute: Callable[[], Any], *given: Any) -> Any:
+        """Compute once for each `key`, and again whenever any of `given` is another object."""
         # Read once, as another thread may replace it.
         entry = self._cache.get(key)
-        if entry is None or entry[0] is not given:
+        if entry is None or any(a is not b for a, b in zip(entry[0], given, strict=True)):
             entry = (given, compute())
             self._cache[key] = entry
         return entry[1]
@@ -46,6 +47,9 @@ class Cohort:
     `sampling_weights` have mean 1; a single 1 stands for equal weights. Under
     misclassification each recorded row is a run of `copies`, one for each true level. Their
     `shares` sum to 1, may be negative, and are part of those weights.
+
+    Under a model for the `true_values`, a row has real nodes in place of the imaginary ones. Rows
+    that were made from such nodes have the `positions` of the recorded rows that they came from.
     """
 
     workspace: Workspace
@@ -56,6 +60,17 @@ class Cohort:
     noise: Noise = NO_NOISE
     copies: int = 1
     shares: Array | None = None
+    true_values: TrueValues | None = None
+    positions: Array | None = None
+
+    def __post_init__(self) -> None:
+        if not self.noise.variables:
+            object.__setattr__(self, "true_values", None)
+
+    @property
+    def complex_noise(self) -> Noise:
+        """The error that is corrected by imaginary steps."""
+        return self.noise if self.true_values is None else NO_NOISE
 
     @property
     def table(self) -> AtomTable:
@@ -88,6 +103,8 @@ class Cohort:
 
     def recorded(self, rows: slice) -> Array | slice:
         """Locate these rows among the recorded ones."""
+        if self.positions is not None:
+            return self.positions[rows]
         return rows if self.copies == 1 else np.arange(rows.start, rows.stop) // self.copies
 
     def spread(self, values: Array) -> Array:
@@ -131,6 +148,11 @@ class Cohort:
 
     def expansion(self, design: Design) -> Expansion:
         names = self.noise.variables
+        if self.true_values is not None:
+            # At real nodes any atom can be evaluated, so each one that moves is a shape of its own.
+            moving = self.table.depending_on(design.basis.atoms, names)
+            expand = partial(Expansion, design.basis, self.table.values, moving, {})
+            return cast(Expansion, self.workspace.result((design, *moving), expand))
         expand = partial(design.expansion, self.table, names)
         expansion: Expansion = self.workspace.result((design, names), expand)
         return expansion

@@ -58,7 +58,7 @@ class Gram:
             columns[width] = 1.0
             columns[width + 1 :] = cohort.standardised(variables, rows)
             if len(expansion.shapes) > 1:
-                shapes = expansion.shape_values(cohort.measured(rows), rows)
+                shapes = expansion.recorded_shapes(rows)
                 columns[:width] *= shapes[expansion.shape_of]
             weighted = columns
             if len(cohort.sampling_weights) > 1:

@@ -61,11 +61,14 @@ class Measurement(Part, ABC):
     `argument` is the model's argument that it comes from. A step that `expands_rows` turns each row
     into several copies, and comes after all that do not. `advice` is what else to say when the
     equations have no root.
+
+    A step that `models_true_values` comes last, and only a correction that uses those keeps it.
     """
 
     heading = "Measurement"
     argument: ClassVar[str] = "me_cov"
     expands_rows: ClassVar[bool] = False
+    models_true_values: ClassVar[bool] = False
     advice: ClassVar[str] = ""
 
     @abstractmethod
@@ -74,6 +77,17 @@ class Measurement(Part, ABC):
     def equations(self, cohort: Cohort) -> Sequence[Equations]:
         """Return the equations that estimate this step, over `cohort` and the units outside it."""
         return ()
+
+    def row_equations(self, cohort: Cohort) -> Sequence[RowEquations]:
+        """Those that estimate it from the rows as the earlier steps left them."""
+        return ()
+
+    def row_parameters(self, cohort: Cohort) -> Iterable[Named]:
+        """Name their estimates."""
+        return ()
+
+    def require_usable(self, cohort: Cohort) -> None:
+        """Refuse to fit the outcome to `cohort`, which a correction has made of the rows."""
 
     def perturbations(self, cohort: Cohort) -> Iterable[Perturbation]:
         """Say how the parameters of `equations` move the rows."""

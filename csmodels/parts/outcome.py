@@ -9,14 +9,15 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar, TypeVar
 
 import numpy as np
-import pandas as pd
 
 from csmodels.core.arrays import Array, take
 from csmodels.core.links import IDENTITY, Link, Mean
 from csmodels.core.moments import Function, Moments, NodeMoments, Predictor, corrected_moments
 from csmodels.core.nodes import Quadrature, Rule
+from csmodels.core.solver import find_root, solve_linear
 from csmodels.core.stack import EVERY_TERM, Contribution, Detail, Term
 from csmodels.errors import CSModelsError, Finding
+from csmodels.formula.atoms import AtomTable
 from csmodels.formula.design import Design
 from csmodels.parts.gram import Gram
 from csmodels.parts.noise import NO_NOISE
@@ -27,7 +28,6 @@ from csmodels.parts.weighting import Weighting
 if TYPE_CHECKING:
     from csmodels.estimands.estimand import Settings, TimedEstimand
     from csmodels.fitting.problem import Problem
-    from csmodels.fitting.solve import Solution
     from csmodels.fitting.spec import ModelSpec
 
 OUTCOME = "outcome"
@@ -79,6 +79,10 @@ class Outcome(Part, ABC):
         """The variables on the formula's left side that are known before the outcome is."""
         return ()
 
+    def baseline_columns(self, response: Array, table: AtomTable) -> dict[str, Array]:
+        """Its strata and its baseline variables as numbers, by their labels."""
+        return {}
+
     def origin(self) -> Array:
         """The constants that a baseline absorbs, which the user's own columns would have."""
         return np.zeros((self.design.basis.size, 1))
@@ -96,16 +100,12 @@ class Outcome(Part, ABC):
         return None
 
     def refusal(self, action: str) -> str | None:
-        """Say why the results' method `action` is unavailable for this model; None if it works."""
+        """Say why `action`, a method of results or a model's argument, is refused. None if not."""
         return None
 
     def double_robustness_fault(self, problem: Problem) -> tuple[str, str] | None:
         """Why weighting this model is not doubly robust, and a remedy; None if it is."""
         return f"it is not proved for {type(self).__name__}", "Compare CSIPW."
-
-    def diagnostic_tables(self, solution: Solution) -> dict[str, pd.DataFrame]:
-        """Any attributes of `Diagnostics` that only this kind of model fills."""
-        return {}
 
     def over_time(
         self, problem: Problem, settings: Settings, members: Array, times: Array, measure: str
@@ -177,7 +177,8 @@ class EstimatingFunction(ABC):
             )
         if cause is not None:
             raise CSModelsError(
-                f"In {self.design.formula!r}, smooth() of a mismeasured variable {cause}."
+                f"In {self.design.formula!r}, smooth() of a mismeasured variable {cause}. With "
+                "latent=Latent(), CSGFormula takes it for any outcome."
             )
         if rule is not None and rule.suits_splines:
             return rule
@@ -235,6 +236,12 @@ class EstimatingFunction(ABC):
     def findings(self) -> list[Finding]:
         """Give any reason to distrust this root."""
         return []
+
+    def search(self, start: Array, whitener: Array, maxiter: int, tol: float) -> Array | None:
+        """Return the root that Newton's method reaches from `start`, if it reaches one."""
+        if self.is_linear:
+            return solve_linear(self.totals, whitener)
+        return find_root(self.totals, start, whitener, maxiter, tol)
 
     def settle(self, coefficients: Array) -> None:
         """Store `coefficients` as the root."""

@@ -14,6 +14,7 @@ from csmodels.errors import Finding
 if TYPE_CHECKING:
     from csmodels.checks.context import QuickContext, SolvedContext
     from csmodels.fitting.fit import Fit
+    from csmodels.fitting.solve import Solution
     from csmodels.fitting.spec import ModelSpec
 
 Self = TypeVar("Self", bound="Part")
@@ -39,6 +40,10 @@ class Part:
     def checks(self, context: SolvedContext) -> Iterable[Finding]:
         """Tests of its assumptions against the data, at the corrected estimates."""
         return ()
+
+    def diagnostic_tables(self, solution: Solution) -> dict[str, Any]:
+        """Any attributes of `Diagnostics` that only this kind of part fills."""
+        return {}
 
     def without_rows(self: Self) -> Self:
         """Return it with nothing that has a value for each row, for ``remove_data``."""
