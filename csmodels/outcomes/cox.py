@@ -20,16 +20,22 @@ from csmodels.fitting.fit import Fit
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.solve import Solution
 from csmodels.fitting.spec import ModelSpec
+from csmodels.formula.atoms import AtomTable
 from csmodels.outcomes.cox_checks import (
     drifting_effects,
     informative_censoring,
     proportional_hazards,
+    small_latent_strata,
     small_risk_sets,
 )
-from csmodels.outcomes.cox_score import CoxScore
+from csmodels.outcomes.cox_score import FEWER_STRATA, CoxScore
+from csmodels.outcomes.latent_cox import LatentCoxScore
+from csmodels.outcomes.risk_sets import STRATUM
 from csmodels.outcomes.risks import Risks
 from csmodels.parts.outcome import Outcome
 from csmodels.parts.weighting import Weighting
+
+_MOST_LATENT_STRATA = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +73,8 @@ class Cox(Outcome):
     trend: Array | None = None
 
     def functions(self, weighting: Weighting, rule: Rule | None) -> list[CoxScore]:
-        return [CoxScore(self, weighting, rule)]
+        kind = CoxScore if weighting.cohort.true_values is None else LatentCoxScore
+        return [kind(self, weighting, rule)]
 
     @property
     def link(self) -> Link:
@@ -89,10 +96,23 @@ class Cox(Outcome):
     def refusal(self, action: str) -> str | None:
         if action == "resid":
             return "A Cox fit has no resid. See diagnostics().schoenfeld."
-        return (
-            f"{action}() is not available for a Surv() outcome, as a risk cannot be corrected "
-            "over people's own doses. Use contrast()."
-        )
+        if action == "latent" and self.is_split:
+            return (
+                "latent cannot be used when people have several rows, as it takes each row for a "
+                "person. Merge each person's rows, or leave latent out."
+            )
+        if action == "latent" and len(self.ends) > _MOST_LATENT_STRATA:
+            return (
+                f"latent cannot be used with {len(self.ends):,} strata, as it estimates each one's "
+                f"true values and hazard. The limit is {_MOST_LATENT_STRATA}. {FEWER_STRATA}"
+            )
+        return None
+
+    def baseline_columns(self, response: Array, table: AtomTable) -> dict[str, Array]:
+        columns = {f"stratum {k}": (response[STRATUM] == k) * 1.0 for k in range(1, len(self.ends))}
+        for name in self.entry_variables:
+            columns |= table.columns[name].as_numbers()
+        return columns
 
     def double_robustness_fault(self, problem: Problem) -> tuple[str, str]:
         return "it is a Cox model", "For a marginal hazard ratio, use CSIPW."
@@ -104,7 +124,9 @@ class Cox(Outcome):
             yield from informative_censoring(solution, context.rows)
         with contextlib.suppress(NoSolutionError):
             yield from drifting_effects(solution)
-        if spec.inexact and context.correction.solves_corrected_equations:
+        if context.correction.uses_true_values and solution.cohort.true_values is not None:
+            yield from small_latent_strata(solution)
+        elif spec.inexact and context.correction.solves_corrected_equations:
             yield from small_risk_sets(spec, solution, context.se)
 
     def diagnostic_tables(self, solution: Solution) -> dict[str, pd.DataFrame]:

@@ -278,10 +278,16 @@ class CoxScore(EstimatingFunction):
     def own_terms(self, rows: slice, moments: list[Moments], weights: Array) -> Iterator[Term]:
         """A row's leverage: its hazard times (x − m)(x − m)', about its risk sets' mean m."""
         exposure = self.profile.exposure(rows)[0]
+        return self._centred_terms(rows, moments[1].curvature() * (weights * exposure))
+
+    def _risk_set_means(self, rows: slice) -> Array:
+        exposure = self.profile.exposure(rows)[0]
+        return np.asarray(self.profile.mean_exposure(rows) / np.where(exposure == 0, 1.0, exposure))
+
+    def _centred_terms(self, rows: slice, pairs: Array) -> Iterator[Term]:
+        """(x − m)(x − m)', with `pairs` standing in for the products of the design's shapes."""
         expansion = self.expansion
-        pairs = moments[1].curvature() * (weights * exposure)
-        means = self.profile.mean_exposure(rows)
-        means /= np.where(exposure == 0, 1.0, exposure)
+        means = self._risk_set_means(rows)
         for shape, part, left in expansion.static_by_shape(rows):
             yield Term(
                 OUTCOME,

@@ -51,12 +51,12 @@ def require_correctable(problem: Problem, cox: Cox, averaged: Collection[str]) -
             "Risks are not available when people have several rows, as their covariates may "
             f"change over time. {_INSTEAD}"
         )
-    if noisy := [name for name in problem.noisy if name in averaged]:
+    if noisy := [name for name in problem.cohort.complex_noise.variables if name in averaged]:
         raise CSModelsError(
-            f"A risk cannot be standardised over the mismeasured confounder {listing(noisy)}, "
-            f"because it grows too fast to be corrected. {_INSTEAD} For risks, use CSIPW with the "
-            f"confounders in propensity=Balance('{' + '.join(problem.exposures)} ~ {noisy[0]} "
-            "+ ...') and out of the formula."
+            f"A risk cannot be standardised over the mismeasured {listing(noisy)}, because it "
+            f"grows too fast for the corrected score. {_INSTEAD} For risks, use CSGFormula with "
+            "latent=Latent(), or for a confounder CSIPW with the confounders in "
+            f"propensity=Balance('{' + '.join(problem.exposures)} ~ ...') and out of the formula."
         )
 
 

@@ -18,6 +18,7 @@ from csmodels.fitting.spec import ModelSpec
 from csmodels.outcomes.families import Family
 from csmodels.outcomes.glm_checks import double_robustness_fault, no_variation, offset_weighting
 from csmodels.outcomes.glm_score import GLMScore
+from csmodels.outcomes.latent_glm import LatentGLMScore
 from csmodels.outcomes.scores import SCORES
 from csmodels.parts.outcome import Outcome
 from csmodels.parts.weighting import Weighting
@@ -38,6 +39,9 @@ class Regression(Outcome):
 
     def functions(self, weighting: Weighting, rule: Rule | None) -> list[GLMScore]:
         keys = [self.family.score]
+        if weighting.cohort.true_values is not None:
+            key = "likelihood" if keys == ["auto"] else keys[0]
+            return [LatentGLMScore(self, key, weighting, rule)]
         if keys == ["auto"]:
             keys = ["exact", "likelihood"] if weighting.cohort.noise.variables else ["likelihood"]
         return [GLMScore(self, key, weighting, rule) for key in keys]
@@ -69,6 +73,13 @@ class Regression(Outcome):
         outcome = spec.problem.recorded.outcome
         may_be_binary = spec.outcome_coding or self.family.name == "Binomial"
         return int(outcome.sum()) if may_be_binary and np.isin(outcome, (0, 1)).all() else None
+
+    def refusal(self, action: str) -> str | None:
+        if action == "latent" and self.family.score == "exact":
+            return (
+                "latent cannot be combined with score='exact', which it never needs. Leave it out."
+            )
+        return None
 
     def double_robustness_fault(self, problem: Problem) -> tuple[str, str] | None:
         return double_robustness_fault(self.family, problem)
