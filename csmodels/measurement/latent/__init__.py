@@ -1,0 +1,1 @@
+"""A model for the true values of mismeasured variables, fitted to their readings alone."""
