@@ -1,0 +1,162 @@
+"""Whether the model for the true values fits the readings, and leaves people in every band."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from numpy.polynomial import legendre
+
+from csmodels.checks.rows import CheckedRows, projection
+from csmodels.core.arrays import Array, length, symmetric_root
+from csmodels.errors import Finding, NoSolutionError
+from csmodels.formula.design import Design
+from csmodels.measurement.latent.posterior import KEY, FittedModel, Posterior, ReadingEquations
+
+# Distributions are compared in overlapping bins, this many standard deviations apart. That is wide
+# enough to pass over readings that were rounded.
+_BIN_WIDTH = 0.4
+# A misfit is large if this share of the readings would have to change bins. More error blurs a
+# misfit and yet leans harder on the model, so the share falls as the error's own share rises.
+_ERROR_SHARES, _LARGE_MISFITS = (0.1, 0.25), (0.04, 0.02)
+# With less than this share of the variance in error, the model hardly matters.
+_SLIGHT_ERROR = 0.02
+_DRAWS_TO_CHECK, _DRAWS_TO_PLOT = 20_000, 400_000
+# Not a seed that a user might choose: simulated covariates would then equal the draws.
+_SEED = 0x5A1E_47C3_9B02
+_HIGHEST_DEGREE = 8
+
+
+def _simulated(model: FittedModel, checked: CheckedRows, n_draws: int) -> list[Array]:
+    """Draw true values and readings from the model, each by (variable, draw, row).
+
+    The draws are the same every time.
+    """
+    likelihood, cohort = model.likelihood, model.cohort
+    rng = np.random.default_rng(_SEED)
+    shape = len(likelihood.designs), max(n_draws // cohort.n_rows, 2)
+
+    def in_rows(rows: slice) -> list[Array]:
+        true, errors = rng.standard_normal((2, *shape, length(rows)))
+        for j in range(len(true)):
+            true[j] = likelihood.family(model.parameters, j, rows, true[0]).from_normal(true[j])
+        true = np.array(
+            [s.standardised(v) for s, v in zip(likelihood.grid.scales, true, strict=True)]
+        )
+        root = symmetric_root(cohort.noise.in_rows(rows))
+        return [true, true + (root[:, :, None] * errors).sum(axis=1)]
+
+    return checked.computed(in_rows, 8 * shape[0] * shape[1])
+
+
+def _shares(values: Array, centres: Array, width: float) -> Array:
+    """Each row's share in each triangular bin, by (bin, row), averaged over its draws."""
+    return np.array([np.maximum(1 - np.abs(values - c) / width, 0).mean(axis=0) for c in centres])
+
+
+def _is_clear_misfit(observed: Array, fitted: Array, scores: Array, checked: CheckedRows) -> bool:
+    """Neyman's smooth test: polynomials in the readings' ranks among the model's draws.
+
+    The fit has already matched whatever its `scores` explain, so that part is no noise.
+    """
+    ordered = np.sort(fitted, axis=None)
+
+    def polynomials(values: Array) -> Array:
+        ranks = 2 * np.searchsorted(ordered, values) / len(ordered) - 1
+        return np.asarray(legendre.legvander(ranks, _HIGHEST_DEGREE).mean(axis=0).T[1:])
+
+    gaps = polynomials(observed[None]) - polynomials(fitted)
+    scores = scores - (scores @ checked.weights)[:, None]
+    return bool(checked.are_clear(gaps - projection(gaps, scores, checked.weights) @ scores).any())
+
+
+def _misplaced_share(observed: Array, fitted: Array, weights: Array) -> float:
+    """The share of the readings that would have to change bins, beyond what chance explains."""
+    low, lower, upper, high = np.quantile(observed, [0.005, 0.16, 0.84, 0.995])
+    width = max(_BIN_WIDTH * (upper - lower) / 2, (high - low) / 40)
+    centres = np.arange(low, high + width, width)
+    gaps = _shares(observed[None], centres, width) - _shares(fitted, centres, width)
+    squares = (gaps @ weights) ** 2 - gaps**2 @ weights**2
+    return float(np.sqrt(np.maximum(squares, 0)).sum() / 2)
+
+
+def misfit(model: FittedModel, checked: CheckedRows, is_normal: bool) -> Iterator[Finding]:
+    """Compare the readings with the model's, as they stand and about their fitted means."""
+    cohort, likelihood = model.cohort, model.likelihood
+    drawn = _simulated(model, checked, _DRAWS_TO_CHECK)[1]
+    equations = ReadingEquations(Posterior(model), cohort)
+    terms, scores = checked.computed(
+        lambda rows: [likelihood.rates(rows), equations.evaluate(rows, "scores").scores[KEY]],
+        likelihood.width,
+    )
+    such_as = "skew, two modes" if is_normal else "two modes"
+    remedy = (
+        "Leave out shape='normal'."
+        if is_normal
+        else "Add to the formula any variable that separates the groups, or leave out a group that "
+        "is not exposed. A line or a polynomial needs no such model: fit it without latent."
+    )
+    scores = scores / np.where(checked.weights > 0, checked.of(cohort.sampling_weights), 1)
+    for position, (name, fitted) in enumerate(zip(cohort.noise.variables, drawn, strict=True)):
+        error_share = cohort.noise.average(cohort.sampling_weights)[position, position]
+        if error_share < _SLIGHT_ERROR:
+            continue
+        observed = checked.of(cohort.table.standardised(name))
+        means = (projection(observed[None], terms, checked.weights) @ terms)[0]
+        worst = max(
+            (
+                _misplaced_share(observed - origin, fitted - origin, checked.weights)
+                for origin in (0.0, means)
+                if _is_clear_misfit(observed - origin, fitted - origin, scores, checked)
+            ),
+            default=0.0,
+        )
+        if worst > np.interp(error_share, _ERROR_SHARES, _LARGE_MISFITS):
+            yield Finding(
+                "latent-misfit",
+                f"The model for the true values of {name!r} does not fit its readings: about "
+                f"{worst:.0%} of them lie elsewhere than it predicts, as with {such_as} or a pile "
+                "at one value. The correction may be biased.",
+                f"See diagnostics().plot(which='readings'). {remedy}",
+            )
+
+
+def distributions(model: FittedModel) -> dict[str, pd.DataFrame]:
+    """Each variable's densities in its own units: observed and fitted readings, and true values."""
+    cohort, checked, tables = model.cohort, CheckedRows(model.cohort), {}
+    true, fitted = _simulated(model, checked, _DRAWS_TO_PLOT)
+    for j, name in enumerate(cohort.noise.variables):
+        atom = cohort.table.atoms[cohort.table.variable(name)]
+        observed = checked.of(cohort.table.standardised(name))[None]
+        low, high = np.quantile(np.vstack([observed, fitted[j]]), [0.002, 0.995])
+        edges = np.linspace(low, high, 41)
+        columns = {}
+        for label, values in {"observed": observed, "fitted": fitted[j], "true": true[j]}.items():
+            weights = np.broadcast_to(checked.weights / len(values), values.shape)
+            columns[label] = (
+                np.histogram(values, edges, weights=weights)[0] / np.diff(edges) / atom.scale
+            )
+        centres = atom.centre + atom.scale * (edges[1:] + edges[:-1]) / 2
+        tables[name] = pd.DataFrame(columns, pd.Index(centres, name=name))
+    return tables
+
+
+def require_occupied_bands(model: FittedModel, design: Design) -> None:
+    """Readings scatter into bands that true values may never reach."""
+    table, cohort = model.cohort.table, model.cohort
+    factors: dict[str, list[int]] = {}
+    for number in table.depending_on(design.basis.atoms, cohort.noise.variables):
+        if table.atoms[number].coding is not None:
+            factors.setdefault(table.atoms[number].source, []).append(number)
+    for source, numbers in factors.items():
+        counts = np.zeros(len(table.levels[source]))
+        for rows in cohort.blocks(model.likelihood.width):
+            codes = replace(table, values=model.atoms(numbers, rows)).level_codes(numbers)[0]
+            counts += np.bincount(codes, model.probabilities(rows).ravel(), len(counts))
+        if counts.min() < 1:
+            raise NoSolutionError(
+                f"In the term {table.atoms[numbers[0]].label}, the true values of only about "
+                f"{counts.min():.1g} people are likely to be at the level "
+                f"{table.levels[source][counts.argmin()]}, so its effect cannot be estimated. Move "
+                "that cut, or merge the band with the next."
+            )
