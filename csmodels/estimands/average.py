@@ -16,6 +16,7 @@ from csmodels.core.stack import Stack
 from csmodels.core.units import Batch
 from csmodels.errors import CSModelsError, NoSolutionError
 from csmodels.estimands.estimand import Estimand
+from csmodels.estimands.over_true_values import over_true_values
 from csmodels.fitting.fit import Fit
 from csmodels.fitting.problem import Problem
 from csmodels.parts.cohort import Cohort
@@ -35,7 +36,7 @@ class Average:
     ) -> None:
         self._problem = problem
         self._fit = fit
-        self._estimand = estimand
+        self._estimand = estimand = over_true_values(estimand, problem.cohort)
         self._progress = progress
         self._cohort = problem.cohort
         self._subgroups = [

@@ -55,7 +55,8 @@ class Curve:
         table = problem.table
         design = problem.design
         moving = table.variables(table.depending_on(design.basis.atoms, doses))
-        return {*moving, *problem.cohort.noisy_in(design)} <= {*doses}
+        noisy = problem.cohort.noisy_in(design) if problem.cohort.true_values is None else ()
+        return {*moving, *noisy} <= {*doses}
 
     def _by_dose(self, cohort: Cohort) -> Expansion:
         """Expand the design so that its shapes are the functions of the dose."""

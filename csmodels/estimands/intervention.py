@@ -1,7 +1,7 @@
 """The model's mean if exposures were set or shifted, with every other true value left as it is."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -23,10 +23,13 @@ class Scenario:
 
     Each variable in `settings` is set to the single value in its column, and each in `shifts` is
     raised by that amount.
+
+    Each of `rules` turns the values that people have into those that they get.
     """
 
     settings: Mapping[str, Column]
     shifts: Mapping[str, float]
+    rules: Mapping[str, Callable[[Column], Column]] = field(default_factory=dict)
 
 
 class Intervention:
@@ -49,9 +52,8 @@ class Intervention:
         self.variables = tuple(
             name for name in used if any(name not in scenario.settings for scenario in scenarios)
         )
-        noise = problem.cohort.noise.among(
-            [name for name in problem.noisy if name in self.variables]
-        )
+        noise = problem.cohort.complex_noise
+        noise = noise.among([name for name in noise.variables if name in self.variables])
         design = self._design.expansion(table, noise.variables)
         dimensions = min(len(noise.variables), 1) if design.is_linear else len(noise.variables)
         # A logit's poles call for few nodes; every other link only gains from more.
@@ -82,6 +84,8 @@ class Intervention:
             }
             for name, step in scenario.shifts.items():
                 columns[name] = Column(name, "number", table.columns[name].values + step)
+            for name, rule in scenario.rules.items():
+                columns[name] = rule(table.columns[name])
             moved = table.with_columns(columns, self._design.basis.atoms)
             # A variable that is set has no error, but keeps its place among the rule's dimensions.
             keeps_error = np.array([name not in scenario.settings for name in self._noisy])[:, None]

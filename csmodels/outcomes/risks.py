@@ -46,7 +46,7 @@ class Risks:
         self._cox = cox
         self._predictors = [predictor for _, predictor in settings]
         strata = [strata_under(problem, given, members) for given, _ in settings]
-        self._strata = [problem.cohort.spread(setting_strata) for setting_strata in strata]
+        self._strata = strata
         self._used = np.unique([setting_strata[members] for setting_strata in strata])
         require_correctable(problem, cox, predictor.variables)
         self.findings = require_followed(problem, cox, self._used, times)
@@ -84,12 +84,13 @@ class Risks:
         hazards = self._hazards(coefficients)
         beta = coefficients[: self._cox.design.basis.size]
         by_setting = []
-        for predictor, strata in zip(self._predictors, self._strata, strict=True):
+        for predictor, of_recorded in zip(self._predictors, self._strata, strict=True):
             eta = predictor.in_rows(cohort, beta, rows)
-            shift = -self._cox.levels(beta)[strata[rows]]
+            strata = of_recorded[cohort.recorded(rows)]
+            shift = -self._cox.levels(beta)[strata]
             if cohort.offset is not None:
                 shift = shift + cohort.offset[rows]
-            row_hazards = hazards[strata[rows]].T[:, None]
+            row_hazards = hazards[strata].T[:, None]
             relative = np.exp(eta.values + shift)
             survival = np.exp(-row_hazards * relative)
             values = np.tensordot(self._mix, 1 - survival, 1) + self._constant[:, None, None]
@@ -101,7 +102,7 @@ class Risks:
                     eta,
                     row_hazards,
                     self._mix,
-                    strata[rows],
+                    strata,
                     len(hazards),
                 )
             )

@@ -1,6 +1,6 @@
 """Reading doses, subgroups and new rows."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -170,7 +170,7 @@ class Grid:
     ) -> None:
         self.frame = doses
         self.labels = columns_of(doses)
-        self.times, self.measure = _read_time(spec, time, measure)
+        self.times, self.measure = read_time(spec, time, measure)
         self._columns = dose_columns(spec, doses)
         self._curves: dict[Hashable, Curve] = {}
 
@@ -192,7 +192,7 @@ class Grid:
         return self._curves.get(key) or curve(problem, self._columns, points, link)
 
 
-def _read_time(spec: ModelSpec, time: Any, measure: Any) -> tuple[Array | None, str]:
+def read_time(spec: ModelSpec, time: Any, measure: Any) -> tuple[Array | None, str]:
     offered = spec.problem.outcome.measures
     if offered == ("mean",):
         if time is not None or measure is not None:
@@ -260,3 +260,39 @@ def warn_of_extrapolation(spec: ModelSpec, column: Column, role: str, share: flo
                 "Check the units, or keep within that range.",
             )
         )
+
+
+def dose_rule(
+    spec: ModelSpec, name: str, function: Callable[[Any], Any]
+) -> Callable[[Column], Column]:
+    """Turn the function that a policy gives for an exposure into one that is safe on any rows."""
+    if name in spec.problem.noisy and not spec.problem.models_true_values:
+        raise CSModelsError(
+            f"A policy cannot be corrected for the error in {name!r} by the corrected score. Use "
+            "CSGFormula with latent=Latent(), or for the same change in everyone, shift()."
+        )
+
+    def rule(doses: Column) -> Column:
+        try:
+            given = np.broadcast_to(function(doses.series().to_numpy(copy=True)), len(doses.values))
+        except Exception as error:
+            raise CSModelsError(
+                f"The policy for {name!r} failed ({type(error).__name__}: {error}). It gets an "
+                "array of doses, and must return one dose for each. Use np.minimum or np.where."
+            ) from error
+        column = doses.conform(Column.read(name, pd.Series(given)))
+        if column.missing.any() or np.isinf(column.values).any():
+            raise CSModelsError(f"The policy for {name!r} gives a missing or infinite dose.")
+        return column
+
+    recorded = spec.problem.recorded.table.columns[name]
+    order = np.argsort(recorded.values)
+    with np.errstate(all="ignore"):
+        whole = rule(recorded).values
+        for rows in (order[:2], order[-2:], order[:: max(len(order) // 5, 1)]):
+            if not np.allclose(rule(recorded.take(rows)).values, whole[rows], rtol=1e-9, atol=0):
+                raise CSModelsError(
+                    f"The policy for {name!r} gives a person a dose that depends on the others, or "
+                    "on chance. Work out any mean or quantile first, and use that number."
+                )
+    return rule

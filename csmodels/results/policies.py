@@ -1,7 +1,7 @@
 """Effects of moving everyone's own dose, averaged over their true exposures."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,13 +11,14 @@ import pandas as pd
 from csmodels import arguments
 from csmodels.core.arrays import Array
 from csmodels.core.estimates import Estimates
+from csmodels.core.links import IDENTITY
 from csmodels.errors import CSModelsError, Finding, warn
 from csmodels.estimands.intervention import Intervention, Scenario
 from csmodels.estimands.slope import slope_step
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.spec import ModelSpec
 from csmodels.frames.columns import Column, one_by_one
-from csmodels.results.doses import EXTRAPOLATION, dose_columns
+from csmodels.results.doses import EXTRAPOLATION, dose_columns, dose_rule, read_time
 from csmodels.results.effects import Question, labelled
 from csmodels.results.intervals import contrast_columns, contrasted, read_scale
 
@@ -37,7 +38,17 @@ class _Scenarios:
             for values in given
             for scenario in self.each
         ]
-        return Intervention(problem, scenarios, points, problem.outcome.link)
+        link = problem.outcome.link if self.times is None else IDENTITY
+        return Intervention(problem, scenarios, points, link)
+
+    def labelled(
+        self, columns: Any, groups: pd.DataFrame | None, doses: pd.DataFrame | None = None
+    ) -> pd.DataFrame:
+        table = pd.DataFrame(columns)
+        if self.times is not None and len(self.times) > 1:
+            times = self.times.repeat(len(self.each) - 1)
+            table["time"] = np.tile(times, len(table) // len(times))
+        return labelled(table, groups, {} if doses is None else {"": doses})
 
 
 class Policies(ABC):
@@ -55,6 +66,36 @@ class Policies(ABC):
         self, question: Question, by: Any, among: Any = None
     ) -> tuple[pd.DataFrame | None, Estimates]: ...
 
+    def policy(
+        self,
+        rules: Mapping[str, Callable[[Any], Any]],
+        scale: str = "difference",
+        *,
+        by: Any = None,
+        among: Any = None,
+        alpha: float = 0.05,
+        time: Any = None,
+        measure: str | None = None,
+    ) -> pd.DataFrame:
+        """Compare the mean outcome under a policy with that as it is.
+
+        `rules` maps some exposures to a function, which takes an array of people's true doses and
+        returns those that they would get, as in ``{"A": lambda dose: np.minimum(dose, 140)}``.
+        Those exposures must be exact or misclassified, unless the model has ``latent``. The other
+        arguments and the columns are those of `contrast`. It rests on the outcome model.
+        """
+        if not isinstance(rules, Mapping) or not rules or not all(map(callable, rules.values())):
+            raise CSModelsError(
+                "policy needs a function for each exposure that it changes, as in {'A': lambda "
+                "dose: np.minimum(dose, 1)}. For one dose for everyone, use contrast()."
+            )
+        self._read("policy", dict.fromkeys(rules, 0))
+        scale = read_scale(scale, "mean")
+        checked = {name: dose_rule(self._spec, name, rule) for name, rule in rules.items()}
+        question = self._question([Scenario({}, {}), Scenario({}, {}, checked)], time, measure)
+        groups, estimates = self._against_first(question, by, among, scale)
+        return question.labelled(contrast_columns(estimates, scale, alpha), groups)
+
     def shift(
         self,
         amounts: Any,
@@ -63,6 +104,8 @@ class Policies(ABC):
         by: Any = None,
         among: Any = None,
         alpha: float = 0.05,
+        time: Any = None,
+        measure: str | None = None,
     ) -> pd.DataFrame:
         """Compare the mean outcome if everyone's dose rose by `amounts` with that as it is.
 
@@ -86,13 +129,19 @@ class Policies(ABC):
                     )
                 )
         moved = [Scenario({}, amount) for amount in frame.astype(float).to_dict("records")]
-        groups, estimates = self._against_first([Scenario({}, {}), *moved], by, among, scale)
-        return labelled(
-            pd.DataFrame(contrast_columns(estimates, scale, alpha)), groups, {"": frame}
-        )
+        question = self._question([Scenario({}, {}), *moved], time, measure)
+        groups, estimates = self._against_first(question, by, among, scale)
+        return question.labelled(contrast_columns(estimates, scale, alpha), groups, frame)
 
     def slope(
-        self, exposure: str | None = None, *, by: Any = None, among: Any = None, alpha: float = 0.05
+        self,
+        exposure: str | None = None,
+        *,
+        by: Any = None,
+        among: Any = None,
+        alpha: float = 0.05,
+        time: Any = None,
+        measure: str | None = None,
     ) -> pd.DataFrame:
         """Average the mean outcome's slope in a continuous `exposure` over everyone's own dose.
 
@@ -107,12 +156,19 @@ class Policies(ABC):
         self._require_continuous("slope", name)
         step = slope_step(problem, name)
         pair = [Scenario({}, {name: sign * step}) for sign in (-1, 1)]
-        groups, estimates = self._against_first(pair, by, among, "difference")
+        question = self._question(pair, time, measure)
+        groups, estimates = self._against_first(question, by, among, "difference")
         slopes = estimates.linear(np.eye(len(estimates.values)) / (2 * step))
-        return labelled(pd.DataFrame(contrast_columns(slopes, "difference", alpha)), groups, {})
+        return question.labelled(contrast_columns(slopes, "difference", alpha), groups)
 
     def attributable_fraction(
-        self, at: Any, *, by: Any = None, among: Any = None, alpha: float = 0.05
+        self,
+        at: Any,
+        *,
+        by: Any = None,
+        among: Any = None,
+        alpha: float = 0.05,
+        time: Any = None,
     ) -> pd.DataFrame:
         """Return the share of the mean outcome that would go if everyone had the dose `at`.
 
@@ -126,18 +182,17 @@ class Policies(ABC):
         frame = self._read("attributable_fraction", at)
         columns = dose_columns(self._spec, frame)
         doses = [Scenario(dose, {}) for dose in one_by_one(columns)]
-        groups, estimates = self._against_first(
-            [Scenario({}, {}), *doses], by, among, "ratio", True
-        )
+        question = self._question([Scenario({}, {}), *doses], time, None)
+        groups, estimates = self._against_first(question, by, among, "ratio", is_fraction=True)
         table = pd.DataFrame(contrast_columns(estimates, "ratio", alpha))
         table[["estimate", "ci_lower", "ci_upper"]] = (
             1 - table[["estimate", "ci_upper", "ci_lower"]].to_numpy()
         )
-        if self._spec.problem.recorded.offset is not None:
+        if self._spec.problem.recorded.offset is not None and question.times is None:
             table.columns.name = (
                 f"share of the mean {self._spec.problem.outcome.name} at an offset of 0"
             )
-        return labelled(table, groups, {"": frame})
+        return question.labelled(table, groups, frame)
 
     def _read(self, action: str, values: Any) -> pd.DataFrame:
         if not self._spec.estimator.has_outcome_model:
@@ -145,9 +200,16 @@ class Policies(ABC):
                 f"CSIPW has no {action}(), which averages an outcome model over people's own "
                 "doses. Use CSGFormula or CSDR."
             )
-        if reason := self._spec.problem.outcome.refusal(action):
-            raise CSModelsError(reason)
         return self._doses({} if values is None else values, action, is_whole=False)
+
+    def _question(self, scenarios: list[Scenario], time: Any, measure: Any) -> _Scenarios:
+        if time is None and "mean" not in self._spec.problem.outcome.measures:
+            raise CSModelsError(
+                "For a time to an event, this compares risks or restricted means, so it needs a "
+                "time, as in time=5."
+            )
+        times, measure = read_time(self._spec, time, measure)
+        return _Scenarios(scenarios, measure, times)
 
     def _require_continuous(self, action: str, name: str) -> None:
         if name in self._spec.levels:
@@ -156,9 +218,10 @@ class Policies(ABC):
             )
 
     def _against_first(
-        self, scenarios: list[Scenario], by: Any, among: Any, scale: str, is_fraction: bool = False
+        self, question: _Scenarios, by: Any, among: Any, scale: str, is_fraction: bool = False
     ) -> tuple[pd.DataFrame | None, Estimates]:
-        groups, means = self._means(_Scenarios(scenarios), by, among)
+        scenarios = question.each
+        groups, means = self._means(question, by, among)
         if is_fraction and not means.values.min() > 0:
             raise CSModelsError(
                 "An attributable fraction needs positive means, such as risks or rates, but one is "

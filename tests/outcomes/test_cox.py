@@ -228,7 +228,7 @@ def test_risks_that_are_refused():
         (
             cox(me_cov={"A": 0.2, "L": 0.1}, exposures="A"),
             {"time": 1},
-            "mismeasured confounder 'L'",
+            "over the mismeasured 'L'.*latent",
         ),
     ]:
         with pytest.raises(csm.CSModelsError, match=message):
