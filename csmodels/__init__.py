@@ -9,6 +9,7 @@ from csmodels.frames.two_phase import two_phase_weights
 from csmodels.measurement.misclassification import Misclassification
 from csmodels.models.error_covariance import ErrorCovariance
 from csmodels.models.estimators import CSDR, CSIPW, CSGFormula
+from csmodels.models.latent import Latent
 from csmodels.results.pooling import pool
 from csmodels.weights.balance import Balance
 from csmodels.weights.known import KnownWeights
@@ -24,6 +25,7 @@ __all__ = [
     "CSModelsWarning",
     "ErrorCovariance",
     "KnownWeights",
+    "Latent",
     "Misclassification",
     "datasets",
     "pool",

@@ -1,10 +1,11 @@
-"""The four values of ``correction=``."""
+"""The values of ``correction=``."""
 
 from dataclasses import replace
 
 from csmodels.core.nodes import MonteCarlo
 from csmodels.corrections.calibration import Calibrated
 from csmodels.corrections.simex import Extrapolated
+from csmodels.errors import CSModelsError
 from csmodels.fitting.correction import Correction
 from csmodels.fitting.fit import Options
 from csmodels.fitting.problem import Problem
@@ -28,6 +29,46 @@ class CorrectedScore(Correction):
         )
         return Solved(problem, replace(options.controls, rule=rule))
 
+    def unsuited(self, problem: Problem) -> tuple[str, str] | None:
+        return _needing_true_values(problem)
+
+
+class LatentCorrection(Correction):
+    name = "latent"
+    label = "Latent"
+    title = "Latent-variable"
+    solves_corrected_equations = True
+    uses_true_values = True
+
+    def describe(self, options: Options) -> str:
+        return "through a model for the true values, which is an added assumption"
+
+    def solved(self, problem: Problem, options: Options) -> Solved:
+        if options.method == "monte-carlo":
+            raise CSModelsError("latent cannot use method='monte-carlo'. Leave it out.")
+        return Solved(problem, options.controls)
+
+    def unsuited(self, problem: Problem) -> tuple[str, str] | None:
+        if problem.models_true_values:
+            return None
+        return "this model", "which has none for the true values. Make it with latent=Latent()."
+
+
+def _needing_true_values(problem: Problem) -> tuple[str, str] | None:
+    """A model that was made with ``latent`` may have terms that no other correction takes."""
+    if not problem.models_true_values:
+        return None
+    reason = "as only latent can correct it. Leave correction out, or use 'naive'."
+    table = problem.table
+    for number in table.depending_on(table.splines, problem.noisy):
+        if table.splines[number].bandwidth == 0:
+            return "a smooth() that has no bandwidth", reason
+    try:
+        problem.design.expansion(table, problem.noisy)
+    except CSModelsError:
+        return "a term that is not smooth over complex values", reason
+    return None
+
 
 class Naive(Correction):
     name = "naive"
@@ -48,8 +89,14 @@ class _OfContinuousError(Correction):
     It cannot be used with a step that expands a row into several, as misclassification does.
     """
 
-    def unsuited(self, problem: Problem) -> list[str]:
-        return [step.argument for step in problem.measurement if step.expands_rows]
+    def unsuited(self, problem: Problem) -> tuple[str, str] | None:
+        for step in problem.measurement:
+            if step.expands_rows:
+                return step.argument, (
+                    "because it works by adding or predicting continuous error. Use the corrected "
+                    "score, or 'naive'."
+                )
+        return _needing_true_values(problem)
 
 
 class RegressionCalibration(_OfContinuousError):
@@ -80,4 +127,14 @@ class Simex(_OfContinuousError):
         return Extrapolated(problem, options.controls, options.n_draws, options.seed)
 
 
-CORRECTIONS = {c.name: c for c in (CorrectedScore(), Naive(), RegressionCalibration(), Simex())}
+CORRECTIONS = {
+    c.name: c
+    for c in (CorrectedScore(), LatentCorrection(), Naive(), RegressionCalibration(), Simex())
+}
+
+
+def compared(problem: Problem) -> list[Correction]:
+    """Those that ``compare`` shows, from the least correction to the model's own."""
+    if problem.models_true_values:
+        return [Naive(), CorrectedScore(), LatentCorrection()]
+    return [Naive(), RegressionCalibration(), Simex(), CorrectedScore()]

@@ -11,7 +11,7 @@ import pandas as pd
 
 from csmodels import arguments
 from csmodels.core.arrays import Array
-from csmodels.corrections.choices import CORRECTIONS
+from csmodels.corrections.choices import CORRECTIONS, compared
 from csmodels.errors import CSModelsError, heard, warn
 from csmodels.fitting.correction import Correction
 from csmodels.fitting.fit import COV_TYPES, Options
@@ -21,8 +21,9 @@ from csmodels.frames.selection import Sampling
 from csmodels.measurement.misclassification import Misclassification, stated_confusions
 from csmodels.measurement.stating import with_error_fraction, with_reliability
 from csmodels.models import levels
+from csmodels.models.latent import Latent
 from csmodels.models.options import read_draws, read_replicates, read_start
-from csmodels.models.roles import read_roles
+from csmodels.models.roles import read_roles, with_latent
 from csmodels.models.specification import specify
 from csmodels.results.refits.levels import Levels
 from csmodels.results.results import CSResults
@@ -49,6 +50,8 @@ _PARAMETERS = """
         The variables that a dose sets. By default, the left sides of `propensity` and the keys of
         `me_cov` and `misclassified`. If you name them, any other key is a
         confounder.{propensity}
+    latent : Latent, optional
+        For `CSGFormula`: correct through a model for the true values, which allows any term.
     family : statsmodels family, optional
         With an identity, log, logit or probit link. Gaussian by default.
     score : {{"auto", "likelihood", "exact"}}
@@ -89,7 +92,6 @@ class CSModel:
     """What the three estimators share."""
 
     _estimator: ClassVar[Estimator]
-    _corrections: ClassVar[Mapping[str, Correction]] = CORRECTIONS
     _spec: ModelSpec
 
     def __init__(
@@ -102,6 +104,7 @@ class CSModel:
         exposures: str | Sequence[str] | None = None,
         propensity: str | Sequence[str] | Balance | KnownWeights | None = None,
         numerator: str | None = None,
+        latent: Latent | None = None,
         family: Any = None,
         score: str = "auto",
         ties: str | None = None,
@@ -127,6 +130,15 @@ class CSModel:
                 f"{name} takes no propensity or numerator. Use CSDR to add inverse probability "
                 "weights to an outcome model."
             )
+        if latent is not None and self._estimator.is_weighted:
+            raise arguments.KeywordError(
+                f"{name} takes no latent, as its weights have no sound method under it. Use "
+                "CSGFormula with the confounders in the formula."
+            )
+        if latent is not None and misclassified:
+            raise arguments.KeywordError(
+                "latent cannot be combined with misclassified. Leave one of them out."
+            )
         frame = as_frame(data)
         sampling = Sampling(weights, groups, strata, offset, subset, missing)
         me_cov = {} if me_cov is None else me_cov
@@ -134,6 +146,8 @@ class CSModel:
         roles = read_roles(
             frame, sampling, formula, propensity, numerator, exposures, me_cov, confusions
         )
+        if latent is not None:
+            roles = with_latent(roles, latent, frame, sampling)
         if roles.cluster is not None:
             sampling = replace(sampling, groups=roles.cluster)
         with heard() as findings:
@@ -156,7 +170,7 @@ class CSModel:
         *,
         cov_type: str | None = None,
         method: str = "quadrature",
-        correction: str = "corrected-score",
+        correction: str | None = None,
         n_draws: int | None = None,
         n_boot: int | None = None,
         start_params: Any = None,
@@ -179,8 +193,9 @@ class CSModel:
         method : {"quadrature", "monte-carlo"}
             How the corrected score is evaluated. Quadrature needs no seed. Monte Carlo is the
             paper's method.
-        correction : {"corrected-score", "naive", "regression-calibration", "simex"}
-            The last three are the paper's comparators.
+        correction : {"corrected-score", "latent", "naive", "regression-calibration", "simex"}
+            By default the corrected score, or ``"latent"`` if the model has that. The last three
+            are the paper's comparators.
         n_draws : int, optional
             Draws per row for Monte Carlo, or per level of added error for SIMEX. 100 by default.
         n_boot : int, optional
@@ -214,6 +229,7 @@ class CSModel:
         if cov_type is None:
             needed = (model.cov_type for model in self._spec.problem.weight_models)
             cov_type = next((kind for kind in needed if kind != "sandwich"), "sandwich")
+        correction = self._corrections[-1].name if correction is None else correction
         chosen = CORRECTIONS[arguments.choice("correction", correction, CORRECTIONS)]
         options = Options(
             cov_type=arguments.choice("cov_type", cov_type, COV_TYPES),
@@ -235,6 +251,11 @@ class CSModel:
         model = type(self).__new__(type(self))
         model._spec = spec
         return model
+
+    @property
+    def _corrections(self) -> list[Correction]:
+        """Those that ``compare`` shows. The last is the model's own."""
+        return compared(self._spec.problem)
 
     def _levels(self, **ways: Any) -> Levels:
         """Restate the error at each level that ``sensitivity`` lists. `ways` are its arguments."""

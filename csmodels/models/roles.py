@@ -14,6 +14,7 @@ from csmodels.frames.selection import Sampling
 from csmodels.measurement.binding import require_in_formulas
 from csmodels.measurement.misclassification import Confusion
 from csmodels.measurement.stated import StatedError, stated_error
+from csmodels.models.latent import StatedLatent, read_latent
 from csmodels.parts.weight import WeightSource
 
 
@@ -29,10 +30,13 @@ class Roles:
     weight_source: WeightSource | None
     confusions: dict[str, Confusion]
     cluster: str | None = None
+    latent: StatedLatent | None = None
 
     @property
     def formulas(self) -> list[Formula]:
-        return [self.outcome, *self.propensity, *([self.numerator] if self.numerator else [])]
+        numerators = [self.numerator] if self.numerator else []
+        of_true_values = self.latent.formulas.values() if self.latent else ()
+        return [self.outcome, *self.propensity, *numerators, *of_true_values]
 
     @property
     def predictors(self) -> list[str]:
@@ -119,6 +123,14 @@ def read_roles(
     elif getattr(offset, "name", None) in (*chosen, *error.names):
         _check_offset(roles, f"An offset computed from {offset.name!r}", [offset.name])
     return roles
+
+
+def with_latent(roles: Roles, latent: Any, frame: pd.DataFrame, sampling: Sampling) -> Roles:
+    reserved = {*sampling.column_names, *roles.outcome.left_variables, *roles.error.names}
+    columns = dict.fromkeys(frame.columns.tolist())
+    return replace(
+        roles, latent=read_latent(latent, roles.outcome, roles.error.names, columns, reserved)
+    )
 
 
 def _without_cluster(formula: Formula, frame: pd.DataFrame) -> tuple[Formula, str | None]:

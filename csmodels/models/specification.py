@@ -30,6 +30,7 @@ from csmodels.frames.selection import Sampling, select_rows
 from csmodels.frames.two_phase import two_phase_strata
 from csmodels.measurement.binding import on_the_true_scale
 from csmodels.measurement.stating import default_bandwidths, with_error, with_misclassification
+from csmodels.models.latent import bind_latent
 from csmodels.models.roles import Roles
 from csmodels.models.survival import is_survival, read_survival
 from csmodels.outcomes.families import read_family
@@ -64,7 +65,8 @@ def specify(
     vectors = selection.vectors
     tracked = {*roles.exposures, *roles.error.names}
     true = on_the_true_scale(roles.error, columns, row_index)
-    builder = AtomBuilder(columns | true, scope, tracked)
+    stand_ins = roles.latent.stand_ins(columns | true) if roles.latent else {}
+    builder = AtomBuilder(columns | true | stand_ins, scope, tracked)
     table = builder.table
     for read in roles.formulas:
         count_on_few_rows(read, table.columns, table.scope)
@@ -101,11 +103,19 @@ def specify(
         offsets.append(vectors["offset"])
     offset = np.sum(offsets, axis=0) if offsets else None
     relative = _normalised(vectors.get("weights"))
+    steps = (
+        ()
+        if roles.latent is None
+        else (bind_latent(roles.latent, roles.outcome, model, builder, outcome, offset),)
+    )
     table = table.with_columns({name: columns[name] for name in true}) if true else table
+    for name in stand_ins.keys() - true.keys():
+        atom = table.atoms[table.variable(name)]
+        table = table.with_points({name: (columns[name].values - atom.centre) / atom.scale})
     recorded = Cohort(Workspace(table), outcome, offset, relative, row_index.units()[0])
     spec = ModelSpec(
         estimator=estimator,
-        problem=Problem(recorded, (), weights, model, roles.exposures),
+        problem=Problem(recorded, steps, weights, model, roles.exposures),
         row_index=row_index,
         variables=tuple(roles.predictors),
         levels=levels,

@@ -11,7 +11,13 @@ from csmodels.core.expansion import EntireAtom
 from csmodels.core.polynomial import Basis
 from csmodels.core.splines import Spline
 from csmodels.core.units import SamplingUnits
-from csmodels.corrections.choices import CorrectedScore, Naive, RegressionCalibration, Simex
+from csmodels.corrections.choices import (
+    CorrectedScore,
+    LatentCorrection,
+    Naive,
+    RegressionCalibration,
+    Simex,
+)
 from csmodels.errors import Finding
 from csmodels.fitting.bootstrap import BootstrapDraws
 from csmodels.fitting.fit import Fit, Options
@@ -27,6 +33,7 @@ from csmodels.frames.user_object import UserObject
 from csmodels.measurement.bias import LinearBias
 from csmodels.measurement.categories import Category, Misclassified
 from csmodels.measurement.classical import NormalError
+from csmodels.measurement.latent.step import LatentModel
 from csmodels.measurement.linear_system import LinearSystem
 from csmodels.measurement.misclassification import Confusion, Misclassification, Validated
 from csmodels.measurement.readings.dependence import Departure
@@ -94,7 +101,7 @@ RECORDS = {
         Diagnostics,
         "weights positivity balance propensity_residuals goodness_of_fit groups influence "
         "monte_carlo_error _formula _outcome _notes square_balance "
-        "proportional_hazards schoenfeld _shown_effects _indicator_sds",
+        "proportional_hazards schoenfeld _shown_effects _indicator_sds true_values",
         True,
     ),
     "error covariance": Record(ErrorCovariance, "_stated", True),
@@ -118,6 +125,8 @@ RECORDS = {
         "progress",
     ),
     "corrected score": Record(CorrectedScore, ""),
+    "latent": Record(LatentCorrection, ""),
+    "latent model": Record(LatentModel, "design stated further logged is_normal"),
     "naive": Record(Naive, ""),
     "regression calibration": Record(RegressionCalibration, ""),
     "simex": Record(Simex, ""),

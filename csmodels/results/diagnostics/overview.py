@@ -69,6 +69,9 @@ class Diagnostics(Summarised):
     schoenfeld : DataFrame or None
         Its corrected Schoenfeld residuals at each event time, scaled to estimate each coefficient
         then.
+    true_values : dict of DataFrame or None
+        Under ``latent``, for each mismeasured variable: the densities of its observed readings, of
+        the readings that the model predicts, and of the true values that it implies.
     """
 
     weights: pd.Series | None
@@ -87,6 +90,7 @@ class Diagnostics(Summarised):
     schoenfeld: pd.DataFrame | None = None
     _shown_effects: tuple[tuple[str, float], ...] = ()
     _indicator_sds: pd.DataFrame | None = None
+    true_values: dict[str, pd.DataFrame] | None = None
 
     @classmethod
     def _of(cls, results: CSResults, at: Any) -> Diagnostics:
@@ -101,7 +105,11 @@ class Diagnostics(Summarised):
             linearisation = Linearisation(solution, solution.cohort.row_units)
             if solution.function.rule.is_random:
                 monte_carlo = _monte_carlo_error(results, at, solution, linearisation)
-            of_outcome = spec.problem.outcome.diagnostic_tables(solution)
+            of_parts = {
+                name: table
+                for part in solution.problem.parts
+                for name, table in part.diagnostic_tables(solution).items()
+            }
             correlations, of_squares, indicator_sds = balance(spec, solution)
             tests, groups = tables.goodness_of_fit(spec, solution)
             influence = linearisation.influence("sandwich", [OUTCOME])
@@ -118,9 +126,9 @@ class Diagnostics(Summarised):
                 _outcome=results.model.endog_names,
                 _notes=notes,
                 square_balance=of_squares,
-                _shown_effects=_exposure_effects(results) if "schoenfeld" in of_outcome else (),
+                _shown_effects=_exposure_effects(results) if "schoenfeld" in of_parts else (),
                 _indicator_sds=indicator_sds,
-                **of_outcome,
+                **of_parts,
             )
 
     def _largest_imbalances(self) -> pd.DataFrame:
@@ -176,9 +184,9 @@ class Diagnostics(Summarised):
         ax : Axes or sequence of Axes, optional
             One for each panel.
         which : str or list of str, optional
-            Some of "weights", "balance", "fit", "influence", for a Cox model "hazards", and for
-            each normal propensity model "residuals", "qq", "scale" and "leverage". By default, all
-            that apply.
+            Some of "weights", "balance", "fit", "influence", for a Cox model "hazards", under
+            ``latent`` "readings", and for each normal propensity model "residuals", "qq", "scale"
+            and "leverage". By default, all that apply.
         """
         available: list[tuple[str, Callable[[Axes], None]]] = []
         if self.weights is not None:
@@ -207,6 +215,8 @@ class Diagnostics(Summarised):
         for name, value in self._shown_effects:
             assert self.schoenfeld is not None
             available.append(("hazards", partial(plots.schoenfeld, self.schoenfeld[name], value)))
+        for table in (self.true_values or {}).values():
+            available.append(("readings", partial(plots.readings, table)))
         for name, table in self.propensity_residuals.items():
             available += plots.of_propensity(name, table)
         return plots.draw(available, ax, which)

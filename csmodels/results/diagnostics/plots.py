@@ -103,6 +103,21 @@ def fit(groups: pd.DataFrame, outcome: str, ax: Axes) -> None:
     ax.set(xlabel=f"Expected mean {outcome}", ylabel=f"Observed mean {outcome}")
 
 
+def readings(table: pd.DataFrame, ax: Axes) -> None:
+    values = table.index.to_numpy()
+    ax.bar(values, table["observed"], values[1] - values[0], color="0.82", label="Readings")
+    ax.plot(values, table["fitted"], color="black", label="Fitted readings")
+    ax.plot(values, table["true"], "--", color="#0072B2", label="True values")
+    # The space above the curves is for the legend.
+    ax.set(
+        title="Model for the true values",
+        xlabel=plain(table.index.name),
+        ylabel="Density",
+        ylim=(0, 1.45 * table.to_numpy().max()),
+    )
+    ax.legend(frameon=False, fontsize="small", loc="upper right")
+
+
 def influence(table: pd.DataFrame, ax: Axes) -> None:
     top = table["distance"].head(10).iloc[::-1]
     ax.barh(range(len(top)), top, color="0.6")

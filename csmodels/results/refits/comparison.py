@@ -19,15 +19,13 @@ if TYPE_CHECKING:
 
     from csmodels.results.results import CSResults
 
-# The order of the columns, from the least correction to the most.
-_ORDER = ("naive", "regression-calibration", "simex", "corrected-score")
-
 
 class Comparison(Refits, Summarised):
     """One model under each of the four corrections. ``results.compare()`` makes it.
 
     A correction with no solution keeps its rows, with NaN and the ``status`` "no solution". With
-    misclassified variables there is no regression calibration or SIMEX.
+    misclassified variables there is no regression calibration or SIMEX. A model with ``latent`` is
+    set beside the naive fit, and beside the corrected score if its terms allow.
     """
 
     @classmethod
@@ -44,7 +42,7 @@ class Comparison(Refits, Summarised):
             Refit.attempt(
                 correction.label, {"correction": correction.name}, partial(fit, correction), grid
             )
-            for correction in _corrections(original)
+            for correction in original.model._corrections
             if not correction.unsuited(original._spec.problem)
         )
         return cls(refits, grid, original)
@@ -70,9 +68,9 @@ class Comparison(Refits, Summarised):
         return self._curve_frame(alpha, simultaneous)
 
     def summary(self) -> Summary:
-        """Show each coefficient and its standard error under the four corrections."""
+        """Show each coefficient and its standard error under each correction."""
         frame = self.summary_frame()
-        corrections = _corrections(self._original)
+        corrections = self._original.model._corrections
         frame["shown"] = [
             f"{number(estimate)} ({number(se)})" if status == "ok" else status
             for estimate, se, status in frame[["estimate", "std_err", "status"]].to_numpy().tolist()
@@ -85,13 +83,13 @@ class Comparison(Refits, Summarised):
         facts = {"Model": fitted.model.formula, "Covariance": fitted.cov_type}
         if absent := [c for c in corrections if c.name not in self.results]:
             labels = (c.label for c in absent)
-            causes = absent[0].unsuited(fitted._spec.problem)
+            causes = absent[0].unsuited(fitted._spec.problem) or ()
             facts["Not available"] = ", with ".join([" and ".join(labels), *causes[:1]])
         tables = {"Coefficient (standard error)": table.rename_axis(None)}
         return Summary(Report("Corrections compared", facts, tables, list(self._notes)))
 
     def plot(self, ax: Any = None, *, alpha: float = 0.05, x: str | None = None) -> Figure:
-        """Draw the four curves, with the corrected score's band, and return the figure."""
+        """Draw the curves, with the band of the model's own correction, and return the figure."""
         figure, (axes,) = plotting.panels(ax)
         solved = [(r.name, r.curve) for r in reversed(self._refits) if r.curve is not None]
         for position, (name, curve) in enumerate(solved):
@@ -100,7 +98,3 @@ class Comparison(Refits, Summarised):
         solved[0][1]._draw_histogram(axes, str(x))
         plotting.add_legend(axes)
         return figure
-
-
-def _corrections(results: CSResults) -> list[Correction]:
-    return [results.model._corrections[name] for name in _ORDER]

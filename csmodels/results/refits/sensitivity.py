@@ -290,10 +290,9 @@ class Sensitivity(Refits, Summarised):
 def _corrected(original: CSResults, spec: Callable[[], ModelSpec]) -> CSResults:
     """Refit at one level, with the original's correction.
 
-    A naive fit would be the same at every level, so it is replaced by the corrected score.
+    A naive fit would be the same at every level, so it is replaced by the model's own correction.
     """
     correction = original._options.correction
     if correction.ignores_error:
-        offered = original.model._corrections.values()
-        correction = next(other for other in offered if other.solves_corrected_equations)
+        correction = original.model._corrections[-1]
     return original._refit(spec(), correction=correction)
