@@ -206,6 +206,55 @@ def survival():
     print(f"| The same, in peak memory | | | {peak_memory(large) / peak_memory(small):.2f} |")
 
 
+def latent():
+    """A four-column spline with 10 covariates, through a model for the true values."""
+
+    def sample(n):
+        data = followed(n, 10)
+        return data.assign(case=data["event"] * 1)
+
+    def fit(data, left, term="smooth(A, df=4)", **options):
+        formula = f"{left} ~ {term} + {covariates}"
+        return csm.CSGFormula(formula, data, me_cov={"A": 0.16}, **options).fit(progress=False).bse
+
+    data, small, logit = sample(100_000), sample(1000), {"family": sm.families.Binomial()}
+    covariates = " + ".join(name for name in data if name.startswith("L"))
+    logistic = partial(fit, left="case", latent=csm.Latent(), **logit)
+    hazards = partial(fit, left="Surv(time, event)", latent=csm.Latent())
+    spline = f"cr(A, df=4, constraints='center') + {covariates}"
+    report(
+        "Latent, logit, n = 100,000, against statsmodels",
+        *medians(
+            partial(logistic, data),
+            lambda: smf.glm(f"case ~ {spline}", data, **logit).fit().bse,
+            repeats=3,
+        ),
+    )
+    spline = f"bs(A, df=4) + {covariates}"
+    report(
+        "Latent, Cox, n = 100,000, against lifelines",
+        *medians(
+            partial(hazards, data),
+            lambda: CoxPHFitter().fit(data, "time", "event", formula=spline),
+            repeats=3,
+        ),
+    )
+    report(
+        "Latent, logit, n = 1,000, against a corrected line",
+        *medians(partial(logistic, small), partial(fit, small, "case", "A", **logit)),
+    )
+    report(
+        "Latent, Cox, n = 1,000, against a corrected line",
+        *medians(partial(hazards, small), partial(fit, small, "Surv(time, event)", "A")),
+    )
+    data = sample(1_000_000)
+    for name, function in {"logit": logistic, "Cox": hazards}.items():
+        print(
+            f"| Latent, {name}, n = 1,000,000: peak memory | | | "
+            f"{peak_memory(partial(function, data)):.2f} GB |"
+        )
+
+
 def peak_memory(function):
     tracemalloc.start()
     function()
@@ -367,6 +416,7 @@ PARTS = {
         nonlinear,
         balance,
         survival,
+        latent,
         exposures,
         covariances,
         refits,
