@@ -130,3 +130,16 @@ def independent(products: Array, sizes: Array | None = None) -> list[int]:
             pivot = products[position]
             products = products - np.outer(pivot, pivot) / pivot[position]
     return kept
+
+
+def bin_edges(ordered: Array, low: float, high: float, count: int) -> Array:
+    """About `count` bins from `low` to `high`, for some sorted values.
+
+    Each spans a whole number of the units that the values were recorded in, so that rounding
+    favours none.
+    """
+    gaps = np.diff(ordered)
+    unit = max(gaps[gaps > 0].min(initial=high - low), (high - low) * 1e-6)
+    width = unit * np.ceil((high - low) / count / unit)
+    first = ordered[0] - unit / 2 + width * np.floor((low - ordered[0] + unit / 2) / width)
+    return np.asarray(np.arange(first, high + width, width))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -64,14 +65,25 @@ class Latent:
 
 @dataclass(frozen=True, eq=False)
 class StatedLatent:
-    """`formulas` are right sides, by the variable that each is for."""
+    """`formulas` are right sides, by the variable that each is for.
+
+    The outcome's formula takes the log or the root of each of `needing_positive`.
+    """
 
     formulas: dict[str, Formula]
     logged: tuple[str, ...]
     is_normal: bool
+    needing_positive: tuple[str, ...]
 
     def stand_ins(self, columns: Mapping[str, Column]) -> dict[str, Column]:
         """A positive value can have a reading that is not, where a log could not be read."""
+        for name in set(self.needing_positive) - set(self.logged):
+            if columns[name].numbers("The variable").min() <= 0:
+                raise CSModelsError(
+                    f"The formula needs {name!r} to be positive, but some of its readings are not. "
+                    f"Keep those rows, and model positive true values with Latent('log({name}) ~ "
+                    "...'), followed by the covariates."
+                )
         raised = {}
         for name in self.logged:
             values = columns[name].numbers("The variable")
@@ -116,7 +128,13 @@ def read_latent(
         formulas[name] = replace(formula, left=())
         logged += [] if sources == [plain] else [name]
         _check_terms(formulas[name], name, outcome, keys)
-    return StatedLatent(formulas, tuple(logged), latent._shape == "normal")
+    sources = [factor.source for term in outcome.terms for factor in term]
+    needing_positive = tuple(
+        name
+        for name in keys
+        if re.search(rf"(log\d*|sqrt)\({re.escape(column_source(name))}\)", " ".join(sources))
+    )
+    return StatedLatent(formulas, tuple(logged), latent._shape == "normal", needing_positive)
 
 
 def _check_terms(formula: Formula, name: str, outcome: Formula, keys: Sequence[str]) -> None:

@@ -16,7 +16,12 @@ from csmodels.fitting.fit import Fit
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.spec import ModelSpec
 from csmodels.outcomes.families import Family
-from csmodels.outcomes.glm_checks import double_robustness_fault, no_variation, offset_weighting
+from csmodels.outcomes.glm_checks import (
+    double_robustness_fault,
+    no_variation,
+    offset_under_latent,
+    offset_weighting,
+)
 from csmodels.outcomes.glm_score import GLMScore
 from csmodels.outcomes.latent_glm import LatentGLMScore
 from csmodels.outcomes.scores import SCORES
@@ -94,5 +99,8 @@ class Regression(Outcome):
     def checks(self, context: SolvedContext) -> Iterator[Finding]:
         # The identity link and the gamma score count each person's rate alike, whatever their time.
         pools_time = self.link is not IDENTITY and self.family.score != "gamma"
-        if pools_time and context.spec.problem.weight_models:
+        if pools_time and context.spec.estimator.is_weighted:
             yield from offset_weighting(context.solution, context.rows)
+        has_nodes = context.correction.uses_true_values and context.solution.cohort.true_values
+        if has_nodes and self.link is not IDENTITY:
+            yield from offset_under_latent(context.solution, context.rows)

@@ -31,15 +31,10 @@ def no_variation(problem: Problem, se: Array) -> Finding | None:
     )
 
 
-def offset_weighting(solution: Solution, rows: CheckedRows) -> Iterator[Finding]:
-    """Warn if the outcome's rate is related to the offset.
-
-    A weighted model pools the time at risk, whereas the g-formula averages people's rates.
-    """
-    problem = solution.problem
+def _rate_follows_offset(solution: Solution, rows: CheckedRows) -> bool:
     cohort = solution.cohort
     if cohort.offset is None:
-        return
+        return False
     observed, expected = (
         rows.of(v / np.where(cohort.sampling_weights, cohort.sampling_weights, 1))
         for v in solution.function.outcomes()
@@ -47,9 +42,32 @@ def offset_weighting(solution: Solution, rows: CheckedRows) -> Iterator[Finding]
     residuals = observed - expected
     weights = rows.weights * expected
     times = rows.of(cohort.offset)
-    given = rows.monomials(exact_covariates(problem))
+    given = rows.monomials(exact_covariates(solution.problem))
     terms = residuals * (times - projection(times[None], given, weights) @ given)[0]
-    if abs(terms @ rows.weights) > MATERIAL * weights.sum() and rows.are_clear(terms).any():
+    is_large = abs(terms @ rows.weights) > MATERIAL * weights.sum()
+    return bool(is_large and rows.are_clear(terms).any())
+
+
+def offset_under_latent(solution: Solution, rows: CheckedRows) -> Iterator[Finding]:
+    """Warn if the offset is part of the outcome, as a follow-up that ends at the event is.
+
+    The true values are modelled given the offset, so the mean given it must be the model's.
+    """
+    if _rate_follows_offset(solution, rows):
+        yield Finding(
+            "rate-follows-offset",
+            "The outcome's rate is related to the offset, as when follow-up ends at the event. "
+            "latent takes the offset as fixed beforehand, so its estimates are then badly biased.",
+            "Write the outcome as Surv(time, event) with no offset, or leave latent out.",
+        )
+
+
+def offset_weighting(solution: Solution, rows: CheckedRows) -> Iterator[Finding]:
+    """Warn if the outcome's rate is related to the offset.
+
+    A weighted model pools the time at risk, whereas the g-formula averages people's rates.
+    """
+    if _rate_follows_offset(solution, rows):
         yield Finding(
             "rate-follows-offset",
             "The outcome's rate is related to the offset, through something that the formula "

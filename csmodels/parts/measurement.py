@@ -117,6 +117,10 @@ class Measurement(Part, ABC):
         """List those of `error_names` whose variance the user gave as a number."""
         return ()
 
+    def positive_names(self) -> tuple[str, ...]:
+        """List the variables whose true values it takes as positive, whatever their readings."""
+        return ()
+
     def stated_sizes(self) -> dict[str, float]:
         """Any other sizes of error that the user gave, by what a message calls several of them."""
         return {}

@@ -1,13 +1,14 @@
 """Reading doses, subgroups and new rows."""
 
 from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from csmodels import arguments
-from csmodels.core.arrays import Array
+from csmodels.core.arrays import Array, bin_edges
 from csmodels.core.links import IDENTITY
 from csmodels.errors import CSModelsError, Finding, listing, suggestion, warn
 from csmodels.estimands.curve import Curve, curve
@@ -122,6 +123,8 @@ def _span(spec: ModelSpec, name: str) -> Array:
     table = spec.problem.table
     values = table.columns[name].values
     variance = spec.error_variances().get(name, 0.0)
+    if any(name in step.positive_names() for step in spec.problem.measurement):
+        values = values[values > 0]
     if name not in table.variables(table.splines):
         return np.array([values.min(), values.max()])
     ends = np.quantile(values, [0.01, 0.99], method="nearest")
@@ -149,12 +152,7 @@ def histograms(spec: ModelSpec, doses: Mapping[str, Array]) -> dict[str, tuple[A
         if not low < high:
             continue
         values = np.sort(cohort.table.columns[name].values[::step])
-        # Each bin spans a whole number of recording units, so that rounding favours none.
-        gaps = np.diff(values)
-        unit = max(gaps[gaps > 0].min(initial=high - low), (high - low) * 1e-6)
-        width = unit * np.ceil((high - low) / BINS / unit)
-        first = values[0] - unit / 2 + width * np.floor((low - values[0] + unit / 2) / width)
-        edges = np.arange(first, high + width, width)
+        edges = bin_edges(values, low, high, BINS)
         by_exposure[name] = np.diff(np.searchsorted(values, edges)), edges
     return by_exposure
 
@@ -278,8 +276,11 @@ def dose_rule(
         except Exception as error:
             raise CSModelsError(
                 f"The policy for {name!r} failed ({type(error).__name__}: {error}). It gets an "
-                "array of doses, and must return one dose for each. Use np.minimum or np.where."
+                "array of doses alone, and must return one dose for each, as np.minimum does. For "
+                "a rule that differs between groups, ask for each with among=."
             ) from error
+        if given.dtype == bool and name not in spec.levels:
+            raise CSModelsError(f"The policy for {name!r} gives True and False. Return the doses.")
         column = doses.conform(Column.read(name, pd.Series(given)))
         if column.missing.any() or np.isinf(column.values).any():
             raise CSModelsError(f"The policy for {name!r} gives a missing or infinite dose.")
@@ -295,4 +296,8 @@ def dose_rule(
                     f"The policy for {name!r} gives a person a dose that depends on the others, or "
                     "on chance. Work out any mean or quantile first, and use that number."
                 )
+    if name not in spec.levels:
+        # Those at the ends of the range may well be moved past them.
+        typical = replace(recorded, values=np.quantile(whole, [0.05, 0.95]))
+        warn_of_extrapolation(spec, typical, "Under this policy, the dose", EXTRAPOLATION)
     return rule

@@ -205,7 +205,7 @@ def test_it_recovers_the_fit_to_the_true_values(formula, options):
     true = csm.CSGFormula(formula, data.assign(A=data.A_true), me_cov={"A": 0}, **options).fit()
     assert np.abs((results.params - true.params) / results.bse).max() < 3
     assert np.abs((naive.params - true.params) / naive.bse).max() > 5
-    assert results.findings.empty
+    assert "warning" not in results.findings["severity"].tolist()
     time = {"time": 0.8} if "Surv" in formula else {}
     cap = {"A": lambda dose: np.minimum(dose, 0.4)}
     ours, truth = (fit.policy(cap, **time).iloc[0] for fit in (results, true))
@@ -328,7 +328,13 @@ def test_normal_readings_fit_whatever_seed_made_them(seed):
     rng = np.random.default_rng(seed)
     covariate, true, error, outcome = rng.normal(size=(4, 2000))
     data = {"L": covariate, "A": covariate + true + error * VARIANCE**0.5, "Y": outcome}
-    assert csm.CSGFormula("Y ~ I(A > 1) + L", data, **LATENT).fit().findings.empty
+    assert (
+        "warning"
+        not in csm.CSGFormula("Y ~ I(A > 1) + L", data, **LATENT)
+        .fit()
+        .findings["severity"]
+        .tolist()
+    )
 
 
 def test_small_strata_warn():
@@ -407,3 +413,50 @@ def test_cox_effects_on_own_doses_agree_with_its_risks():
     )
     with pytest.raises(csm.CSModelsError, match="needs a time"):
         results.shift({"A": 1})
+
+
+def test_a_step_fitted_to_a_slope_warns_and_a_true_step_gets_a_note():
+    formula = "Y ~ I(A > 0.5) + L"
+    with pytest.warns(csm.CSModelsWarning, match="changes with 'A' within its bands"):
+        csm.CSGFormula(formula, cohort(1000, lambda true: true), **LATENT).fit()
+    findings = csm.CSGFormula(formula, cohort(1000), **LATENT).fit().findings
+    assert findings["code"].tolist() == ["latent-flat-bands"]
+
+
+def test_an_offset_that_ends_at_the_event_warns():
+    data, options = cohort(1000, lambda true: true), {"family": sm.families.Poisson(), **LATENT}
+    with pytest.warns(csm.CSModelsWarning, match="follow-up ends at the event"):
+        csm.CSGFormula("event ~ A + L + offset(log(time))", data, **options).fit()
+    data["count"] = np.random.default_rng(0).poisson(data.w * np.exp(0.5 * data.A_true))
+    assert (
+        "warning"
+        not in csm.CSGFormula("count ~ A + L + offset(log(w))", data, **options)
+        .fit()
+        .findings["severity"]
+        .tolist()
+    )
+
+
+@pytest.mark.parametrize("term", ["I(A == 0.5)", "I(A %in% c(0, 0.5))"])
+def test_no_true_value_equals_a_number(term):
+    data = cohort(400).round({"A": 1})
+    with pytest.raises(csm.CSModelsError, match="picks out single values"):
+        csm.CSGFormula(f"Y ~ {term} + L", data, **LATENT).fit()
+
+
+def test_the_remedy_for_a_log_of_negative_readings_gives_a_default_curve():
+    rng = np.random.default_rng(0)
+    true = rng.lognormal(0.5, 0.5, 500)
+    data = {"A": rng.normal(true, VARIANCE**0.5), "Y": rng.normal(np.log(true))}
+    with pytest.raises(csm.CSModelsError, match=r"Keep those rows.*Latent\('log\(A\)"):
+        csm.CSGFormula("Y ~ log(A)", data, **LATENT)
+    model = csm.CSGFormula("Y ~ log(A)", data, me_cov=VARIANCE, latent=csm.Latent("log(A) ~ 1"))
+    assert model.fit().dose_response().summary_frame()["A"].min() > 0
+
+
+def test_a_policy_must_give_doses_near_the_data():
+    results = csm.CSGFormula("Y ~ A + L", cohort(200), me_cov={"A": 0}).fit()
+    with pytest.warns(csm.CSModelsWarning, match="Under this policy, the dose A"):
+        results.policy({"A": lambda dose: dose + 50})
+    with pytest.raises(csm.CSModelsError, match="True and False"):
+        results.policy({"A": lambda dose: dose > 0})

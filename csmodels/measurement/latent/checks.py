@@ -1,16 +1,14 @@
 """Whether the model for the true values fits the readings, and leaves people in every band."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from numpy.polynomial import legendre
 
 from csmodels.checks.rows import CheckedRows, projection
-from csmodels.core.arrays import Array, length, symmetric_root
-from csmodels.errors import Finding, NoSolutionError
-from csmodels.formula.design import Design
+from csmodels.core.arrays import Array, bin_edges, length, symmetric_root
+from csmodels.errors import Finding
 from csmodels.measurement.latent.posterior import KEY, FittedModel, Posterior, ReadingEquations
 
 # Distributions are compared in overlapping bins, this many standard deviations apart. That is wide
@@ -129,7 +127,7 @@ def distributions(model: FittedModel) -> dict[str, pd.DataFrame]:
         atom = cohort.table.atoms[cohort.table.variable(name)]
         observed = checked.of(cohort.table.standardised(name))[None]
         low, high = np.quantile(np.vstack([observed, fitted[j]]), [0.002, 0.995])
-        edges = np.linspace(low, high, 41)
+        edges = bin_edges(np.sort(observed[0]), low, high, 40)
         columns = {}
         for label, values in {"observed": observed, "fitted": fitted[j], "true": true[j]}.items():
             weights = np.broadcast_to(checked.weights / len(values), values.shape)
@@ -139,24 +137,3 @@ def distributions(model: FittedModel) -> dict[str, pd.DataFrame]:
         centres = atom.centre + atom.scale * (edges[1:] + edges[:-1]) / 2
         tables[name] = pd.DataFrame(columns, pd.Index(centres, name=name))
     return tables
-
-
-def require_occupied_bands(model: FittedModel, design: Design) -> None:
-    """Readings scatter into bands that true values may never reach."""
-    table, cohort = model.cohort.table, model.cohort
-    factors: dict[str, list[int]] = {}
-    for number in table.depending_on(design.basis.atoms, cohort.noise.variables):
-        if table.atoms[number].coding is not None:
-            factors.setdefault(table.atoms[number].source, []).append(number)
-    for source, numbers in factors.items():
-        counts = np.zeros(len(table.levels[source]))
-        for rows in cohort.blocks(model.likelihood.width):
-            codes = replace(table, values=model.atoms(numbers, rows)).level_codes(numbers)[0]
-            counts += np.bincount(codes, model.probabilities(rows).ravel(), len(counts))
-        if counts.min() < 1:
-            raise NoSolutionError(
-                f"In the term {table.atoms[numbers[0]].label}, the true values of only about "
-                f"{counts.min():.1g} people are likely to be at the level "
-                f"{table.levels[source][counts.argmin()]}, so its effect cannot be estimated. Move "
-                "that cut, or merge the band with the next."
-            )

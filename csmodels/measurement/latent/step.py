@@ -18,7 +18,8 @@ from csmodels.fitting.fit import Fit
 from csmodels.fitting.solve import Solution
 from csmodels.fitting.spec import ModelSpec
 from csmodels.formula.design import Design
-from csmodels.measurement.latent.checks import distributions, misfit, require_occupied_bands
+from csmodels.measurement.latent.bands import graded_effects, require_occupied_bands
+from csmodels.measurement.latent.checks import distributions, misfit
 from csmodels.measurement.latent.likelihood import Likelihood
 from csmodels.measurement.latent.posterior import KEY, FittedModel, Posterior, ReadingEquations
 from csmodels.parts.cohort import Cohort
@@ -145,6 +146,9 @@ class LatentModel(Measurement):
             lines[f"True {name}"] = f"assumed {shape}{scale}, given {given}{earlier}"
         return lines
 
+    def positive_names(self) -> tuple[str, ...]:
+        return self.logged
+
     def identity(self) -> dict[str, list[Any]]:
         described = [f"log({name})" for name in self.logged]
         described += [
@@ -161,6 +165,7 @@ class LatentModel(Measurement):
         if context.correction.uses_true_values and not is_immune:
             for posterior in _posteriors(context.solution.cohort):
                 yield from misfit(posterior.model, context.rows, self.is_normal)
+                yield from graded_effects(context.solution)
 
     def diagnostic_tables(self, solution: Solution) -> dict[str, Any]:
         posteriors = _posteriors(solution.cohort)
