@@ -7,6 +7,7 @@ that are linear in the mismeasured variables.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -87,6 +88,20 @@ class Moments(ABC):
     def predictor_variance(self) -> Array:
         """The variance that the error gives the linear predictor."""
         raise NotImplementedError
+
+
+class SummedMoments(Moments):
+    """Several moments of one function, added with `weights` for each row."""
+
+    def __init__(self, parts: Sequence[Moments], weights: Sequence[Array]) -> None:
+        self._pairs = list(zip(parts, weights, strict=True))
+
+    @cached_property
+    def value(self) -> Array:
+        return np.asarray(sum(part.value * weights for part, weights in self._pairs))
+
+    def curvature(self) -> Array:
+        return np.asarray(sum(part.curvature() * weights for part, weights in self._pairs))
 
 
 def imaginary_steps(covariance: Array, rule: Rule, rows: slice) -> tuple[Array, Array]:

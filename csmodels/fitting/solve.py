@@ -99,9 +99,8 @@ def solve(problem: Problem, controls: Controls) -> Solution:
             ).solve()
             for outcome in problem.further_outcomes
         ]
-    if not further:
-        return main
     findings = [finding for solution in (main, *further) for finding in solution.findings]
+    findings += [finding for factor in weighting.factors for finding in factor.findings()]
     return Solution(problem, main.function, findings, [solution.function for solution in further])
 
 

@@ -137,7 +137,7 @@ class CoxScore(EstimatingFunction):
         event_terms = []
         pairs = []
         for rows in tracked(blocks, len(blocks)):
-            (one, risk), factor, _ = self.moments(coefficients, rows)
+            (one, risk), factor = self.moments(coefficients, rows)
             event_terms.append(one.value * (factor * outcome[EVENT, rows]))
             pairs.append(
                 np.broadcast_to(
@@ -303,7 +303,7 @@ class CoxScore(EstimatingFunction):
         by_block = (
             self.moments(self.coefficients, rows, [_EXP]) for rows in self.cohort.blocks(self.width)
         )
-        return join([moments[0].value[0] * weights for moments, weights, _ in by_block])
+        return join([moments[0].value[0] * weights for moments, weights in by_block])
 
     def outcomes(self) -> tuple[Array, Array]:
         cohort = self.cohort
@@ -315,7 +315,7 @@ class CoxScore(EstimatingFunction):
         sets = self.profile.sets
         totals = np.zeros((self.expansion.size, self.profile.sets.size + 1))
         for rows in self.cohort.blocks(self.width):
-            (one,), weights, _ = self.moments(self.coefficients, rows, [_ONE])
+            (one,), weights = self.moments(self.coefficients, rows, [_ONE])
             _, last, _, event = self.cohort.outcome[:, rows]
             np.add.at(totals.T, last, self.expansion.columns(one.value * (weights * event), rows).T)
         residuals = totals[:, 1:] / sets.events - self.profile.means

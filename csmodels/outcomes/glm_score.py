@@ -40,10 +40,12 @@ class GLMScore(EstimatingFunction):
 
     @property
     def is_least_squares(self) -> bool:
-        return self.is_linear and is_inherited(self, GLMScore, "totals", "scores", "moments")
+        return self.is_linear and is_inherited(
+            self, GLMScore, "totals", "scores", "moments", "_moments_under"
+        )
 
     def _sums(self, coefficients: Array, rows: slice) -> tuple[Array, Array]:
-        (moments,), weights, _ = self.moments(coefficients, rows)
+        (moments,), weights = self.moments(coefficients, rows)
         return self.expansion.sums(moments.value * weights, moments.curvature() * -weights, rows)
 
     def totals(self, coefficients: Array) -> tuple[Array, Array]:
@@ -70,7 +72,7 @@ class GLMScore(EstimatingFunction):
         by_block = (
             self.moments(self.coefficients, rows, mean) for rows in cohort.blocks(self.width)
         )
-        expected = join([moments[0].value[0] * weights for moments, weights, _ in by_block])
+        expected = join([moments[0].value[0] * weights for moments, weights in by_block])
         return cohort.sampling_weights * self.weighting.corrected * cohort.outcome, expected
 
     def _objective(self, coefficients: Array) -> tuple[float, Array, Array]:

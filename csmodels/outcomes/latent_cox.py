@@ -16,7 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from csmodels.core.arrays import Array, join
+from csmodels.core.arrays import Array, join, row_blocks
 from csmodels.core.moments import Function, Moments
 from csmodels.core.stack import Term
 from csmodels.errors import NoSolutionError
@@ -71,8 +71,8 @@ class LatentCoxScore(OnTrueValues, CoxScore):
         weights /= totals
         return _Nodes(shapes, relative, weights, np.log(totals) + largest)
 
-    def moments(
-        self, coefficients: Array, rows: slice, functions: Sequence[Function] = ()
+    def _moments_under(
+        self, weighting: Weighting, coefficients: Array, rows: slice, functions: Sequence[Function]
     ) -> tuple[list[Moments], Array, Array]:
         nodes = self._nodes(coefficients, rows)
         moments: list[Moments] = [
@@ -117,14 +117,19 @@ class LatentCoxScore(OnTrueValues, CoxScore):
         return np.nan
 
     def _feedback(self, direct: Array, tolerance: float) -> Profile:
-        """Solve c = `direct` + v · W c. The result's mean exposure is W c."""
-        total, everyone = direct, slice(0, self.cohort.n_rows)
-        for _ in range(_MOST_ROUNDS):
-            profile = Profile(self._sets, *self._sets.summed(total), 1.0)
-            previous, total = total, direct + self._variances * profile.mean_exposure(everyone)
-            if not np.abs(total - previous).sum() > tolerance * np.abs(total).sum():
-                break
-        return profile
+        """Solve c = `direct` + v · W c, in place. The result's mean exposure is W c."""
+        everyone = slice(0, self.cohort.n_rows)
+        # A few equations at a time, as each round makes several copies of them.
+        for equations in row_blocks(len(direct), self.cohort.n_rows):
+            total = direct[equations]
+            for _ in range(_MOST_ROUNDS):
+                profile = Profile(self._sets, *self._sets.summed(total), 1.0)
+                previous = total
+                total = direct[equations] + self._variances * profile.mean_exposure(everyone)
+                if not np.abs(total - previous).sum() > tolerance * np.abs(total).sum():
+                    break
+            direct[equations] = total
+        return Profile(self._sets, *self._sets.summed(direct), 1.0)
 
     def _residuals(self, nodes: _Nodes, profile: Profile, rows: slice) -> Array:
         """The event less its expectation at each node, times the profile's function of time."""
@@ -141,7 +146,7 @@ class LatentCoxScore(OnTrueValues, CoxScore):
         through the nodes' weights, and how r rises with the coefficients.
         """
         expansion, lost = self.expansion, np.zeros((self.expansion.size,) * 2)
-        falls, rises = np.empty((2, expansion.size, self.cohort.n_rows))
+        falls, rises = (np.empty((expansion.size, self.cohort.n_rows)) for _ in range(2))
         for rows in self.cohort.blocks(self.width):
             nodes, weights = self._nodes(coefficients, rows), self.cohort.row_weights(rows)
             ours, plains = (self._residuals(nodes, p, rows) for p in (profile, plain))
@@ -164,7 +169,8 @@ class LatentCoxScore(OnTrueValues, CoxScore):
     ) -> tuple[Profile, Array]:
         """For equations that rise by `gain` with each r: the feedback, and their slope via r."""
         feedback = self._feedback(falls + self._variances * gain, tolerance)
-        gain += feedback.mean_exposure(slice(0, self.cohort.n_rows))
+        for rows in self.cohort.blocks(len(gain)):
+            gain[:, rows] += feedback.mean_exposure(rows)
         return feedback, gain @ rises.T
 
     def _information(

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from csmodels.core.arrays import Array, join, summed
+from csmodels.core.arrays import Array, join, summed, take
 from csmodels.core.moments import Function, Moments
 from csmodels.outcomes.glm_score import GLMScore
 from csmodels.parts.on_true_values import OnTrueValues
@@ -93,21 +93,16 @@ class LatentGLMScore(OnTrueValues, GLMScore):
     def _variance(self) -> _Variance:
         return _VARIANCES.get(self.score, _CONSTANT)
 
-    def moments(
-        self, coefficients: Array, rows: slice, functions: Sequence[Function] = ()
+    def _moments_under(
+        self, weighting: Weighting, coefficients: Array, rows: slice, functions: Sequence[Function]
     ) -> tuple[list[Moments], Array, Array]:
-        return (
-            [self._given_readings(coefficients, rows)],
-            self.cohort.row_weights(rows),
-            np.zeros((0, 1)),
-        )
+        weights = self.cohort.row_weights(rows) * take(weighting.corrected, rows)
+        return [self._given_readings(coefficients, rows)], weights, np.zeros((0, 1))
 
     def _objective(self, coefficients: Array) -> tuple[float, Array, Array]:
         def in_rows(rows: slice) -> tuple[float, Array, Array]:
-            moments, weights = (
-                self._given_readings(coefficients, rows),
-                self.cohort.row_weights(rows),
-            )
+            moments = self._given_readings(coefficients, rows)
+            weights = self.cohort.row_weights(rows) * take(self.weighting.corrected, rows)
             loss = float(weights @ self._variance.loss(self.cohort.outcome[rows], moments.mean))
             return loss, *self.expansion.sums(
                 moments.value * weights, moments.curvature() * -weights, rows
@@ -118,7 +113,5 @@ class LatentGLMScore(OnTrueValues, GLMScore):
     def outcomes(self) -> tuple[Array, Array]:
         blocks = self.cohort.blocks(self.width)
         expected = join([self._given_readings(self.coefficients, rows).mean for rows in blocks])
-        return (
-            self.cohort.sampling_weights * self.cohort.outcome,
-            self.cohort.sampling_weights * expected,
-        )
+        weights = self.cohort.sampling_weights * self.weighting.corrected
+        return weights * self.cohort.outcome, weights * expected

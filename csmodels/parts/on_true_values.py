@@ -52,7 +52,7 @@ class OnTrueValues(EstimatingFunction):
     def _without_error(self, weighting: Weighting) -> EstimatingFunction: ...
 
     def uncorrected(self, gram: Gram, maxiter: int, step: int = 1) -> Array:
-        weighting = Weighting(replace(self.cohort, noise=NO_NOISE, true_values=None))
+        weighting = self.weighting.on(replace(self.cohort, noise=NO_NOISE, true_values=None))
         return self._without_error(weighting).uncorrected(gram, maxiter, step)
 
     def search(self, start: Array, whitener: Array, maxiter: int, tol: float) -> Array | None:

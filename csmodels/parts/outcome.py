@@ -12,7 +12,14 @@ import numpy as np
 
 from csmodels.core.arrays import Array, take
 from csmodels.core.links import IDENTITY, Link, Mean
-from csmodels.core.moments import Function, Moments, NodeMoments, Predictor, corrected_moments
+from csmodels.core.moments import (
+    Function,
+    Moments,
+    NodeMoments,
+    Predictor,
+    SummedMoments,
+    corrected_moments,
+)
 from csmodels.core.nodes import Quadrature, Rule
 from csmodels.core.solver import find_root, solve_linear
 from csmodels.core.stack import EVERY_TERM, Contribution, Detail, Term
@@ -163,7 +170,8 @@ class EstimatingFunction(ABC):
         self.dimensions = 1 if is_reduced else dimensions
         shapes = len(expansion.shapes)
         at_nodes = self.rule.size(self.dimensions) * (2 if is_reduced else 2 * shapes)
-        self.width = len(self.functions) * (2 * expansion.width + shapes**2 + at_nodes)
+        copies = len(self.functions) * len(weighting.summands)
+        self.width = copies * (2 * expansion.width + shapes**2 + at_nodes)
 
     def _spline_rule(self, rule: Rule | None) -> Rule:
         cause = None
@@ -182,7 +190,11 @@ class EstimatingFunction(ABC):
             )
         if rule is not None and rule.suits_splines:
             return rule
-        covariances = (self.weighting.tilted(rows)[2] for rows in self.cohort.blocks(16))
+        covariances = (
+            summand.tilted(rows)[2]
+            for summand in self.weighting.summands
+            for rows in self.cohort.blocks(16)
+        )
         return spline_rule(self.expansion, covariances, self.design.formula)
 
     def on(self: Self, weighting: Weighting, rule: Rule | None = None) -> Self:
@@ -255,24 +267,32 @@ class EstimatingFunction(ABC):
 
     def moments(
         self, coefficients: Array, rows: slice, functions: Sequence[Function] = ()
-    ) -> tuple[list[Moments], Array, Array]:
-        """Return each function's moments, the rows' weights, and the tilt's shift of the centre.
+    ) -> tuple[list[Moments], Array]:
+        """Return each function's moments, and the rows' weights, which must still multiply them."""
+        return _added(
+            [
+                self._moments_under(summand, coefficients, rows, functions)
+                for summand in self.weighting.summands
+            ]
+        )
 
-        The moments must still be multiplied by those weights. Without a tilt the shift is 0.
-        """
+    def _moments_under(
+        self, weighting: Weighting, coefficients: Array, rows: slice, functions: Sequence[Function]
+    ) -> tuple[list[Moments], Array, Array]:
+        """The same for one summand of w, with its tilt's shift of the centre, which may be 0."""
         predictor = self.predictor(coefficients, rows)
         measured = self.cohort.measured(rows)
         weights = take(self.cohort.sampling_weights, rows)
         functions = functions or self.functions
         if self._tilted_rule is not None:
-            corrected, shift, covariance = self.weighting.tilted(rows)
+            corrected, shift, covariance = weighting.tilted(rows)
             centre = measured + shift
             tilted = [
                 corrected_moments(function, predictor, centre, covariance, self._tilted_rule)
                 for function in functions
             ]
             return tilted, weights * corrected, shift
-        steps, node_weights = self.weighting.at_nodes(self.rule, rows)
+        steps, node_weights = weighting.at_nodes(self.rule, rows)
         moments: list[Moments] = [
             NodeMoments(function, predictor, measured, steps, node_weights)
             for function in functions
@@ -280,7 +300,9 @@ class EstimatingFunction(ABC):
         return moments, weights, np.zeros((len(measured), 1))
 
     def evaluate(self, rows: slice, detail: Detail) -> Contribution:
-        moments, weights, shift = self.moments(self.coefficients, rows)
+        summands = self.weighting.summands
+        by_summand = [self._moments_under(s, self.coefficients, rows, ()) for s in summands]
+        moments, weights = _added(by_summand)
         contribution = Contribution(self.scores(rows, [m.value * weights for m in moments]))
         if detail == "summed":
             contribution.sums += self.own_sums(rows, moments, weights)
@@ -288,8 +310,8 @@ class EstimatingFunction(ABC):
             contribution.terms += self.own_terms(rows, moments, weights)
         if detail not in EVERY_TERM:
             return contribution
-        for factor in self.weighting.factors:
-            for slope in factor.slopes(rows, shift):
+        for summand, (moments, weights, shift) in zip(summands, by_summand, strict=True):
+            for slope in (s for factor in summand.factors for s in factor.slopes(rows, shift)):
                 lefts = self.scores(rows, [slope.times(m) * -weights for m in moments])
                 for key, left in lefts.items():
                     contribution.terms.append(Term(key, left, slope.parameters, slope.right))
@@ -307,3 +329,10 @@ class EstimatingFunction(ABC):
             )
             largest = max(largest, float(moments.predictor_variance().max()))
         return float(np.sqrt(largest))
+
+
+def _added(by_summand: list[tuple[list[Moments], Array, Array]]) -> tuple[list[Moments], Array]:
+    if len(by_summand) == 1:
+        return by_summand[0][:2]
+    moments, weights, _ = zip(*by_summand, strict=True)
+    return [SummedMoments(each, weights) for each in zip(*moments, strict=True)], np.ones(1)

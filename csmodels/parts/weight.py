@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
@@ -14,6 +14,7 @@ from csmodels.core.arrays import Array
 from csmodels.core.moments import Affine, Moments
 from csmodels.core.stack import Block, Contribution, Detail, Named
 from csmodels.core.tilt import Quadratic
+from csmodels.errors import Finding
 from csmodels.formula.builder import AtomBuilder
 from csmodels.formula.design import Design
 from csmodels.formula.terms import Formula
@@ -79,6 +80,17 @@ class Weight(ABC):
         """Name the estimates, in the user's units."""
         return ()
 
+    def summands(self) -> Sequence[Weight]:
+        """Simpler weights that add up to this one. C is linear, so each may take a fast route.
+
+        Their `slopes` are then used, and this weight's own are not.
+        """
+        return (self,)
+
+    def findings(self) -> Sequence[Finding]:
+        """Give any reason to distrust its estimates."""
+        return ()
+
     @property
     def quadratic(self) -> QuadraticWeight | None:
         """This weight as a `QuadraticWeight`, which allows the fast route; None if it is not."""
@@ -113,7 +125,8 @@ class QuadraticWeight(Weight):
 class WeightModel(Part, ABC):
     """A factor of the weight before it is fitted. Every refit and replicate fits it again.
 
-    `cov_type` is the covariance that it needs by default.
+    `cov_type` is the covariance that it needs by default. `seen` marks the recorded rows that have
+    an outcome, if this weight makes up for the others.
     """
 
     heading = "Weights"
@@ -121,6 +134,13 @@ class WeightModel(Part, ABC):
 
     @abstractmethod
     def fit(self, cohort: Cohort) -> Weight: ...
+
+    @property
+    def seen(self) -> Array | None:
+        return None
+
+    def remedy_for_extremes(self) -> str:
+        return "Check the propensity model with diagnostics(), or use CSGFormula."
 
     def densities(self) -> tuple[DensityModel, ...]:
         """Any models for exposures that it holds. A weight made of those has a mean of 1."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -24,11 +25,20 @@ MAX_LOG_WEIGHT = 300.0
 
 
 class Weighting:
-    """C[w ·], prepared once for all values of the coefficients. `corrected` is C[w] in each row."""
+    """C[w ·], prepared once for all values of the coefficients. `corrected` is C[w] in each row.
+
+    If some factors are sums, so is w. Only its `summands` then have a tilt and nodes.
+    """
 
     def __init__(self, cohort: Cohort, factors: Sequence[Weight] = ()) -> None:
         self.cohort = cohort
         self.factors = factors
+        products = list(itertools.product(*(factor.summands() for factor in factors)))
+        self._summands = [Weighting(cohort, p) for p in products] if len(products) > 1 else []
+        if self._summands:
+            self.can_tilt: bool = all(summand.can_tilt for summand in self._summands)
+            self.corrected: Array = reduce(operator.add, (s.corrected for s in self._summands))
+            return
         forms = (factor.quadratic for factor in factors)
         quadratic = [form for form in forms if form is not None]
         dimensions = len(cohort.noise.variables)
@@ -42,6 +52,10 @@ class Weighting:
             self.corrected = join([self.powers(rows)(()) for rows in blocks])
         elif factors:
             self._tilt(quadratic, sum(factor.width for factor in factors) + dimensions**2)
+
+    @property
+    def summands(self) -> list[Weighting]:
+        return self._summands or [self]
 
     def _tilt(self, factors: list[QuadraticWeight], width: int) -> None:
         blocks = list(self.cohort.blocks(width))
@@ -87,6 +101,9 @@ class Weighting:
 
     def powers(self, rows: slice) -> Callable[[tuple[int, ...]], Array]:
         """Return C[w ·], as a function of the positions of mismeasured variables to multiply."""
+        if self._summands:
+            each = [summand.powers(rows) for summand in self._summands]
+            return lambda positions: reduce(operator.add, (power(positions) for power in each))
         measured = self.cohort.measured(rows)
         if self.can_tilt:
             weights, shift, covariance = self.tilted(rows)
