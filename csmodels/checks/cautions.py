@@ -38,7 +38,7 @@ def checked(context: QuickContext, solution: Solution) -> tuple[Finding, ...]:
     solved = SolvedContext(spec, context.correction, context.fit, context.se, solution)
     with np.errstate(all="ignore"):
         findings = [finding for part in spec.problem.parts for finding in part.checks(solved)]
-        if spec.problem.weight_models:
+        if spec.estimator.is_weighted:
             findings += unweighted_exposures(solution, solved.rows)
             findings += numerator_terms(solution.problem, spec.estimator.is_doubly_robust)
     return (*findings, *scarce_domain(solution.cohort.units))
@@ -76,7 +76,8 @@ def _extreme_weights(problem: Problem, fit: Fit) -> Finding | None:
     size = effective_size(weights, cohort.n_rows)
     # Stabilised weights average 1, unless the rare rows with large ones are missing altogether.
     mean = weights.sum() / cohort.total_weight if len(weights) > 1 else 1.0
-    is_even = size >= LEAST_EFFECTIVE_SHARE * effective_size(cohort.sampling_weights, cohort.n_rows)
+    unweighted_size = effective_size(cohort.sampling_weights * problem.seen, cohort.n_rows)
+    is_even = size >= LEAST_EFFECTIVE_SHARE * unweighted_size
     is_even |= bool(weights.max() < LARGE_SHARE * weights.sum())
     if is_even and (mean > LEAST_MEAN or not density_models(problem.weight_models)):
         return None
@@ -86,5 +87,5 @@ def _extreme_weights(problem: Problem, fit: Fit) -> Finding | None:
         f"{cohort.n_rows:,} rows, one row holds {weights.max() / weights.sum():.0%} of the weight, "
         f"and the mean weight is {mean:.2f}. Positivity is in doubt, so estimates may be biased "
         "and intervals too narrow.",
-        "Check the propensity model with diagnostics(), or use CSGFormula.",
+        " ".join(dict.fromkeys(model.remedy_for_extremes() for model in problem.weight_models)),
     )

@@ -54,7 +54,8 @@ class SolvedContext(QuickContext):
         """
         weighted = self.solution.problem
         coefficients = self.solution.function.coefficients
-        problem = replace(weighted, weight_models=())
+        for_dropout = tuple(model for model in weighted.weight_models if model.seen is not None)
+        problem = replace(weighted, weight_models=for_dropout)
         terms = list(weighted.design.basis.monomials)
         densities = density_models(weighted.weight_models)
         candidates = [m for model in densities for m in model.design.basis.monomials]

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 from functools import reduce
 
+import numpy as np
+
 from csmodels.core.arrays import Array
 from csmodels.core.covariance import Linearisation
 from csmodels.core.stack import Equations, Stack
@@ -61,6 +63,18 @@ class Problem:
         return [self.design, *further, *(m.design for m in density_models(self.weight_models))]
 
     @property
+    def seen(self) -> Array:
+        """Mark the recorded rows that have an outcome. The others hold a stand-in, of weight 0."""
+        masks = (model.seen for model in self.weight_models if model.seen is not None)
+        return next(masks, np.ones(self.recorded.n_rows, dtype=bool))
+
+    @property
+    def observed_response(self) -> Array:
+        seen = self.seen
+        response = self.recorded.response
+        return response if seen.all() else np.where(seen, response, np.nan)
+
+    @property
     def advice(self) -> str:
         """What the measurement suggests when the equations have no root."""
         return "".join(f" {step.advice}" for step in self.measurement if step.advice)
@@ -95,7 +109,8 @@ class Problem:
     @property
     def other_correction(self) -> str:
         """What to try when the corrected score fails, if the model could take it."""
-        if self.weight_models or self.cohort.copies > 1 or len(self.noisy) > 2:
+        is_simple = self.exposures and not self.weight_models and not self.further_outcomes
+        if not is_simple or self.cohort.copies > 1 or len(self.noisy) > 2:
             return ""
         return " A model for the true values needs no such root: pass latent=Latent()."
 

@@ -38,6 +38,7 @@ def left_out(
     columns: Mapping[str, Column],
     outcomes: Collection[str],
     compared: Collection[str],
+    takes_dropout: bool,
 ) -> Iterator[Finding]:
     """Yield a finding if the dropped rows differ clearly, and by enough to matter.
 
@@ -71,6 +72,11 @@ def left_out(
         "Impute the values and pool() the fits, or pass weights= the inverse of each row's chance "
         "of being complete. If only the complete rows are meant, select them with subset=."
     )
+    if takes_dropout and causes[0] in outcomes:
+        remedy = (
+            "To weight for those who lack only the outcome, pass dropout= a formula for what "
+            f"predicts that, as in '~ A + L'. Or {remedy[0].lower()}{remedy[1:]}"
+        )
     if blank:
         remedy = (
             f"If a blank {blank[0]!r} means no event, write {blank[0]} %in% c(...) in place of ==. "

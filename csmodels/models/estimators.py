@@ -50,6 +50,9 @@ _PARAMETERS = """
         The variables that a dose sets. By default, the left sides of `propensity` and the keys of
         `me_cov` and `misclassified`. If you name them, any other key is a
         confounder.{propensity}
+    dropout : str, optional
+        A right side, such as ``"~ A + L"``, for a logistic model of who has an outcome. Rows that
+        lack only the outcome then stay in, and the others are weighted to stand for them.
     latent : Latent, optional
         For `CSGFormula`: correct through a model for the true values, which allows any term.
     family : statsmodels family, optional
@@ -104,6 +107,7 @@ class CSModel:
         exposures: str | Sequence[str] | None = None,
         propensity: str | Sequence[str] | Balance | KnownWeights | None = None,
         numerator: str | None = None,
+        dropout: str | None = None,
         latent: Latent | None = None,
         family: Any = None,
         score: str = "auto",
@@ -144,7 +148,7 @@ class CSModel:
         me_cov = {} if me_cov is None else me_cov
         confusions = stated_confusions(misclassified)
         roles = read_roles(
-            frame, sampling, formula, propensity, numerator, exposures, me_cov, confusions
+            frame, sampling, formula, propensity, numerator, exposures, me_cov, confusions, dropout
         )
         if latent is not None:
             roles = with_latent(roles, latent, frame, sampling)
@@ -303,7 +307,7 @@ class CSModel:
     @property
     def endog(self) -> Array:
         """The outcome, or for ``Surv`` the event, in the analysed rows in the data's order."""
-        return self._in_order(self._spec.problem.recorded.response)
+        return self._in_order(self._spec.problem.observed_response)
 
     @property
     def exog(self) -> Array:

@@ -14,6 +14,7 @@ from csmodels.frames.selection import Sampling
 from csmodels.measurement.binding import require_in_formulas
 from csmodels.measurement.misclassification import Confusion
 from csmodels.measurement.stated import StatedError, stated_error
+from csmodels.models.dropout import read_dropout
 from csmodels.models.latent import StatedLatent, read_latent
 from csmodels.parts.weight import WeightSource
 
@@ -31,12 +32,22 @@ class Roles:
     confusions: dict[str, Confusion]
     cluster: str | None = None
     latent: StatedLatent | None = None
+    dropout: Formula | None = None
 
     @property
     def formulas(self) -> list[Formula]:
         numerators = [self.numerator] if self.numerator else []
         of_true_values = self.latent.formulas.values() if self.latent else ()
-        return [self.outcome, *self.propensity, *numerators, *of_true_values]
+        dropouts = [self.dropout] if self.dropout else []
+        return [self.outcome, *self.propensity, *numerators, *of_true_values, *dropouts]
+
+    @property
+    def only_in_outcome(self) -> set[str]:
+        """The variables that a dropout may lack."""
+        if self.dropout is None:
+            return set()
+        elsewhere = (name for formula in self.formulas for name in formula.right_variables)
+        return set(self.outcome.left_variables).difference(elsewhere)
 
     @property
     def predictors(self) -> list[str]:
@@ -69,6 +80,7 @@ def read_roles(
     exposures: Any,
     me_cov: Any,
     confusions: dict[str, Confusion],
+    dropout: Any,
 ) -> Roles:
     column_names = dict.fromkeys(frame.columns.tolist())
     variances = me_cov.values() if isinstance(me_cov, dict) else ()
@@ -101,7 +113,8 @@ def read_roles(
     if models:
         text = "~ 1" if numerator is None else numerator
         numerator_formula = read_formula(text, column_names, "numerator", {*reserved, *modelled})
-    used = {name for read in (outcome, *models) for name in read.term_variables}
+    of_dropout = None if dropout is None else read_dropout(dropout, outcome, frame, reserved)
+    used = {name for read in (outcome, *models, of_dropout) if read for name in read.term_variables}
     chosen = tuple(
         dict.fromkeys(named or [*modelled, *error.names, *(n for n in confusions if n in used)])
     )
@@ -111,6 +124,7 @@ def read_roles(
         )
     source = propensity if isinstance(propensity, WeightSource) else None
     roles = Roles(outcome, models, numerator_formula, chosen, error, source, confusions, cluster)
+    roles = replace(roles, dropout=of_dropout)
     _check_outcome(roles)
     require_in_formulas(error.names, [*roles.predictors, *modelled])
     _check_exposures(roles, modelled, is_default=not named)

@@ -1,5 +1,6 @@
 """From a model's arguments to a `ModelSpec`: the one place where data are read."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ from csmodels.frames.selection import Sampling, select_rows
 from csmodels.frames.two_phase import two_phase_strata
 from csmodels.measurement.binding import on_the_true_scale
 from csmodels.measurement.stating import default_bandwidths, with_error, with_misclassification
+from csmodels.models.dropout import donors, filled, seen_rows
 from csmodels.models.latent import bind_latent
 from csmodels.models.roles import Roles
 from csmodels.models.survival import is_survival, read_survival
@@ -39,6 +41,7 @@ from csmodels.parts.cohort import Cohort, Workspace
 from csmodels.parts.outcome import Outcome
 from csmodels.parts.weight import Setting
 from csmodels.weights.densities import Densities
+from csmodels.weights.dropout import DropoutModel
 
 
 def specify(
@@ -58,11 +61,22 @@ def specify(
     scope = Scope.capture(factors, frame.columns.tolist(), len(frame))
     whole = {n: Column.read(n, series_named(frame, n, "The model"), True) for n in roles.variables}
     undefined = undefined_rows(factors, whole, scope, roles.required)
+    for name in roles.only_in_outcome:
+        undefined[name] = np.zeros(len(frame), dtype=bool)
     _warn_of_misspelt_levels(factors, Evaluator(whole, scope, {}, learning=False))
     selection = select_rows(frame, sampling, whole, undefined, roles.error.vectors)
     row_index = selection.row_index
     columns = selection.columns
     vectors = selection.vectors
+    seen = None
+    if roles.dropout is not None:
+        if is_survival(roles, scope):
+            raise CSModelsError(
+                "dropout cannot be combined with Surv(), where those who are lost are censored at "
+                "their last visit. Give them that time, and put what predicts it in the formula."
+            )
+        seen = seen_rows(roles.outcome, roles.only_in_outcome, selection, scope)
+        columns = columns | filled({name: columns[name] for name in roles.only_in_outcome}, seen)
     tracked = {*roles.exposures, *roles.error.names}
     true = on_the_true_scale(roles.error, columns, row_index)
     stand_ins = roles.latent.stand_ins(columns | true) if roles.latent else {}
@@ -88,7 +102,7 @@ def specify(
         raise CSModelsError("ties applies only to a Surv() outcome. Leave it out.")
     else:
         chosen = read_family(family, score)
-        outcome, coding = _outcome(left, builder.evaluator)
+        outcome, coding = _outcome(left, builder, seen)
         builder.is_rowwise(left)  # A rank will do as an outcome; this refuses a lag.
         model = Regression(left.label, build_design(roles.outcome, builder), chosen)
         chosen.check_outcome(left.label, outcome)
@@ -97,6 +111,8 @@ def specify(
     levels = _discrete_levels(roles, design, table)
     setting = Setting(row_index, builder, roles.propensity, roles.numerator, levels)
     weights = (roles.weight_source or Densities())._bind(setting)
+    if roles.dropout is not None and seen is not None:
+        weights += (DropoutModel(build_design(roles.dropout, builder), seen, int(np.sum(~seen))),)
 
     offsets = [_offset(factor, builder) for factor in roles.outcome.offsets]
     if "offset" in vectors:
@@ -117,7 +133,8 @@ def specify(
         estimator=estimator,
         problem=Problem(recorded, steps, weights, model, roles.exposures),
         row_index=row_index,
-        variables=tuple(roles.predictors),
+        # What predicts only dropping out may follow the exposure, so it is no confounder.
+        variables=tuple(replace(roles, dropout=None).predictors),
         levels=levels,
         offsets=roles.outcome.offsets,
         outcome_coding=coding,
@@ -128,7 +145,7 @@ def specify(
     spec = with_error(spec, roles.error)
     spec = spec.with_bandwidths(default_bandwidths(spec))
     for finding in (
-        *left_out(selection, whole, left.variables, compared_columns(left)),
+        *left_out(selection, whole, left.variables, compared_columns(left), not model.has_baseline),
         *two_phase_strata(
             row_index, sampling.weights, sampling.strata, left.label, recorded.response
         ),
@@ -162,8 +179,18 @@ def _offset(factor: Factor, builder: AtomBuilder) -> Array:
     return values
 
 
-def _outcome(left: Factor, evaluator: Evaluator) -> tuple[Array, str]:
+def _outcome(left: Factor, builder: AtomBuilder, seen: Array | None) -> tuple[Array, str]:
     """Return the values, and for a binary outcome a phrase that says how they are coded."""
+    if seen is None:
+        return _outcome_in(left, builder.evaluator)
+    # A transform such as scale() must learn from real outcomes alone.
+    table = builder.table
+    columns = {name: column.take(seen) for name, column in table.columns.items()}
+    values, coding = _outcome_in(left, Evaluator(columns, table.scope, table.state, learning=True))
+    return values[donors(seen)], coding
+
+
+def _outcome_in(left: Factor, evaluator: Evaluator) -> tuple[Array, str]:
     if left.is_column:
         column = evaluator.columns[left.variables[0]]
     else:

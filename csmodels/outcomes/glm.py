@@ -75,7 +75,7 @@ class Regression(Outcome):
         return "ratio of means" if kind == "mean" else f"{kind} ratio"
 
     def count_events(self, spec: ModelSpec) -> int | None:
-        outcome = spec.problem.recorded.outcome
+        outcome = spec.problem.recorded.outcome[spec.problem.seen]
         may_be_binary = spec.outcome_coding or self.family.name == "Binomial"
         return int(outcome.sum()) if may_be_binary and np.isin(outcome, (0, 1)).all() else None
 

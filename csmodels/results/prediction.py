@@ -91,7 +91,7 @@ class Predictions(ABC):
         if reason := self._spec.problem.outcome.refusal("resid"):
             raise NotOfferedError(reason)
         fitted = self.predict()
-        return self._spec.row_index.labelled(self._spec.problem.recorded.outcome) - fitted
+        return self._spec.row_index.labelled(self._spec.problem.observed_response) - fitted
 
     resid_response = resid
 

@@ -190,7 +190,8 @@ class CSResults(Inference, Effects, Policies, Predictions):
     def ip_weights(self) -> pd.Series | None:
         """Each analysed row's corrected stabilised weight, on the data's index.
 
-        It leaves out the sampling weights, and is None for the g-formula.
+        It leaves out the sampling weights, and includes any weight for ``dropout``, which is 0 for
+        a row with no outcome. For the g-formula without that, it is None.
         """
         if not self._spec.problem.weight_models:
             return None
@@ -245,6 +246,7 @@ class CSResults(Inference, Effects, Policies, Predictions):
         return {
             "findings": findings,
             "events": spec.problem.outcome.count_events(spec),
+            "seen": int(spec.problem.seen.sum()),
             "effective size": description.effective_sample_size(spec, self._fit),
             "error": description.error_table(spec).to_dict(),
         }
@@ -254,7 +256,7 @@ class CSResults(Inference, Effects, Policies, Predictions):
         facts = description.facts_of(self._spec, self._options, self._fit)
         events = row_facts.get("events")
         if events is not None:
-            facts["Events"] = f"{events:,} of {self.nobs:,} rows"
+            facts["Events"] = f"{events:,} of {row_facts.get('seen', self.nobs):,} rows"
         facts["Effective sample size"] = f"{row_facts['effective size']:,.1f}"
         tables = {"Coefficients": self._coefficient_table(alpha)}
         tables |= self._further_tables(alpha)

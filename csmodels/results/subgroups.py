@@ -122,13 +122,14 @@ def _selection(spec: ModelSpec, among: Any) -> Array:
 def _require_baseline(spec: ModelSpec, mask: Array, argument: str) -> None:
     """Refuse a group that was cut out by the outcome, or by a value that has error."""
     recorded = spec.problem.recorded
+    seen = spec.problem.seen
     variances = spec.error_variances()
     baseline = (*spec.problem.adjusted, *spec.problem.outcome.baseline_variables)
     outcomes = [name for name in spec.outcome_factor.variables if name not in baseline]
     suspects = {name: recorded.table.columns[name].values for name in (*spec.inexact, *outcomes)}
     for name, values in (suspects | {spec.problem.outcome.name: recorded.response}).items():
-        inside = values[mask]
-        outside = values[~mask]
+        inside = values[mask & seen]
+        outside = values[~mask & seen]
         if min(len(inside), len(outside)) <= 5:
             return
         if inside.min() > outside.max() or inside.max() < outside.min():

@@ -57,6 +57,7 @@ from csmodels.results.refits.stacked import Refit
 from csmodels.results.results import CSResults
 from csmodels.weights.balance_model import BalanceModel, Given
 from csmodels.weights.discrete import DiscreteModel
+from csmodels.weights.dropout import DropoutModel
 from csmodels.weights.entropy import Balanced
 from csmodels.weights.known import WeightFunction
 from csmodels.weights.normal import NormalModel
@@ -175,6 +176,7 @@ RECORDS = {
     "balance": Record(BalanceModel, f"{_DENSITY} degree terms"),
     "balanced terms": Record(Balanced, "exposures covariates products given pairs"),
     "given": Record(Given, _DENSITY),
+    "dropout": Record(DropoutModel, "design has_outcome n_lost"),
     "known weights": Record(WeightFunction, "function columns probe"),
     "regression": Record(Regression, "name design family"),
     "cox": Record(

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from typing import cast
 
 import numpy as np
+from scipy import special
 
 from csmodels.checks.context import SolvedContext
 from csmodels.checks.rows import CheckedRows
@@ -17,14 +18,35 @@ from csmodels.errors import CSModelsError, Finding, NoSolutionError, listing
 from csmodels.parts.cohort import Cohort
 from csmodels.parts.gram import Gram
 from csmodels.parts.weight import DensityModel, LogSlope, QuadraticWeight
+from csmodels.weights.logistic import InverseLogistic, require_linear
 from csmodels.weights.rejections import Residual, propensity_findings
 
 TOO_MUCH_MISCLASSIFICATION = " Too much stated misclassification has the same effect."
 
 
 class DiscreteModel(DensityModel):
-    def fit(self, cohort: Cohort) -> DiscreteDensity:
-        return DiscreteDensity(cohort, self)
+    def fit(self, cohort: Cohort) -> DiscreteDensity | MismeasuredLogistic:
+        self.require_correctable(cohort)
+        return (MismeasuredLogistic if cohort.noisy_in(self.design) else DiscreteDensity)(
+            cohort, self
+        )
+
+    def require_correctable(self, cohort: Cohort) -> None:
+        terms = self.design.terms_involving(cohort.table, cohort.noise.variables)
+        if terms and (len(self.levels) > 2 or self.role != "propensity"):
+            (name,) = self.responses
+            remedy = "Take that out of the numerator."
+            if self.role == "propensity":
+                remedy = (
+                    f"Only a model of two levels can. Condition the other way, with {name} on the "
+                    "right side of the mismeasured exposure's model. For a mismeasured confounder, "
+                    f"use propensity=Balance({self.design.formula!r}), or CSGFormula."
+                )
+            raise CSModelsError(
+                f"The model for the discrete exposure {name!r} cannot be corrected for the error "
+                f"in its terms {listing(terms)}. {remedy}"
+            )
+        require_linear(self.design, cohort)
 
     @property
     def form(self) -> str:
@@ -33,8 +55,28 @@ class DiscreteModel(DensityModel):
     def checks(self, context: SolvedContext) -> Iterable[Finding]:
         if self.role != "propensity":
             return ()
-        density = cast(DiscreteDensity, context.factor_of(self))
+        density = cast(DiscreteDensity | MismeasuredLogistic, context.factor_of(self))
         return propensity_findings(self, density.checked_residuals(context.rows), context)
+
+
+class MismeasuredLogistic(InverseLogistic):
+    """A fitted propensity model of a binary exposure, given variables that have error."""
+
+    def __init__(self, cohort: Cohort, model: DensityModel) -> None:
+        (self._name,) = model.responses
+        self._levels = model.levels
+        response = cohort.table.columns[self._name].factorised()[0] * 1.0
+        label = f"{model.role}: {self._name}[{model.levels[1]}]"
+        super().__init__(cohort, model.design, response, np.ones(1, dtype=bool), label)
+
+    def checked_residuals(self, rows: CheckedRows) -> Iterator[Residual]:
+        values, variances, with_errors = self.residuals(rows)
+        yield Residual(self._name, values, variances, with_errors, variances @ rows.weights)
+
+    def positivity(self) -> dict[str, tuple[str, float]]:
+        eta = self.log_odds()
+        least = zip(self._levels, special.expit([-eta.max(), eta.min()]), strict=True)
+        return {f"{self._name} = {level}": ("least probability", p) for level, p in least}
 
 
 class DiscreteDensity(QuadraticWeight):
@@ -46,13 +88,6 @@ class DiscreteDensity(QuadraticWeight):
     def __init__(self, cohort: Cohort, model: DensityModel) -> None:
         (name,) = model.responses
         design = model.design
-        if terms := design.terms_involving(cohort.table, cohort.noise.variables):
-            raise CSModelsError(
-                f"The model for the discrete exposure {name!r} cannot be corrected for the error "
-                f"in its terms {listing(terms)}. Condition the other way, with {name} on the "
-                "right side of the mismeasured exposure's model. For a mismeasured confounder, "
-                f"use propensity=Balance({design.formula!r}), or CSGFormula."
-            )
         super().__init__(cohort)
         self.model = model
         self.codes = cohort.table.columns[name].factorised()[0]

@@ -112,7 +112,7 @@ class WeightFunction(WeightModel):
     def quick_checks(self, context: QuickContext) -> Iterator[Finding]:
         problem = context.spec.problem
         weights = context.fit.ip_weights
-        is_varying = weights is not None and np.ptp(weights) >= 1e-9
+        is_varying = weights is not None and np.ptp(weights[problem.seen]) >= 1e-9
         if is_varying and problem.noisy and self.columns.keys().isdisjoint(problem.exposures):
             yield Finding(
                 "fixed-weights",

@@ -109,8 +109,8 @@ def _faults(
     if sizes[len(omitted) :].max(initial=0) > MATERIAL_LOG_WEIGHT:
         worst = curved[int(sizes[len(omitted) :].argmax())]
         remedy = "Add that term to it."
-        # A normal model may be linear in a mismeasured variable; a discrete one may hold none.
-        most_noisy_factors = 0 if model.levels else 1
+        # A model may be linear in a mismeasured variable, unless it is multinomial.
+        most_noisy_factors = 0 if len(model.levels) > 2 else 1
         if len(table.depending_on(worst, problem.noisy)) > most_noisy_factors:
             remedy = "That term cannot be corrected in a propensity model, so use CSGFormula."
         yield _Rejection(f"{name} also depends on {table.label(worst)}", remedy)

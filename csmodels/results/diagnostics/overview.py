@@ -41,7 +41,8 @@ class Diagnostics(Summarised):
     ----------
     weights : Series or None
         Quantiles and mean of the corrected weights, the effective sample size, and the largest
-        row's share of the total weight. None for the g-formula.
+        row's share of the total weight. They include any weights for ``dropout``, and the quantiles
+        are those of rows with an outcome. None for the g-formula without that.
     positivity : DataFrame
         For a continuous exposure, the share of its true variance that the propensity model leaves
         unexplained. For a discrete one, each level's least fitted probability.

@@ -16,7 +16,8 @@ def weight_summary(solution: Solution) -> pd.Series:
     cohort = solution.cohort
     weights = cohort.collapsed(np.broadcast_to(solution.weighting.corrected, cohort.n_rows))
     total = weights * solution.problem.recorded.sampling_weights
-    summary = dict(zip(_QUANTILES, np.quantile(weights, list(_QUANTILES.values())), strict=True))
+    quantiles = np.quantile(weights[solution.problem.seen], list(_QUANTILES.values()))
+    summary = dict(zip(_QUANTILES, quantiles, strict=True))
     summary["mean"] = total.sum() / cohort.total_weight
     summary["effective sample size"] = effective_size(total, len(total))
     summary["largest share"] = total.max() / total.sum()
