@@ -184,7 +184,7 @@ class Tabulated(Estimates):
     def mapped(self, function: Map) -> Tabulated:
         values, derivative = function(self.values)
         cov = derivative(derivative(self.cov()).T)
-        return Tabulated(values, cov, self._df.min())
+        return Tabulated(values, cov, self._df.min(initial=np.inf))
 
 
 class Pooled(Estimates):

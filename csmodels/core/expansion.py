@@ -80,11 +80,13 @@ class Expansion:
             tuple(a for a in monomial if a not in moving) for monomial in basis.monomials
         ]
         self.shapes = list(dict.fromkeys([(), *shapes]))
-        self.shape_of = np.array([self.shapes.index(shape) for shape in shapes])
+        self.shape_of = np.array([self.shapes.index(shape) for shape in shapes], dtype=int)
         self._membership = np.arange(len(self.shapes))[:, None] == self.shape_of
         self.members = [np.flatnonzero(row) for row in self._membership]
         edges = [0, *(np.flatnonzero(np.diff(self.shape_of)) + 1).tolist(), len(shapes)]
-        self._runs = [(self.shape_of[a], slice(a, b)) for a, b in itertools.pairwise(edges)]
+        self._runs = [
+            (self.shape_of[a], slice(a, b)) for a, b in itertools.pairwise(edges) if a < b
+        ]
         self.degree = None if entire else max(map(len, self.shapes))
         self.is_linear = self.degree is not None and self.degree <= 1
         # For a linear design, the mismeasured variable that each shape after the first is.
@@ -157,7 +159,7 @@ class Expansion:
         total = np.zeros(self.width)
         products = np.zeros((self.width, self.width))
         # Allocating an array costs as much as the arithmetic, so every product reuses this one.
-        scaled = np.empty((max(length(run) for _, run in self._runs), length(rows)))
+        scaled = np.empty((max((length(run) for _, run in self._runs), default=0), length(rows)))
         for position, (t, run) in enumerate(self._runs):
             total[run] = static[run] @ by_shape[t]
             for s, other in self._runs[: position + 1]:

@@ -71,11 +71,9 @@ class Extrapolated(Solved):
         """Fit one data set, and return its estimates and any influence on them."""
         solution = solve(self.problem.on(cohort), self._controls)
         if cov_type is None:
-            return solution.function.values, np.zeros(0)
-        blocks = list(solution.function.blocks)
-        return solution.function.values, Linearisation(solution, cohort.units).influence(
-            cov_type, blocks
-        )
+            return solution.values, np.zeros(0)
+        linearisation = Linearisation(solution, cohort.units)
+        return solution.values, linearisation.influence(cov_type, solution.keys)
 
     @staticmethod
     def _together(

@@ -52,7 +52,7 @@ class Fit:
     `influence` has a row for each coefficient, then for each estimated parameter of the
     measurement, and a column for each unit. A bootstrap has `bootstrap_draws` instead, and a fit
     whose rows were removed has only `cov`. `findings` arose in solving, and `checked` in
-    testing the model's assumptions.
+    testing the model's assumptions. `baselines` are those of outcome models that are kept together.
     """
 
     coefficients: Array
@@ -65,6 +65,7 @@ class Fit:
     findings: tuple[Finding, ...]
     cov: Array | None = None
     checked: tuple[Finding, ...] = ()
+    baselines: tuple[Array, ...] = ()
 
     def estimates(self, units: SamplingUnits, cov_type: str) -> Estimates:
         if self.cov is not None:
@@ -151,6 +152,7 @@ def fit(problem: Problem, options: Options) -> tuple[Fit, Solution]:
         influence,
         bootstrap_draws,
         tuple(findings),
+        baselines=solution.baselines,
     )
     return fitted, solution
 

@@ -22,10 +22,14 @@ from csmodels.parts.weight import WeightModel, density_models
 
 @dataclass(frozen=True, eq=False)
 class FurtherOutcome:
-    """An outcome model with a `response` of its own, which has a value in each recorded row."""
+    """An outcome model with a `response` of its own, which has a value in each recorded row.
+
+    If it `is_kept`, its parameters follow the outcome's in the fit, for an estimand to use.
+    """
 
     model: Outcome
     response: Array
+    is_kept: bool = False
 
 
 @dataclass(frozen=True, eq=False)

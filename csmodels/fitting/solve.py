@@ -14,7 +14,7 @@ from csmodels.core.nodes import MAX_NODES, Quadrature, Rule
 from csmodels.core.solver import follow_path
 from csmodels.core.stack import Named, Relabelled, Stack
 from csmodels.errors import CSModelsError, Finding, NoSolutionError
-from csmodels.fitting.problem import Problem
+from csmodels.fitting.problem import FurtherOutcome, Problem
 from csmodels.parts.cohort import Cohort
 from csmodels.parts.gram import Gram
 from csmodels.parts.outcome import OUTCOME, POINTS, EstimatingFunction, Outcome
@@ -66,6 +66,25 @@ class Solution(Stack):
         ]
         return Solution(self.problem.on(cohort), self.function.on(weighting), (), further)
 
+    @property
+    def _kept(self) -> list[tuple[Relabelled, EstimatingFunction]]:
+        each = zip(self._relabelled, self.further, self.problem.further_outcomes, strict=False)
+        return [(equations, function) for equations, function, outcome in each if outcome.is_kept]
+
+    @property
+    def values(self) -> Array:
+        """The outcome's parameters, and then those of any further outcomes that are kept."""
+        return np.concatenate([self.function.values, *(f.values for _, f in self._kept)])
+
+    @property
+    def keys(self) -> list[str]:
+        """The blocks that hold those."""
+        return [*self.function.blocks, *(key for part, _ in self._kept for key in part.blocks)]
+
+    @property
+    def baselines(self) -> tuple[Array, ...]:
+        return tuple(f.baseline() for f in (self.function, *self.further)) if self._kept else ()
+
     def further_parameters(self) -> Iterator[Named]:
         for equations, function, outcome in zip(
             self._relabelled, self.further, self.problem.further_outcomes, strict=False
@@ -91,17 +110,21 @@ def solve(problem: Problem, controls: Controls) -> Solution:
         weighting = _weighting(problem, problem.cohort)
         main = _Solver(problem, problem.outcome, weighting, controls).solve()
         further = [
-            _Solver(
-                problem,
-                outcome.model,
-                weighting.for_response(outcome.response),
-                replace(controls, start=None),
-            ).solve()
-            for outcome in problem.further_outcomes
+            _further(problem, outcome, weighting, controls) for outcome in problem.further_outcomes
         ]
     findings = [finding for solution in (main, *further) for finding in solution.findings]
     findings += [finding for factor in weighting.factors for finding in factor.findings()]
     return Solution(problem, main.function, findings, [solution.function for solution in further])
+
+
+def _further(
+    problem: Problem, outcome: FurtherOutcome, weighting: Weighting, controls: Controls
+) -> Solution:
+    weighting = weighting.for_response(outcome.response)
+    try:
+        return _Solver(problem, outcome.model, weighting, replace(controls, start=None)).solve()
+    except NoSolutionError as error:
+        raise NoSolutionError(f"The model for {outcome.model.name} failed. {error}") from None
 
 
 def _weighting(problem: Problem, cohort: Cohort) -> Weighting:
@@ -125,9 +148,14 @@ class _Solver:
 
     def solve(self) -> Solution:
         valid, *others = self.outcome.functions(self.weighting, self.controls.rule)
+        if not len(self.whitener):
+            # A baseline in each stratum is the whole model.
+            only = (valid, *others)[-1]
+            only.settle(np.zeros(0))
+            return Solution(self.problem, only)
         solution = self._settled(self._root(valid))
         for precise in others:
-            if solution.function.predictor_sd() <= precise.limit:
+            if solution.function.allows(precise):
                 solved = self._attempt(precise, solution.function.coefficients)
                 if solved is None:
                     continue

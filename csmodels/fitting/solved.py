@@ -26,7 +26,7 @@ class Solved:
         self.base = problem.cohort
 
     def coefficients(self) -> Array:
-        return self.solution.function.values
+        return self.solution.values
 
     def weights(self) -> list[Weight]:
         return list(self.solution.weighting.factors)
@@ -41,7 +41,7 @@ class Solved:
         """Return the coefficients, and the influences on them and on the measurement."""
         linearisation = self.problem.linearisation(self.equations, self.base)
         measurement_keys = [key for part in self.problem.equations() for key in part.blocks]
-        keys = [*self.solution.function.blocks, *measurement_keys]
+        keys = [*self.solution.keys, *measurement_keys]
         needs_sandwich = cov_type == "bias-corrected"
         influence = linearisation.influence(cov_type, keys, is_last_use=not needs_sandwich)
         if needs_sandwich:

@@ -7,7 +7,7 @@ the effect of anything that moves one row, and the engine treats it as it does a
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -15,7 +15,7 @@ import numpy as np
 
 from csmodels.core.arrays import Array, join
 from csmodels.core.links import LOG
-from csmodels.core.moments import Moments, Predictor
+from csmodels.core.moments import Function, Moments, Predictor
 from csmodels.core.nodes import Rule
 from csmodels.core.solver import DivergedError, minimise
 from csmodels.core.stack import Block, Term
@@ -32,6 +32,8 @@ if TYPE_CHECKING:
 
 HAZARDS = "cumulative hazards"
 TREND = "trend"
+# The value of ``score=`` that compares rows in pairs.
+PAIRWISE = "exact"
 # A corrected risk set is unreliable if its terms cancel to less than this share of their sizes.
 LEAST_NET_SHARE = 0.1
 SMALL_STRATUM = 25
@@ -96,7 +98,7 @@ class Profile:
 
 
 class CoxScore(EstimatingFunction):
-    functions = _ONE, _EXP
+    functions: Sequence[Function] = _ONE, _EXP
 
     def __init__(self, model: Cox, weighting: Weighting, rule: Rule | None) -> None:
         self._model = model
@@ -107,7 +109,7 @@ class CoxScore(EstimatingFunction):
             "follow-up earlier, by censoring the longest times."
         )
         if self.cohort.n_rows // self.cohort.copies < SMALL_STRATUM * len(model.ends):
-            self.advice = f" The correction also needs large risk sets. {FEWER_STRATA}"
+            self.advice = " This score also needs large risk sets: use score='exact'."
         if model.periods is not None:
             self.blocks[HAZARDS] = Block(len(model.ends) * model.periods.shape[1])
         if model.trend is not None:
@@ -137,7 +139,7 @@ class CoxScore(EstimatingFunction):
         event_terms = []
         pairs = []
         for rows in tracked(blocks, len(blocks)):
-            (one, risk), factor = self.moments(coefficients, rows)
+            (one, risk), factor = self.moments(coefficients, rows, (_ONE, _EXP))
             event_terms.append(one.value * (factor * outcome[EVENT, rows]))
             pairs.append(
                 np.broadcast_to(
@@ -182,7 +184,7 @@ class CoxScore(EstimatingFunction):
                 np.abs(cohort.sampling_weights.reshape(-1, cohort.copies).sum(axis=1)) > 1e-12
             )
         counts = np.bincount(last[event > 0] - 1, minlength=size)
-        return counts if self.score == "efron" else np.minimum(counts, 1)
+        return counts if self._model.ties == "efron" else np.minimum(counts, 1)
 
     def totals(self, coefficients: Array) -> tuple[Array, Array]:
         return self._sweep(coefficients)[1:3]
@@ -196,7 +198,7 @@ class CoxScore(EstimatingFunction):
         values, vectors = np.linalg.eigh(gram.whitener.T @ first[2] @ gram.whitener)
         if not values[0] > 1e-11 * plain.cohort.total_weight * self._model.n_events / cohort.n_rows:
             raise NoSolutionError(
-                f"In {design.formula!r}, no risk set has any variation in "
+                f"In {design.formula!r}, no {self._model.set_name} has any variation in "
                 f"{listing(design.columns_along(gram.whitener @ vectors[:, 0]))}, so there is no "
                 "coefficient. Remove that term, or the strata that it follows."
             )
@@ -237,6 +239,7 @@ class CoxScore(EstimatingFunction):
                     model.times <= start, 1.0, np.maximum((end - model.times) / (end - start), 0)
                 )
             is_in = np.arange(len(model.ends))[:, None, None] == model.strata
+            is_in &= model.times > model.since
             shares = (np.nan_to_num(shares) * is_in).reshape(-1, sets.size)
             self._hazards = shares @ self.profile.hazard
             self._per_event = shares * sets.over_steps(1)
@@ -252,6 +255,9 @@ class CoxScore(EstimatingFunction):
     @property
     def values(self) -> Array:
         return np.append(self.coefficients, self._hazards)
+
+    def baseline(self) -> Array:
+        return np.asarray(self.profile.hazard)
 
     def scores(self, rows: slice, by_shape: list[Array]) -> dict[str, Array]:
         _, last, _, event = self.cohort.outcome[:, rows]
@@ -305,24 +311,34 @@ class CoxScore(EstimatingFunction):
         )
         return join([moments[0].value[0] * weights for moments, weights in by_block])
 
+    def concentration(self) -> float:
+        """One over the risk sets' effective size, averaged over the events."""
+        cohort = self.cohort
+        sets = self.profile.sets
+        risks = np.abs(self.risks().reshape(-1, cohort.copies).sum(axis=1))
+        totals, squares = sets.summed(cohort.spread(np.array([risks, risks**2])) / cohort.copies)[0]
+        is_used = sets.events != 0
+        return float(
+            np.average(squares[is_used] / totals[is_used] ** 2, 0, np.abs(sets.events[is_used]))
+        )
+
     def outcomes(self) -> tuple[Array, Array]:
         cohort = self.cohort
         observed = cohort.sampling_weights * self.weighting.corrected * cohort.outcome[EVENT]
         return observed, self.risks() * self.profile.exposure(slice(0, cohort.n_rows))[0]
 
-    def schoenfeld(self) -> Array:
-        """Each slot's corrected residual per event, scaled to estimate the coefficients then."""
-        sets = self.profile.sets
+    def _residuals_per_event(self) -> Array:
         totals = np.zeros((self.expansion.size, self.profile.sets.size + 1))
         for rows in self.cohort.blocks(self.width):
             (one,), weights = self.moments(self.coefficients, rows, [_ONE])
             _, last, _, event = self.cohort.outcome[:, rows]
             np.add.at(totals.T, last, self.expansion.columns(one.value * (weights * event), rows).T)
-        residuals = totals[:, 1:] / sets.events - self.profile.means
-        return np.asarray(
-            self.coefficients[:, None]
-            + np.linalg.solve(self._sums[0][2], residuals) * sets.events.sum()
-        )
+        return np.asarray(totals[:, 1:] / self.profile.sets.events - self.profile.means)
+
+    def schoenfeld(self) -> Array:
+        """Each slot's corrected residual per event, scaled to estimate the coefficients then."""
+        steps = np.linalg.solve(self._sums[0][2], self._residuals_per_event())
+        return np.asarray(self.coefficients[:, None] + steps * self.profile.sets.events.sum())
 
     def findings(self) -> list[Finding]:
         is_positive = (

@@ -79,19 +79,23 @@ class RiskSets:
 
         A whole column at a time, as the rows visit the slots in no order.
         """
-        _, last, _, event = self._outcome
         net = np.empty((len(values), self.size))
-        tied = np.zeros(net.shape)
         has_entries = self._entries.any()
-        fails = np.flatnonzero(event)
         for j, column in enumerate(values):
             net[j] = np.bincount(self._exits, column, self.size + 1)[1:]
             if has_entries:
                 net[j] -= np.bincount(self._entries, column, self.size + 1)[1:]
-            if self.has_ties:
-                tied[j] = np.bincount(last[fails] - 1, column[fails], self.size)
         _accumulate(net[:, ::-1], self.size - self._edges[::-1])
-        return net, tied
+        return net, self.of_events(values) if self.has_ties else np.zeros(net.shape)
+
+    def of_events(self, values: Array) -> Array:
+        """Sum each column over each slot's events."""
+        fails = np.flatnonzero(self._outcome[EVENT])
+        slots = self._outcome[LAST, fails] - 1
+        sums = np.empty((len(values), self.size))
+        for j, column in enumerate(values):
+            sums[j] = np.bincount(slots, column[fails], self.size)
+        return sums
 
     def exposed(self, whole: Array, tied: Array | None) -> Callable[[slice], Array]:
         """Return each row's sum of `whole` over its slots, less `tied` where it has its event."""

@@ -82,13 +82,13 @@ class Gram:
         sizes = np.where(sizes > 0, sizes, 1.0)
         values, vectors = np.linalg.eigh(self.design_products / np.outer(sizes, sizes))
         vectors /= sizes[:, None]
-        if values[0] < -100 * ALIASED:
+        if values.min(initial=0) < -100 * ALIASED:
             raise NoSolutionError(
                 f"In {design.formula!r}, the misclassification implies fewer than no people at "
                 f"some values of {listing(design.columns_along(vectors[:, 0]))}. Check its "
                 "probabilities, let them differ with by=, or merge rare levels."
             )
-        if values[0] < ALIASED:
+        if values.min(initial=1) < ALIASED:
             raise aliased(design.formula, design.columns_along(vectors[:, 0]))
         return np.asarray(vectors / np.sqrt(values))
 

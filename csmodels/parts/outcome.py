@@ -33,7 +33,7 @@ from csmodels.parts.spline_nodes import spline_rule, splines_in
 from csmodels.parts.weighting import Weighting
 
 if TYPE_CHECKING:
-    from csmodels.estimands.estimand import Settings, TimedEstimand
+    from csmodels.estimands.estimand import Settings, TimedEstimand, Timing
     from csmodels.fitting.problem import Problem
     from csmodels.fitting.spec import ModelSpec
 
@@ -69,7 +69,7 @@ class Outcome(Part, ABC):
     def functions(self, weighting: Weighting, rule: Rule | None) -> Sequence[EstimatingFunction]:
         """List the estimating functions to try.
 
-        The first is always valid. Any others are more precise, but valid only within their `limit`.
+        The first is always valid. Any others are more precise, but valid only if it `allows` them.
         """
 
     def with_score(self, score: str) -> Outcome:
@@ -98,6 +98,10 @@ class Outcome(Part, ABC):
         """What a prediction is: a "hazard", "rate", "risk" or plain "mean"."""
         return "mean"
 
+    def measure_name(self, measure: str) -> str | None:
+        """What to call one of its `measures`, if the usual name would mislead."""
+        return None
+
     def ratio_name(self, spec: ModelSpec) -> str | None:
         """What the exponential of a coefficient is, if it is anything."""
         return None
@@ -115,7 +119,7 @@ class Outcome(Part, ABC):
         return f"it is not proved for {type(self).__name__}", "Compare CSIPW."
 
     def over_time(
-        self, problem: Problem, settings: Settings, members: Array, times: Array, measure: str
+        self, problem: Problem, settings: Settings, members: Array, timing: Timing
     ) -> TimedEstimand:
         """Turn linear predictors into one of `measures`, at some times, among some rows."""
         raise NotImplementedError
@@ -244,6 +248,14 @@ class EstimatingFunction(ABC):
     def is_least_squares(self) -> bool:
         """Whether without error it is least squares, which SIMEX can refit in batches."""
         return False
+
+    def baseline(self) -> Array:
+        """The steps of any baseline hazard, at the root."""
+        return np.zeros(0)
+
+    def allows(self, other: EstimatingFunction) -> bool:
+        """Whether, judged from this root, a more precise function can be trusted too."""
+        return self.predictor_sd() <= other.limit
 
     def findings(self) -> list[Finding]:
         """Give any reason to distrust this root."""
