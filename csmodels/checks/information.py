@@ -100,7 +100,8 @@ def few_degrees_of_freedom(problem: Problem, coefficients: Estimates) -> Iterato
     design = problem.design
     df = coefficients.effective_df(problem.recorded.units.size)
     moving = design.terms_involving(problem.table, problem.exposures)
-    least = min(df[term.start : term.stop].min() for term in design.terms if term.name in moving)
+    terms = (term for term in design.terms if term.name in moving)
+    least = min((df[term.start : term.stop].min() for term in terms), default=np.inf)
     if least < FEW_DEGREES_OF_FREEDOM:
         yield Finding(
             "few-degrees-of-freedom",

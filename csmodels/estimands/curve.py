@@ -11,8 +11,8 @@ import numpy as np
 from csmodels.core.arrays import Array
 from csmodels.core.expansion import Expansion
 from csmodels.core.links import Link
-from csmodels.estimands.estimand import RowValues
-from csmodels.estimands.intervention import Intervention, Scenario
+from csmodels.estimands.estimand import RowValues, Scenario
+from csmodels.estimands.intervention import Intervention
 from csmodels.fitting.problem import Problem
 from csmodels.frames.columns import Column, one_by_one
 from csmodels.parts.cohort import Cohort

@@ -1,13 +1,14 @@
 """What the engine asks of an estimand."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Protocol, TypeAlias
 
 import numpy as np
 
 from csmodels.core.arrays import Array
 from csmodels.errors import Finding
+from csmodels.fitting.fit import Fit
 from csmodels.fitting.problem import Problem
 from csmodels.frames.columns import Column
 from csmodels.parts.cohort import Cohort
@@ -46,8 +47,38 @@ class Estimand(Protocol):
     def in_rows(self, cohort: Cohort, coefficients: Array, rows: slice) -> RowValues: ...
 
 
-# Pairs of the values that some modifiers give to everyone, and the linear predictor under those.
-Settings: TypeAlias = Sequence[tuple[Mapping[str, Column], Estimand]]
+@dataclass(frozen=True, eq=False)
+class Timing:
+    """What a curve shows: one of the outcome model's measures, and any times that this needs.
+
+    With a `start`, it concerns those who are free of the event then.
+    """
+
+    measure: str = "mean"
+    times: Array | None = None
+    start: float | None = None
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """One intervention on everyone.
+
+    Each variable in `settings` is set to the single value in its column, and each in `shifts` is
+    raised by that amount.
+
+    Each of `rules` turns the values that people have into those that they get.
+    """
+
+    settings: Mapping[str, Column]
+    shifts: Mapping[str, float]
+    rules: Mapping[str, Callable[[Column], Column]] = field(default_factory=dict)
+
+    def given(self, values: Mapping[str, Column]) -> "Scenario":
+        return replace(self, settings={**self.settings, **values})
+
+
+# For each value of some modifiers: the scenarios, and the linear predictor under each of those.
+Settings: TypeAlias = Sequence[tuple[Sequence[Scenario], Estimand]]
 
 
 class TimedEstimand(Estimand, Protocol):
@@ -59,5 +90,5 @@ class TimedEstimand(Estimand, Protocol):
     problem: Problem
     findings: list[Finding]
 
-    def require_usable(self, coefficients: Array) -> None:
-        """Refuse estimates of those parameters that give it no meaning."""
+    def settle(self, fit: Fit) -> None:
+        """Take in the fit of that problem, and refuse estimates that give it no meaning."""

@@ -1,7 +1,6 @@
 """The model's mean if exposures were set or shifted, with every other true value left as it is."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,26 +9,11 @@ from csmodels.core.links import LOGIT, Link, Mean
 from csmodels.core.moments import Predictor, corrected_moments
 from csmodels.core.nodes import MAX_NODES, Quadrature
 from csmodels.errors import CSModelsError
-from csmodels.estimands.estimand import RowValues
+from csmodels.estimands.estimand import RowValues, Scenario
 from csmodels.fitting.problem import Problem
 from csmodels.frames.columns import Column
 from csmodels.parts.cohort import Cohort
 from csmodels.parts.spline_nodes import spline_rule, splines_in
-
-
-@dataclass(frozen=True)
-class Scenario:
-    """One intervention on everyone.
-
-    Each variable in `settings` is set to the single value in its column, and each in `shifts` is
-    raised by that amount.
-
-    Each of `rules` turns the values that people have into those that they get.
-    """
-
-    settings: Mapping[str, Column]
-    shifts: Mapping[str, float]
-    rules: Mapping[str, Callable[[Column], Column]] = field(default_factory=dict)
 
 
 class Intervention:

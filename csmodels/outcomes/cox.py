@@ -15,27 +15,38 @@ from csmodels.core.arrays import Array
 from csmodels.core.links import LOG, Link
 from csmodels.core.nodes import Rule
 from csmodels.errors import Finding, NoSolutionError
-from csmodels.estimands.estimand import Settings
+from csmodels.estimands.estimand import Settings, Timing
 from csmodels.fitting.fit import Fit
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.solve import Solution
 from csmodels.fitting.spec import ModelSpec
 from csmodels.formula.atoms import AtomTable
 from csmodels.outcomes.cox_checks import (
+    drifting_competitors,
     drifting_effects,
     informative_censoring,
     proportional_hazards,
     small_latent_strata,
     small_risk_sets,
 )
-from csmodels.outcomes.cox_score import FEWER_STRATA, CoxScore
+from csmodels.outcomes.cox_score import FEWER_STRATA, PAIRWISE, CoxScore
+from csmodels.outcomes.incidence import Incidences
 from csmodels.outcomes.latent_cox import LatentCoxScore
+from csmodels.outcomes.pairwise import PairwiseScore
 from csmodels.outcomes.risk_sets import STRATUM
 from csmodels.outcomes.risks import Risks
+from csmodels.parts.cohort import Cohort
 from csmodels.parts.outcome import Outcome
 from csmodels.parts.weighting import Weighting
 
 _MOST_LATENT_STRATA = 100
+_MANY_STRATA = 10
+_LARGE_STRATUM = 200
+_WITH_COMPETING = {
+    "risk": "cumulative incidence",
+    "rmst": "time not lost to the event",
+    "hazard": "cause-specific hazard",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,15 +58,17 @@ class Cox(Outcome):
     rows. `anchors` holds one row of the design from each stratum. `unobserved` lists the periods
     with nobody at risk, as `unobserved_periods` does. `other_codes` describes any codes of the
     event's variable that may be competing events. `entry_variables` are those of any start time.
+    `score` is the user's argument. Any `n_competing` events have a further model like this one.
 
     Two fields add equations to the stack. `periods`, by (start or end, period), adds each stratum's
-    mean cumulative hazard in each period. `trend`, by slot, adds the scores of coefficients that
-    change over time as it does.
+    mean cumulative hazard in each period, counted from after the time `since`. `trend`, by slot,
+    adds the scores of coefficients that change over time as it does.
     """
 
     measures: ClassVar[tuple[str, ...]] = ("risk", "rmst", "hazard")
     timeless_measure: ClassVar[str] = "hazard"
     has_baseline: ClassVar[bool] = True
+    set_name: ClassVar[str] = "risk set"
 
     ties: str
     times: Array
@@ -69,19 +82,40 @@ class Cox(Outcome):
     unobserved: Array | None = None
     other_codes: str = ""
     entry_variables: tuple[str, ...] = ()
+    score: str = "auto"
+    n_competing: int = 0
     periods: Array | None = None
+    since: float = -np.inf
     trend: Array | None = None
 
     def functions(self, weighting: Weighting, rule: Rule | None) -> list[CoxScore]:
-        kind = CoxScore if weighting.cohort.true_values is None else LatentCoxScore
-        return [kind(self, weighting, rule)]
+        cohort = weighting.cohort
+        kinds: list[type[CoxScore]] = [CoxScore]
+        if cohort.true_values is not None:
+            kinds = [LatentCoxScore]
+        elif self.score == PAIRWISE:
+            kinds = [PairwiseScore]
+        elif self.score == "auto" and self._may_be_biased(cohort):
+            kinds = [PairwiseScore, CoxScore]
+        return [kind(self, weighting, rule) for kind in kinds]
+
+    def _may_be_biased(self, cohort: Cohort) -> bool:
+        """The usual score is biased only by error, and materially only over many small strata."""
+        n_strata = len(self.ends)
+        is_inexact = bool(cohort.noise.variables) or cohort.copies > 1
+        is_small = cohort.n_rows // cohort.copies < _LARGE_STRATUM * n_strata
+        return is_inexact and is_small and n_strata >= _MANY_STRATA
+
+    def with_score(self, score: str) -> Cox:
+        return replace(self, score=PAIRWISE if score == PAIRWISE else "likelihood")
 
     @property
     def link(self) -> Link:
         return LOG
 
     def identity(self) -> dict[str, list[Any]]:
-        return {"family": ["Cox"], "ties": [self.ties], "strata": list(self.stratified_by)}
+        family = "Cox, with a competing event" if self.n_competing else "Cox"
+        return {"family": [family], "ties": [self.ties], "strata": list(self.stratified_by)}
 
     def without_rows(self) -> Cox:
         nothing = np.zeros(0, dtype=int)
@@ -91,11 +125,21 @@ class Cox(Outcome):
         return "hazard"
 
     def ratio_name(self, spec: ModelSpec) -> str:
-        return "hazard ratio"
+        return "cause-specific hazard ratio" if self.n_competing else "hazard ratio"
+
+    def measure_name(self, measure: str) -> str | None:
+        return _WITH_COMPETING[measure] if self.n_competing else None
 
     def refusal(self, action: str) -> str | None:
         if action == "resid":
             return "A Cox fit has no resid. See diagnostics().schoenfeld."
+        if action == "latent" and self.n_competing:
+            return (
+                "latent cannot be combined with competing=, as each event's model would ignore "
+                "what the other says of the true values. Use the corrected score."
+            )
+        if action == "latent" and self.score == PAIRWISE:
+            return "latent cannot be combined with score='exact'. Leave one of them out."
         if action == "latent" and self.is_split:
             return (
                 "latent cannot be used when people have several rows, as it takes each row for a "
@@ -120,29 +164,37 @@ class Cox(Outcome):
     def checks(self, context: SolvedContext) -> Iterator[Finding]:
         solution = context.solution
         spec = context.spec
-        if spec.problem.weight_models:
+        if spec.estimator.is_weighted:
             yield from informative_censoring(solution, context.rows)
         with contextlib.suppress(NoSolutionError):
             yield from drifting_effects(solution)
+            yield from drifting_competitors(solution)
         if context.correction.uses_true_values and solution.cohort.true_values is not None:
             yield from small_latent_strata(solution)
         elif spec.inexact and context.correction.solves_corrected_equations:
             yield from small_risk_sets(spec, solution, context.se)
 
     def diagnostic_tables(self, solution: Solution) -> dict[str, pd.DataFrame]:
-        return proportional_hazards(solution)
+        return proportional_hazards(solution) if self.design.names else {}
 
     def over_time(
-        self, problem: Problem, settings: Settings, members: Array, times: Array, measure: str
+        self, problem: Problem, settings: Settings, members: Array, timing: Timing
     ) -> Risks:
-        return Risks(self, problem, settings, members, times, is_mean=measure == "rmst")
+        kind = Incidences if self.n_competing else Risks
+        return kind(self, problem, settings, members, timing)
 
     def describe(self, spec: ModelSpec, fit: Fit) -> dict[str, str]:
         strata = f", in {len(self.ends):,} strata" if len(self.ends) > 1 else ""
+        kind = "cause-specific" if self.n_competing else "proportional"
+        competing = f", and {self.n_competing:,} competing" if self.n_competing else ""
+        score = f"partial likelihood, with {self.ties.capitalize()}'s ties"
+        if fit.score == PAIRWISE:
+            score = "exact, which compares rows in pairs and needs no rule for ties"
         return {
-            "Family": f"Cox proportional hazards{strata}",
-            "Score": f"partial likelihood, with {self.ties.capitalize()}'s ties",
-            "Events": f"{self.n_events:,}; censoring must be independent given this model's terms",
+            "Family": f"Cox {kind} hazards{strata}",
+            "Score": score,
+            "Events": f"{self.n_events:,}{competing}; censoring must be independent given this "
+            "model's terms",
         }
 
     @property

@@ -21,7 +21,7 @@ from csmodels.errors import CSModelsError, Finding
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.solve import Controls, Solution, solve
 from csmodels.fitting.spec import ModelSpec
-from csmodels.outcomes.cox_score import FEWER_STRATA, TREND, CoxScore
+from csmodels.outcomes.cox_score import PAIRWISE, TREND, CoxScore
 from csmodels.outcomes.risk_sets import EVENT, LAST, RiskSets
 from csmodels.parts.cohort import Cohort
 from csmodels.parts.gram import Gram
@@ -56,7 +56,8 @@ def _ranks(solution: Solution) -> Array:
 def trend_tests(solution: Solution) -> dict[str, JointTest]:
     """Score tests that each term's effect, and that of all terms, follows the rank of time."""
     cox, function = _parts(solution)
-    (wider,) = replace(cox, trend=_ranks(solution)).functions(solution.weighting, function.rule)
+    trending = replace(cox.with_score(function.score), trend=_ranks(solution))
+    (wider,) = trending.functions(solution.weighting, function.rule)
     wider.settle(function.coefficients)
     scores = newton_step(solution.problem, wider, TREND)
     tests = {}
@@ -135,6 +136,15 @@ def drifting_effects(solution: Solution) -> Iterator[Finding]:
             return
 
 
+def drifting_competitors(solution: Solution) -> Iterator[Finding]:
+    """A cumulative incidence rests on the competing event's model too."""
+    problem = solution.problem
+    for competing, function in zip(problem.further_outcomes, solution.further, strict=True):
+        own = replace(problem, outcome=competing.model, further_outcomes=())
+        for finding in drifting_effects(Solution(own, function)):
+            yield finding.after("This concerns the competing event, and so only risks. ")
+
+
 def small_risk_sets(spec: ModelSpec, solution: Solution, se: Array) -> Iterator[Finding]:
     """Warn if the risk sets are too small for the correction.
 
@@ -142,14 +152,10 @@ def small_risk_sets(spec: ModelSpec, solution: Solution, se: Array) -> Iterator[
 
     To first order, in risk sets of size k the correction overshoots by 1 / (k − 1) of itself.
     """
-    cox, function = _parts(solution)
+    function = _parts(solution)[1]
     problem = solution.problem
-    cohort = solution.cohort
-    sets = function.profile.sets
-    risks = np.abs(function.risks().reshape(-1, cohort.copies).sum(axis=1))
-    totals, squares = sets.summed(cohort.spread(np.array([risks, risks**2])) / cohort.copies)[0]
-    concentration = np.average(squares / totals**2, weights=np.abs(sets.events))
-    if not 1 / _LARGE_RISK_SET < concentration < 1:
+    concentration = function.concentration()
+    if function.score == PAIRWISE or not 1 / _LARGE_RISK_SET < concentration < 1:
         return
     try:
         naive = solve(problem.on(replace(spec.by_row, noise=NO_NOISE)), Controls())
@@ -158,14 +164,11 @@ def small_risk_sets(spec: ModelSpec, solution: Solution, se: Array) -> Iterator[
     correction = function.coefficients - naive.function.coefficients
     overshoot = correction * concentration / (1 - concentration)
     if moves(problem, function.coefficients, overshoot, se / 3):
-        remedy = "Compare correction='regression-calibration', which needs no large risk sets."
-        if len(cox.ends) > 1:
-            remedy = FEWER_STRATA
         yield Finding(
             "small-risk-sets",
             f"The risk sets have an effective size of only about {1 / concentration:.0f}. The "
-            "correction needs large ones, and in these it overstates the effect.",
-            remedy,
+            "usual score needs large ones, and in these it overstates the effect.",
+            "Use score='exact', which compares rows in pairs.",
         )
 
 
@@ -202,6 +205,9 @@ def informative_censoring(solution: Solution, rows: CheckedRows) -> Iterator[Fin
     weights = rows.weights * rows.of(balancing)
     first, last, strata, event = cohort.outcome
     censored = (1 - event) * (last > first)
+    # A competing event ends the risk, and hides nothing.
+    for competing in problem.further_outcomes:
+        censored *= 1 - cohort.spread(competing.response[EVENT])
     # At any one time the events come first, so those rows cannot be censored then.
     leaving = np.array([first, last - event, strata, censored])
     of_events, of_censoring = (

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Collection, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,36 +11,52 @@ import pandas as pd
 from csmodels.core.arrays import Array
 from csmodels.core.evidence import MATERIAL
 from csmodels.errors import CSModelsError, Finding, listing
+from csmodels.estimands.estimand import Scenario
 from csmodels.fitting.problem import Problem
-from csmodels.frames.columns import Column
+from csmodels.outcomes.cox_score import FEWER_STRATA, PAIRWISE, SMALL_STRATUM
 from csmodels.outcomes.risk_sets import STRATUM
 
 if TYPE_CHECKING:
     from csmodels.outcomes.cox import Cox
 
+_TINY_STRATUM = 10
 _INSTEAD = "Hazard ratios are still right: see the coefficients, or pass measure='hazard'."
 
 
-def strata_under(problem: Problem, given: Mapping[str, Column], members: Array) -> Array:
-    """Return each recorded row's stratum once the `members` have the `given` values."""
+def strata_under(problem: Problem, scenarios: Sequence[Scenario], members: Array) -> list[Array]:
+    """Return each recorded row's stratum under each scenario, or once if it is the same in all."""
+    names = problem.outcome.strata_variables
+    found: dict[tuple[Any, ...], Array] = {}
+    by_scenario = []
+    for scenario in scenarios:
+        settings = scenario.settings
+        key = tuple(
+            settings[n].values[0] if n in settings else scenario.rules.get(n) for n in names
+        )
+        if key not in found:
+            found[key] = _strata_under(problem, scenario, members)
+        by_scenario.append(found[key])
+    return by_scenario[:1] if len(found) == 1 else by_scenario
+
+
+def _strata_under(problem: Problem, scenario: Scenario, members: Array) -> Array:
     names = problem.outcome.strata_variables
     recorded = problem.recorded
+    columns = recorded.table.columns
     strata = recorded.outcome[STRATUM]
-    if set(names).isdisjoint(given):
+    given = {name: scenario.settings[name].values[0] for name in names if name in scenario.settings}
+    given |= {n: scenario.rules[n](columns[n]).values for n in names if n in scenario.rules}
+    if not given:
         return np.asarray(strata)
-    recorded_values = pd.DataFrame(
-        {name: recorded.table.columns[name].values for name in names}
-    ).fillna(np.inf)
-    moved = recorded_values.assign(
-        **{name: given[name].values[0] for name in names if name in given}
-    )
+    recorded_values = pd.DataFrame({name: columns[name].values for name in names}).fillna(np.inf)
+    moved = recorded_values.assign(**given)
     seen = recorded_values.drop_duplicates()
     places = pd.MultiIndex.from_frame(seen).get_indexer(pd.MultiIndex.from_frame(moved))
     if places[members].min() < 0:
         raise CSModelsError(
-            f"by gives {listing(name for name in names if name in given)} a value that puts some "
-            "people in a stratum that no analysed row has, so its baseline hazard is unknown. "
-            f"Choose values that occur, or compare subgroups with by={list(names)}."
+            f"A dose or by gives {listing(given)} a value that puts some people in a stratum that "
+            "no analysed row has, so its baseline hazard is unknown. Choose values that occur, "
+            "merge strata, or compare the subgroups that there are, with by= a list of names."
         )
     return np.asarray(np.where(members, strata[seen.index[places]], strata))
 
@@ -60,8 +76,24 @@ def require_correctable(problem: Problem, cox: Cox, averaged: Collection[str]) -
         )
 
 
-def require_followed(problem: Problem, cox: Cox, strata: Array, times: Array) -> list[Finding]:
-    """Refuse times at which these `strata` were not followed, and return any warnings."""
+def require_large_strata(problem: Problem, cox: Cox) -> list[Finding]:
+    """Strata that need the pairwise score say little about their own baseline hazards."""
+    size = problem.recorded.n_rows / len(cox.ends)
+    if cox.score != PAIRWISE or size >= SMALL_STRATUM:
+        return []
+    found = f"The strata have only about {size:.0f} rows each, too few to show their own risks."
+    if size < _TINY_STRATUM:
+        raise CSModelsError(f"{found} {_INSTEAD} {FEWER_STRATA}")
+    return [Finding("small-risk-sets", f"{found} These may be off by a few percent.", FEWER_STRATA)]
+
+
+def require_followed(
+    problem: Problem, cox: Cox, strata: Array, times: Array, origin: float
+) -> list[Finding]:
+    """Refuse times at which these `strata` were not followed, and return any warnings.
+
+    The risks run from `origin`.
+    """
     shortest = int(strata[cox.ends[strata].argmin()])
     if times.max() > cox.ends[shortest]:
         remedy = "Choose an earlier time"
@@ -72,9 +104,10 @@ def require_followed(problem: Problem, cox: Cox, strata: Array, times: Array) ->
             f"is {cox.ends[shortest]:g}. {remedy}."
         )
     warnings = []
-    if cox.unobserved is not None and times.any():
-        periods = cox.unobserved[:, np.isin(cox.unobserved[0], strata)]
-        warnings += _unobserved(problem, strata, periods, times[times > 0])
+    if cox.unobserved is not None and times.max() > origin:
+        is_relevant = np.isin(cox.unobserved[0], strata) & (cox.unobserved[2] > origin)
+        periods = cox.unobserved[:, is_relevant]
+        warnings += _unobserved(problem, strata, periods, times[times > origin], origin)
     if cox.other_codes:
         warnings.append(
             Finding(
@@ -82,33 +115,36 @@ def require_followed(problem: Problem, cox: Cox, strata: Array, times: Array) ->
                 f"{cox.name} censors {cox.other_codes} alike. If some are competing events, such "
                 "as other causes of death, this takes those people as still at risk, so risks are "
                 "above the cumulative incidence.",
-                "Report hazard ratios, which are cause-specific, or the risk of any of the events. "
+                "Name them, as in Surv(time, cause == 1, competing=cause == 2). "
                 "If none competes, give Surv() a column of 0 and 1.",
             )
         )
     return warnings
 
 
-def _unobserved(problem: Problem, used: Array, periods: Array, times: Array) -> list[Finding]:
+def _unobserved(
+    problem: Problem, used: Array, periods: Array, times: Array, origin: float
+) -> list[Finding]:
     """Warn of, or refuse, a risk over `periods` in which nobody is at risk.
 
-    A risk adds up the hazard from time 0, and there is none to add while nobody is at risk.
+    A risk adds up the hazard from the `origin`, and there is none to add while nobody is at risk.
     """
     strata, starts, ends = periods
     if not len(strata):
         return []
-    entries = np.where(starts == 0, ends, 0.0)
+    entries = np.where(starts == 0, ends, origin)
+    span = times.max() - origin
     latest = int(entries.argmax())
     # A grid of times may well begin before the first entry, if that is early in the grid.
-    if entries[latest] >= times.min() and entries[latest] > MATERIAL * times.max():
+    if entries[latest] >= times.min() and entries[latest] - origin > MATERIAL * span:
         raise CSModelsError(
             f"Nobody enters{_where(problem, int(strata[latest]))} until time {entries[latest]:g}, "
             f"so the risk by time={times.min():g} is unknown. Choose a later time, on the scale of "
             "start and stop."
         )
-    lengths = np.maximum(np.minimum(ends, times.max()) - starts, 0)
+    lengths = np.maximum(np.minimum(ends, times.max()) - np.maximum(starts, origin), 0)
     totals = np.bincount(strata.astype(int), lengths)
-    if totals.max() <= MATERIAL * times.max():
+    if totals.max() <= MATERIAL * span:
         return []
     worst = int(np.argmax(lengths * (strata == totals.argmax())))
     where = _where(problem, int(strata[worst]))
@@ -117,7 +153,7 @@ def _unobserved(problem: Problem, used: Array, periods: Array, times: Array) -> 
             "So this is the risk among those who are free of the event then, and a restricted mean "
             "counts the time before as lived. Report it so."
         )
-        firsts = np.bincount(strata.astype(int), entries, used.max() + 1)[used]
+        firsts = origin + np.bincount(strata.astype(int), entries - origin, used.max() + 1)[used]
         if np.ptp(firsts) > MATERIAL * (times.max() - firsts.min()):
             meaning = (
                 f"Another starts at {firsts.min():g}, so this mixes risks over unlike periods."
@@ -126,8 +162,7 @@ def _unobserved(problem: Problem, used: Array, periods: Array, times: Array) -> 
             Finding(
                 "delayed-entry",
                 f"Nobody enters{where} until time {ends[worst]:g}. {meaning}",
-                "To count from a time t by which many have entered, use Surv(pmax(start - t, 0), "
-                "stop - t, event) on the rows with stop > t.",
+                "Pass start= a time by which many have entered.",
             )
         ]
     return [
@@ -135,7 +170,7 @@ def _unobserved(problem: Problem, used: Array, periods: Array, times: Array) -> 
             "follow-up-gap",
             f"Nobody is at risk{where} from time {starts[worst]:g} to {ends[worst]:g}, so the risk "
             "leaves out the events of that period, and is too low.",
-            "Choose an earlier time.",
+            "Choose an earlier time, or a later start.",
         )
     ]
 

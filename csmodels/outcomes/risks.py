@@ -2,17 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from functools import cached_property
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
+from scipy import sparse
 
 from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError, NoSolutionError
-from csmodels.estimands.estimand import RowValues, Settings
+from csmodels.estimands.estimand import RowValues, Settings, Timing
+from csmodels.fitting.fit import Fit
 from csmodels.fitting.problem import Problem
-from csmodels.outcomes.follow_up import require_correctable, require_followed, strata_under
+from csmodels.outcomes.follow_up import (
+    require_correctable,
+    require_followed,
+    require_large_strata,
+    strata_under,
+)
 from csmodels.outcomes.times import snapped
 from csmodels.parts.cohort import Cohort
 
@@ -24,88 +32,137 @@ MOST_PERIODS = 100
 MAX_HAZARDS = 2_000
 
 
-class Risks:
-    """1 − exp(−Λ e^η) by (setting, time, dose), or minus its integral up to each time.
+@dataclass(frozen=True)
+class Cause:
+    """One event's model in a block of rows.
 
-    Each of `settings` pairs the values that it gives to everyone with the linear predictor under
-    those. Only the rows in `members` are averaged over. The coefficients are β and then each
-    stratum's Λ in each period, which `problem` stacks.
+    `relative` is e^η by (dose, row), and `hazards` is Λ by (period, dose or one for all, row).
+    """
+
+    eta: RowValues
+    relative: Array
+    hazards: Array
+
+
+@dataclass(frozen=True)
+class Slope:
+    """The derivative of each period's piece of a risk, in one `cause`'s Λ `lag` periods earlier.
+
+    `values` is indexed by (period from `lag` on, dose, row).
+    """
+
+    cause: int
+    lag: int
+    values: Array
+
+
+class Risks:
+    """1 − exp(−Λ e^η) by (setting, time, dose), or the time lived up to each time.
+
+    Each of those is a `constant` plus a `mix`, by (time, period), of one piece for each period.
+    Only the rows in `members` are averaged over. For each event in turn, the coefficients are β
+    and then each stratum's Λ in each period, which `problem` stacks.
     """
 
     def __init__(
-        self,
-        cox: Cox,
-        problem: Problem,
-        settings: Settings,
-        members: Array,
-        times: Array,
-        is_mean: bool,
+        self, cox: Cox, problem: Problem, settings: Settings, members: Array, timing: Timing
     ) -> None:
+        assert timing.times is not None
         predictor = settings[0][1]
-        times = snapped(times, np.concatenate([cox.times, cox.ends]))
-        self._cox = cox
+        self.models = [cox, *(cast("Cox", other.model) for other in problem.further_outcomes)]
+        known = np.concatenate([cox.ends, *(model.times for model in self.models)])
+        self.times = snapped(timing.times, known)
+        self.since = -np.inf
+        if timing.start is not None:
+            self.since = float(snapped(np.array([timing.start]), known)[0])
+        self.origin = max(self.since, 0.0)
+        self.is_mean = timing.measure == "rmst"
         self._predictors = [predictor for _, predictor in settings]
-        strata = [strata_under(problem, given, members) for given, _ in settings]
-        self._strata = strata
-        self._used = np.unique([setting_strata[members] for setting_strata in strata])
+        self._strata = [strata_under(problem, scenarios, members) for scenarios, _ in settings]
+        distinct = {id(strata): strata for each in self._strata for strata in each}.values()
+        self.used = np.unique([strata[members] for strata in distinct])
         require_correctable(problem, cox, predictor.variables)
-        self.findings = require_followed(problem, cox, self._used, times)
-        periods = np.array([times, times])
-        self._mix = np.eye(len(times))
-        self._constant = 0 * times
-        if is_mean:
-            events = np.unique(cox.times[cox.times < times.max()])
-            inner = events[:: -(-len(events) // MOST_PERIODS) or 1]
-            edges = np.unique([0, *inner, *times]) if times.any() else np.zeros(2)
-            periods = np.array([edges[:-1], edges[1:]])
-            self._mix = -np.diff(edges) * (edges[1:] <= times[:, None])
-            self._constant = times
-        if periods.shape[1] * len(cox.ends) > MAX_HAZARDS:
+        self.findings = require_large_strata(problem, cox)
+        self.findings += require_followed(problem, cox, self.used, self.times, self.origin)
+        self.periods, self.mix = self._periods()
+        self._constant = (self.times - self.origin) * self.is_mean
+        self.problem = self._stacking_hazards(problem)
+        self.variables = predictor.variables
+        self.size = len(settings) * predictor.size * len(self.times)
+        per_dose = 4 * len(self.models) ** 2 * self.periods.shape[1]
+        self.width = len(settings) * (predictor.width + predictor.size * per_dose)
+
+    def event_times(self, most: int) -> Array:
+        """Return at most so many of the event times that matter, evenly spaced among them."""
+        times = np.unique(np.concatenate([model.times for model in self.models]))
+        times = times[(times > self.since) & (times < self.times.max())]
+        return np.asarray(times[:: -(-len(times) // most) or 1])
+
+    def _periods(self) -> tuple[Array, Array]:
+        """Return the periods, by (start or end, period), and the mix."""
+        times = self.times
+        if not self.is_mean:
+            return np.array([times, times]), np.eye(len(times))
+        edges = np.unique([self.origin, *self.event_times(MOST_PERIODS), *times])
+        edges = np.resize(edges, max(len(edges), 2))
+        return np.array([edges[:-1], edges[1:]]), -np.diff(edges) * (edges[1:] <= times[:, None])
+
+    def _stacking_hazards(self, problem: Problem) -> Problem:
+        n_periods = self.periods.shape[1] * len(self.models)
+        n_strata = len(self.models[0].ends)
+        if n_periods * n_strata > MAX_HAZARDS:
             raise CSModelsError(
-                f"This needs the hazard at {periods.shape[1]:,} times in each of {len(cox.ends):,} "
+                f"This needs the hazard at {n_periods:,} times in each of {n_strata:,} "
                 f"strata, and the limit is {MAX_HAZARDS:,} in all. Use fewer times or strata."
             )
-        self.problem = replace(problem, outcome=replace(cox, periods=periods))
-        self.variables = predictor.variables
-        self.size = len(settings) * predictor.size * len(times)
-        self.width = len(settings) * (predictor.width + 4 * predictor.size * periods.shape[1])
+        first, *others = (replace(m, periods=self.periods, since=self.since) for m in self.models)
+        further = (
+            replace(outcome, model=model, is_kept=True)
+            for outcome, model in zip(problem.further_outcomes, others, strict=True)
+        )
+        return replace(problem, outcome=first, further_outcomes=tuple(further))
 
-    def _hazards(self, coefficients: Array) -> Array:
-        return coefficients[self._cox.design.basis.size :].reshape(len(self._cox.ends), -1)
+    def _by_cause(self, coefficients: Array) -> list[tuple[Array, Array]]:
+        """Split the coefficients into each event's β, and its Λ by (stratum, period)."""
+        cox = self.models[0]
+        size = cox.design.basis.size
+        return [
+            (own[:size], own[size:].reshape(len(cox.ends), -1))
+            for own in np.split(coefficients, len(self.models))
+        ]
 
-    def require_usable(self, coefficients: Array) -> None:
-        if self._hazards(coefficients)[self._used].min() < 0:
+    def settle(self, fit: Fit) -> None:
+        is_asked = self.is_mean | np.isin(self.periods[1], self.times)
+        if self._by_cause(fit.coefficients)[0][1][self.used][:, is_asked].min() < 0:
             raise NoSolutionError(
                 "The corrected cumulative hazard is negative, as too few events offset the "
                 "correction's negative weights. Choose a later time, or merge strata."
             )
 
+    def values(
+        self, causes: Sequence[Cause], strata: Array
+    ) -> tuple[Array, Callable[[], list[Slope]]]:
+        """Return the mixed pieces by (time, dose, row), and a function for the pieces' slopes."""
+        (cause,) = causes
+        survival = np.exp(-cause.hazards * cause.relative)
+        mixed = np.tensordot(self.mix, 1 - survival, 1)
+        return mixed, lambda: [Slope(0, 0, survival * cause.relative)]
+
     def in_rows(self, cohort: Cohort, coefficients: Array, rows: slice) -> RowValues:
-        hazards = self._hazards(coefficients)
-        beta = coefficients[: self._cox.design.basis.size]
+        cox = self.models[0]
+        recorded = cohort.recorded(rows)
+        offset = 0.0 if cohort.offset is None else cohort.offset[rows]
         by_setting = []
-        for predictor, of_recorded in zip(self._predictors, self._strata, strict=True):
-            eta = predictor.in_rows(cohort, beta, rows)
-            strata = of_recorded[cohort.recorded(rows)]
-            shift = -self._cox.levels(beta)[strata]
-            if cohort.offset is not None:
-                shift = shift + cohort.offset[rows]
-            row_hazards = hazards[strata].T[:, None]
-            relative = np.exp(eta.values + shift)
-            survival = np.exp(-row_hazards * relative)
-            values = np.tensordot(self._mix, 1 - survival, 1) + self._constant[:, None, None]
-            values = values.reshape(-1, values.shape[-1])
-            by_setting.append(
-                _RiskValues(
-                    values,
-                    survival * relative,
-                    eta,
-                    row_hazards,
-                    self._mix,
-                    strata,
-                    len(hazards),
-                )
-            )
+        for predictor, by_dose in zip(self._predictors, self._strata, strict=True):
+            strata = np.array([of_recorded[recorded] for of_recorded in by_dose])
+            causes = []
+            for beta, hazards in self._by_cause(coefficients):
+                eta = predictor.in_rows(cohort, beta, rows)
+                relative = np.exp(eta.values + (offset - cox.levels(beta)[strata]))
+                causes.append(Cause(eta, relative, hazards.T[:, strata]))
+            values, slopes = self.values(causes, strata)
+            values += self._constant[:, None, None]
+            by_setting.append(_RiskValues(values, slopes, causes, self.mix, strata, len(cox.ends)))
         return by_setting[0] if len(by_setting) == 1 else _Stacked(by_setting)
 
 
@@ -123,39 +180,74 @@ class _Stacked(RowValues):
         return np.vstack([part.along(steps) for part in self._parts])
 
 
-@dataclass
 class _RiskValues(RowValues):
-    """The risks in a block of rows, with what their derivatives need.
+    """The risks in a block of rows, whose `strata` are by (dose or one for all, row)."""
 
-    `gradient` is the derivative of the risk in Λ, by (period, dose, row). `mix`, by (time, period),
-    combines the periods' risks into the value at each time.
-    """
+    def __init__(
+        self,
+        values: Array,
+        slopes: Callable[[], list[Slope]],
+        causes: Sequence[Cause],
+        mix: Array,
+        strata: Array,
+        n_strata: int,
+    ) -> None:
+        self.values = values.reshape(-1, values.shape[-1])
+        self._find_slopes = slopes
+        self._causes = causes
+        self._mix = mix
+        self._strata = strata
+        self._n_strata = n_strata
 
-    eta: RowValues
-    hazards: Array
-    mix: Array
-    strata: Array
-    n_strata: int
+    @cached_property
+    def _slopes(self) -> list[Slope]:
+        return self._find_slopes()
 
-    def _in_eta(self) -> Array:
-        return np.tensordot(self.mix, self.gradient * self.hazards, 1)
+    def _changes(self, cause: int, steps: Array) -> Array:
+        """The change in the values by (time, dose, row), for `steps` in one cause's Λ."""
+        changes = (
+            np.tensordot(self._mix[:, s.lag :], s.values * steps[: len(s.values)], 1)
+            for s in self._slopes
+            if s.cause == cause
+        )
+        return np.asarray(sum(changes))
+
+    def _by_stratum(self, values: Array, weights: Array) -> Array:
+        """Sum over rows, from (period, dose, row) to (period, dose, stratum)."""
+        if self._n_strata == 1:
+            return np.asarray((values @ weights)[..., None])
+        n_periods, n_doses, n_rows = values.shape
+        places = (np.arange(n_doses)[:, None] * self._n_strata + self._strata).ravel()
+        adder = sparse.csr_matrix(
+            (np.tile(weights, n_doses), places, np.arange(n_doses * n_rows + 1)),
+            (n_doses * n_rows, n_doses * self._n_strata),
+        )
+        sums = values.reshape(n_periods, n_doses * n_rows) @ adder
+        return np.asarray(sums.reshape(n_periods, n_doses, self._n_strata))
 
     def total_gradient(self, weights: Array) -> Array:
-        in_beta = np.vstack(
-            [self.eta.total_gradient(slopes * weights) for slopes in self._in_eta()]
-        )
-        by_stratum = (
-            self.gradient @ (weights * (np.arange(self.n_strata)[:, None] == self.strata)).T
-        )
-        return np.hstack(
-            [in_beta, np.einsum("qg,gds->qdsg", self.mix, by_stratum).reshape(len(in_beta), -1)]
-        )
+        n_times, n_periods = self._mix.shape
+        blocks = []
+        for number, cause in enumerate(self._causes):
+            # A rise in η raises every Λ in proportion.
+            in_eta = self._changes(number, cause.hazards)
+            blocks.append(np.vstack([cause.eta.total_gradient(s * weights) for s in in_eta]))
+            in_hazards = np.zeros((n_times, len(cause.relative), self._n_strata, n_periods))
+            for slope in (slope for slope in self._slopes if slope.cause == number):
+                sums = self._by_stratum(slope.values, weights)
+                mixed = np.einsum("tp,pds->tdsp", self._mix[:, slope.lag :], sums)
+                in_hazards[..., : len(sums)] += mixed
+            blocks.append(in_hazards.reshape(len(self.values), -1))
+        return np.hstack(blocks)
 
     def along(self, steps: Array) -> Array:
-        size = len(steps) - self.n_strata * self.mix.shape[1]
-        n = len(self.strata)
-        hazard_steps = steps[size:].reshape(self.n_strata, -1, n)[self.strata, :, np.arange(n)].T
-        changes = self._in_eta() * self.eta.along(steps[:size]) + np.tensordot(
-            self.mix, self.gradient * hazard_steps[:, None], 1
-        )
-        return np.asarray(changes.reshape(-1, n))
+        n_hazards = self._n_strata * self._mix.shape[1]
+        rows = np.arange(steps.shape[1])
+        changes = np.zeros(self.values.shape)
+        for number, own in enumerate(np.split(steps, len(self._causes))):
+            cause = self._causes[number]
+            by_stratum = own[-n_hazards:].reshape(self._n_strata, -1, len(rows))
+            in_hazards = by_stratum[self._strata, :, rows].transpose(2, 0, 1)
+            in_hazards = in_hazards + cause.hazards * cause.eta.along(own[:-n_hazards])
+            changes += self._changes(number, in_hazards).reshape(changes.shape)
+        return changes

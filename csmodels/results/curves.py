@@ -220,13 +220,19 @@ def axis_label(about: dict[str, Any], scale: str | None) -> str:
         detail = f" {outcome}" if kind == "mean" else f" of {outcome}"
     elif times is not None and len(times) == 1:
         detail = f" {'by' if measure == 'risk' else 'up to'} time {times[0]:g}"
+    if about.get("start") is not None:
+        detail += f" (from {about['start']:g})"
+    name = about.get("name")
+    if measure == "odds":
+        return f"Odds ratio of {outcome} within sets"
     if scale == "odds-ratio":
-        return f"Odds ratio of {outcome}" if measure == "mean" else f"Odds ratio{detail}"
+        subject = f" of {outcome}" if measure == "mean" else f" of {name}" if name else ""
+        return f"Odds ratio{subject}{'' if measure == 'mean' else detail}"
     if kind in ("risk", "rate", "hazard"):
-        return " ".join(filter(None, [kind.capitalize(), scale])) + detail
+        return " ".join(filter(None, [(name or kind).capitalize(), scale])) + detail
     lead = {None: "Mean", "difference": "Difference in mean", "ratio": "Ratio of mean"}[scale]
     if kind == "rmst":
-        lead += " survival time"
+        lead += f" {name or 'survival time'}"
     return f"{lead}{detail}"
 
 

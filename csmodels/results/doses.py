@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from csmodels.core.arrays import Array, bin_edges
 from csmodels.core.links import IDENTITY
 from csmodels.errors import CSModelsError, Finding, listing, suggestion, warn
 from csmodels.estimands.curve import Curve, curve
+from csmodels.estimands.estimand import Scenario, Timing
 from csmodels.estimands.intervention import Intervention
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.spec import ModelSpec
@@ -20,6 +21,7 @@ from csmodels.frames.columns import (
     Column,
     as_frame,
     level_positions,
+    one_by_one,
     series_named,
 )
 from csmodels.frames.derived import warn_of_derived
@@ -157,26 +159,37 @@ def histograms(spec: ModelSpec, doses: Mapping[str, Array]) -> dict[str, tuple[A
     return by_exposure
 
 
+class When(NamedTuple):
+    """The arguments ``time``, ``measure`` and ``start``, as the user gave them."""
+
+    time: Any = None
+    measure: Any = None
+    start: Any = None
+
+
 class Grid:
     """Doses, read and checked once for all the fits that use them.
 
-    `measure` is one that the outcome model offers, and some of those need `times`.
+    `when` are the user's arguments that say what to measure.
     """
 
-    def __init__(
-        self, spec: ModelSpec, doses: pd.DataFrame, time: Any = None, measure: Any = None
-    ) -> None:
+    def __init__(self, spec: ModelSpec, doses: pd.DataFrame, when: When) -> None:
         self.frame = doses
         self.labels = columns_of(doses)
-        self.times, self.measure = read_time(spec, time, measure)
+        self.when = when
+        self.timing = read_timing(spec, when)
         self._columns = dose_columns(spec, doses)
         self._curves: dict[Hashable, Curve] = {}
+
+    @property
+    def scenarios(self) -> list[Scenario]:
+        return [Scenario(dose, {}) for dose in one_by_one(self._columns)]
 
     def estimand(
         self, problem: Problem, points: int, modifiers: Mapping[str, Column]
     ) -> Curve | Intervention:
         """The doses under each value of the `modifiers` in turn; for Cox, the linear predictor."""
-        link = problem.outcome.link if self.measure == "mean" else IDENTITY
+        link = problem.outcome.link if self.timing.measure == "mean" else IDENTITY
         if modifiers:
             size = len(next(iter(modifiers.values())).values)
             outer, inner = np.divmod(np.arange(size * len(self.frame)), len(self.frame))
@@ -190,26 +203,38 @@ class Grid:
         return self._curves.get(key) or curve(problem, self._columns, points, link)
 
 
-def read_time(spec: ModelSpec, time: Any, measure: Any) -> tuple[Array | None, str]:
-    offered = spec.problem.outcome.measures
-    if offered == ("mean",):
-        if time is not None or measure is not None:
-            raise CSModelsError("time and measure apply only to a Surv() outcome. Leave them out.")
-        return None, "mean"
+def read_timing(spec: ModelSpec, when: When) -> Timing:
+    time, measure, start = when
+    outcome = spec.problem.outcome
+    offered = outcome.measures
+    if offered == (outcome.timeless_measure,):
+        if any(value is not None for value in when):
+            raise CSModelsError(
+                outcome.refusal("time")
+                or "time, measure and start apply only to a Surv() outcome. Leave them out."
+            )
+        return Timing(offered[0])
     measure = arguments.choice("measure", offered[0] if measure is None else measure, offered)
-    if (time is None) != (measure == spec.problem.outcome.timeless_measure):
+    if (time is None) != (measure == outcome.timeless_measure):
         raise CSModelsError(
             "A risk or a restricted mean needs a time, as in time=5. A hazard ratio takes none: "
             "pass measure='hazard' alone."
         )
     if time is None:
-        return None, measure
+        if start is not None:
+            raise CSModelsError("start needs a time, as in start=50, time=70. Add it.")
+        return Timing(measure)
     listed = list(time) if pd.api.types.is_list_like(time) else [time]
     if not listed or not all(
         arguments.is_number(value) and 0 <= value < np.inf for value in listed
     ):
         raise CSModelsError(f"time must be a number of 0 or more, or a list of them, not {time!r}.")
-    return np.array(listed, dtype=float), measure
+    if start is not None and not (arguments.is_number(start) and 0 <= start <= min(listed)):
+        raise CSModelsError(
+            f"start must be one number from 0 to the earliest time, {min(listed):g}, not "
+            f"{start!r}. Both are on the scale of Surv(), as in start=50, time=70."
+        )
+    return Timing(measure, np.array(listed, dtype=float), None if start is None else float(start))
 
 
 def dose_columns(spec: ModelSpec, doses: pd.DataFrame) -> dict[str, Column]:

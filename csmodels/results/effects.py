@@ -1,7 +1,7 @@
 """Curves and contrasts, for one fit or a pool."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,18 +9,19 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
 from csmodels import arguments
-from csmodels.core.arrays import Array
 from csmodels.core.estimates import Estimates
 from csmodels.errors import CSModelsError, Finding, warn
 from csmodels.estimands.curve import Curve
+from csmodels.estimands.estimand import Scenario, Timing
 from csmodels.estimands.intervention import Intervention
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.spec import ModelSpec
 from csmodels.frames.columns import Column
 from csmodels.results.curves import DoseResponse
-from csmodels.results.doses import Grid, histograms
+from csmodels.results.doses import Grid, When, histograms
 from csmodels.results.hypotheses import as_statsmodels
 from csmodels.results.intervals import (
+    RELATIVE_MEASURES,
     Columns,
     columns_of,
     contrast_columns,
@@ -35,10 +36,10 @@ class Question(Protocol):
     """What is asked of each fit in a pool. Its estimand repeats for each value of the modifiers."""
 
     @property
-    def measure(self) -> str: ...
+    def timing(self) -> Timing: ...
 
     @property
-    def times(self) -> Array | None: ...
+    def scenarios(self) -> Sequence[Scenario]: ...
 
     def estimand(
         self, problem: Problem, points: int, modifiers: Mapping[str, Column]
@@ -70,6 +71,7 @@ class Effects(ABC):
         scale: str | None = None,
         time: Any = None,
         measure: str | None = None,
+        start: float | None = None,
         among: Any = None,
     ) -> DoseResponse:
         """Estimate the mean outcome if everyone had each dose.
@@ -98,24 +100,28 @@ class Effects(ABC):
         measure : {"risk", "rmst", "hazard"}, optional
             For a Cox model: the risk, by default; the mean survival time, restricted to `time`; or
             the hazard ratio, given the covariates, against `reference` or else the middle dose.
+            With competing events, the risk is the cumulative incidence, and the restricted mean is
+            the time not lost to the event.
+        start : float, optional
+            For a Cox model: count each person's risk from this time on, given no event by then.
         """
         if reference is None:
             if scale is not None:
                 raise CSModelsError("scale needs a dose to compare with. Pass reference= too.")
-            return self._curve(self._grid(at, time, measure), by, among)
+            return self._curve(self._grid(at, When(time, measure, start)), by, among)
         doses = self._doses(at)
         base = self._doses(reference, "reference")
         if len(base) > 1:
             raise CSModelsError(f"reference must be one dose, but has {len(base)}.")
-        return self._against(doses, base, (by, among), scale, time, measure)
+        return self._against(doses, base, (by, among), scale, When(time, measure, start))
 
-    def _grid(self, at: Any, time: Any = None, measure: Any = None) -> Grid:
-        return Grid(self._spec, self._doses(at), time, measure)
+    def _grid(self, at: Any, when: When | None = None) -> Grid:
+        return Grid(self._spec, self._doses(at), when or When())
 
     def _curve(self, grid: Grid, by: Any = None, among: Any = None) -> DoseResponse:
-        if grid.measure == "hazard":
+        if grid.timing.measure in RELATIVE_MEASURES:
             middle = grid.frame.iloc[[(len(grid.frame) - 1) // 2]]
-            return self._against(grid.frame, middle, (by, among), None, None, "hazard")
+            return self._against(grid.frame, middle, (by, among), None, grid.when)
         groups, estimates = self._means(grid, by, among)
         groups = _with_times(groups, grid)
         labels = grid.labels if groups is None else columns_of(_crossed(grid.frame, groups))
@@ -127,10 +133,9 @@ class Effects(ABC):
         base: pd.DataFrame,
         who: tuple[Any, Any],
         scale: Any,
-        time: Any,
-        measure: Any,
+        when: When,
     ) -> DoseResponse:
-        groups, estimates, grid, scale = self._contrasts(doses, base, who, scale, time, measure)
+        groups, estimates, grid, scale = self._contrasts(doses, base, who, scale, when)
         labels = columns_of(_crossed(doses, _with_times(groups, grid)))
         return self._described(labels, estimates, grid, who[0], scale, base.to_dict("records")[0])
 
@@ -144,15 +149,20 @@ class Effects(ABC):
         reference: Any = None,
     ) -> DoseResponse:
         problem = self._spec.problem
+        timing = grid.timing
         description = {
             "outcome": problem.outcome.name,
-            "link": {"risk": "cloglog", "rmst": "log"}.get(grid.measure, problem.outcome.link.name),
+            "link": {"risk": "cloglog", "rmst": "log"}.get(
+                timing.measure, problem.outcome.link.name
+            ),
             "exposures": problem.exposures,
             "discrete": tuple(self._spec.levels),
             "scale": scale,
             "reference": reference,
-            "measure": grid.measure,
-            "times": grid.times,
+            "measure": timing.measure,
+            "name": problem.outcome.measure_name(timing.measure),
+            "times": timing.times,
+            "start": timing.start,
             "kind": problem.outcome.kind_of_mean(self._spec),
             "histograms": histograms(self._spec, labels),
         }
@@ -176,6 +186,7 @@ class Effects(ABC):
         alpha: float = 0.05,
         time: Any = None,
         measure: str | None = None,
+        start: float | None = None,
         among: Any = None,
         e_value: bool = False,
     ) -> pd.DataFrame:
@@ -191,7 +202,7 @@ class Effects(ABC):
             As in `dose_response`. Subgroups label the rows.
         alpha : float
             One minus the confidence level.
-        time, measure : optional
+        time, measure, start : optional
             For a Cox model, as in `dose_response`.
         e_value : bool
             On the ratio scale, add ``e_value``: how strongly, as a risk ratio, an unmeasured
@@ -209,11 +220,11 @@ class Effects(ABC):
         first = self._doses(a1, "a1")
         second = self._doses(a0, "a0")
         groups, estimates, grid, scale = self._contrasts(
-            first, second, (by, among), scale, time, measure
+            first, second, (by, among), scale, When(time, measure, start)
         )
         columns = contrast_columns(estimates, scale, alpha)
         if arguments.flag("e_value", e_value):
-            self._check_e_value(scale, grid.measure)
+            self._check_e_value(scale, grid.timing.measure)
             columns |= e_values(columns)
         table = pd.DataFrame(columns)
         times = _with_times(groups, grid)
@@ -222,6 +233,8 @@ class Effects(ABC):
         return labelled(table, groups, {"": first, " (reference)": second})
 
     def _check_e_value(self, scale: str, measure: str) -> None:
+        if measure == "odds":
+            raise CSModelsError("e_value needs a ratio of risks, which matched sets do not give.")
         if scale != "ratio" or measure == "hazard":
             remedy = "time= and scale='ratio'" if measure == "hazard" else "scale='ratio'"
             raise CSModelsError(
@@ -247,11 +260,14 @@ class Effects(ABC):
         among: Any = None,
         time: Any = None,
         measure: str | None = None,
+        start: float | None = None,
     ) -> ContrastResults:
         """Test that a `contrast` is the same in every subgroup of `by`, on its `scale`."""
         first = self._doses(a1, "a1")
         second = self._doses(a0, "a0")
-        groups, estimates, *_ = self._contrasts(first, second, (by, among), scale, time, measure)
+        groups, estimates, *_ = self._contrasts(
+            first, second, (by, among), scale, When(time, measure, start)
+        )
         if groups is None or len(groups) < 2:
             raise CSModelsError("heterogeneity_test needs two or more subgroups. Check by.")
         identity = np.eye(len(estimates.values) // len(groups))
@@ -273,26 +289,27 @@ class Effects(ABC):
         second: pd.DataFrame,
         who: tuple[Any, Any],
         scale: Any,
-        time: Any,
-        measure: Any,
+        when: When,
     ) -> tuple[pd.DataFrame | None, Estimates, Grid, str]:
         if len(first) != len(second) and 1 not in (len(first), len(second)):
             raise CSModelsError(
                 f"a1 has {len(first)} doses and a0 has {len(second)}. Give equally many, or one."
             )
         both = pd.DataFrame({n: [*first[n].tolist(), *second[n].tolist()] for n in first})
-        grid = Grid(self._spec, both, time, measure)
-        scale = read_scale(scale, grid.measure)
+        grid = Grid(self._spec, both, when)
+        _require_a_coefficient(self._spec, first, second, grid.timing)
+        scale = read_scale(scale, grid.timing.measure)
         groups, means = self._means(grid, *who)
         pairs = np.broadcast_arrays(np.arange(len(first)), len(first) + np.arange(len(second)))
         ones, others = (
             (np.arange(0, len(means.values), len(both))[:, None] + positions).ravel()
             for positions in pairs
         )
-        # Means of the log hazard already lie on the scale of their ratio.
+        # Means of the log hazard, or the log odds, already lie on the scale of their ratio.
+        is_relative = grid.timing.measure in RELATIVE_MEASURES
         return (
             groups,
-            contrasted(means, ones, others, "difference" if grid.measure == "hazard" else scale),
+            contrasted(means, ones, others, "difference" if is_relative else scale),
             grid,
             scale,
         )
@@ -315,11 +332,24 @@ def labelled(
 
 
 def _with_times(groups: pd.DataFrame | None, grid: Grid) -> pd.DataFrame | None:
-    if grid.times is None or len(grid.times) == 1:
+    times = grid.timing.times
+    if times is None or len(times) == 1:
         return groups
-    side_by_side({"time": grid.times}, grid.labels | ({} if groups is None else columns_of(groups)))
-    return _crossed(pd.DataFrame({"time": grid.times}), groups)
+    side_by_side({"time": times}, grid.labels | ({} if groups is None else columns_of(groups)))
+    return _crossed(pd.DataFrame({"time": times}), groups)
 
 
 def _crossed(doses: pd.DataFrame, groups: pd.DataFrame | None) -> pd.DataFrame:
     return doses if groups is None else groups.merge(doses, how="cross")[[*doses, *groups]]
+
+
+def _require_a_coefficient(
+    spec: ModelSpec, first: pd.DataFrame, second: pd.DataFrame, timing: Timing
+) -> None:
+    """Strata have baselines of their own, whose ratio changes over time."""
+    for name in set(spec.problem.outcome.strata_variables).intersection(first):
+        if timing.times is None and np.any(first[name].to_numpy() != second[name].to_numpy()):
+            raise CSModelsError(
+                f"{name!r} is in strata(), so its levels have no hazard ratio. Compare their "
+                f"risks, as in time=5, or give both doses the same {name!r}."
+            )

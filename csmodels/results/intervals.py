@@ -93,8 +93,12 @@ def simultaneous_alpha(estimates: Estimates, alpha: float) -> float:
     return min(float(2 * special.ndtr(-critical)), alpha)
 
 
+# These are known only against a reference dose. Each has its scales, with the default first.
+RELATIVE_MEASURES = {"hazard": ["ratio"], "odds": ["odds-ratio", "ratio"]}
+
+
 def read_scale(scale: Any, measure: str) -> str:
-    allowed = {"hazard": ["ratio"], "rmst": ["difference", "ratio"]}.get(measure, list(SCALES))
+    allowed = (RELATIVE_MEASURES | {"rmst": ["difference", "ratio"]}).get(measure, list(SCALES))
     return allowed[0] if scale is None else arguments.choice("scale", scale, allowed)
 
 

@@ -32,10 +32,12 @@ def means(
     groups = subgroups(results._spec, by, among)
     fit = results._fit
     _check_sizes(results, groups)
-    if question.times is not None:
-        timed = _over_time(results, question, question.times, groups)
-        extended = results._with_parameters_for(timed, (question.measure, *question.times))
-        timed.require_usable(extended.coefficients)
+    timing = question.timing
+    if timing.times is not None:
+        timed = _over_time(results, question, groups)
+        key = (timing.measure, timing.start, *timing.times)
+        extended = results._with_parameters_for(timed, key)
+        timed.settle(extended)
         for finding in timed.findings:
             warn(finding)
         return groups.labels, average(results, timed, groups.members, extended).estimates(
@@ -69,9 +71,7 @@ def average(
     return Average(problem, fit or results._fit, estimand, members, progress)
 
 
-def _over_time(
-    results: CSResults, question: Question, times: Array, groups: Subgroups
-) -> TimedEstimand:
+def _over_time(results: CSResults, question: Question, groups: Subgroups) -> TimedEstimand:
     spec = results._analysed_spec
     for name in groups.modifiers.keys() & [*variables_of(spec.offsets), spec.offset_column]:
         raise CSModelsError(
@@ -79,11 +79,15 @@ def _over_time(
             "value with among= instead."
         )
     settings = [
-        (given, question.estimand(spec.problem, results._fit.points, given))
+        (
+            [scenario.given(given) for scenario in question.scenarios],
+            question.estimand(spec.problem, results._fit.points, given),
+        )
         for given in one_by_one(groups.modifiers)
     ]
     members = np.ones(results.nobs, dtype=bool) if groups.codes is None else groups.codes >= 0
-    return spec.problem.outcome.over_time(spec.problem, settings, members, times, question.measure)
+    outcome = spec.problem.outcome.with_score(results._fit.score)
+    return outcome.over_time(spec.problem, settings, members, question.timing)
 
 
 def _check_sizes(results: CSResults, groups: Subgroups) -> None:

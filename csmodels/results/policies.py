@@ -2,51 +2,46 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from csmodels import arguments
-from csmodels.core.arrays import Array
 from csmodels.core.estimates import Estimates
 from csmodels.core.links import IDENTITY
 from csmodels.errors import CSModelsError, Finding, warn
-from csmodels.estimands.intervention import Intervention, Scenario
+from csmodels.estimands.estimand import Scenario, Timing
+from csmodels.estimands.intervention import Intervention
 from csmodels.estimands.slope import slope_step
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.spec import ModelSpec
 from csmodels.frames.columns import Column, one_by_one
-from csmodels.results.doses import EXTRAPOLATION, dose_columns, dose_rule, read_time
+from csmodels.results.doses import EXTRAPOLATION, When, dose_columns, dose_rule, read_timing
 from csmodels.results.effects import Question, labelled
 from csmodels.results.intervals import contrast_columns, contrasted, read_scale
 
 
 @dataclass(frozen=True)
 class _Scenarios:
-    each: list[Scenario]
-    measure: str = "mean"
-    times: Array | None = None
+    scenarios: list[Scenario]
+    timing: Timing
 
     def estimand(
         self, problem: Problem, points: int, modifiers: Mapping[str, Column]
     ) -> Intervention:
         given = one_by_one(modifiers)
-        scenarios = [
-            replace(scenario, settings={**scenario.settings, **values})
-            for values in given
-            for scenario in self.each
-        ]
-        link = problem.outcome.link if self.times is None else IDENTITY
+        scenarios = [scenario.given(values) for values in given for scenario in self.scenarios]
+        link = problem.outcome.link if self.timing.times is None else IDENTITY
         return Intervention(problem, scenarios, points, link)
 
     def labelled(
         self, columns: Any, groups: pd.DataFrame | None, doses: pd.DataFrame | None = None
     ) -> pd.DataFrame:
         table = pd.DataFrame(columns)
-        if self.times is not None and len(self.times) > 1:
-            times = self.times.repeat(len(self.each) - 1)
+        if self.timing.times is not None and len(self.timing.times) > 1:
+            times = self.timing.times.repeat(len(self.scenarios) - 1)
             table["time"] = np.tile(times, len(table) // len(times))
         return labelled(table, groups, {} if doses is None else {"": doses})
 
@@ -76,6 +71,7 @@ class Policies(ABC):
         alpha: float = 0.05,
         time: Any = None,
         measure: str | None = None,
+        start: float | None = None,
     ) -> pd.DataFrame:
         """Compare the mean outcome under a policy with that as it is.
 
@@ -92,7 +88,9 @@ class Policies(ABC):
         self._read("policy", dict.fromkeys(rules, 0))
         scale = read_scale(scale, "mean")
         checked = {name: dose_rule(self._spec, name, rule) for name, rule in rules.items()}
-        question = self._question([Scenario({}, {}), Scenario({}, {}, checked)], time, measure)
+        question = self._question(
+            [Scenario({}, {}), Scenario({}, {}, checked)], When(time, measure, start)
+        )
         groups, estimates = self._against_first(question, by, among, scale)
         return question.labelled(contrast_columns(estimates, scale, alpha), groups)
 
@@ -106,6 +104,7 @@ class Policies(ABC):
         alpha: float = 0.05,
         time: Any = None,
         measure: str | None = None,
+        start: float | None = None,
     ) -> pd.DataFrame:
         """Compare the mean outcome if everyone's dose rose by `amounts` with that as it is.
 
@@ -129,7 +128,7 @@ class Policies(ABC):
                     )
                 )
         moved = [Scenario({}, amount) for amount in frame.astype(float).to_dict("records")]
-        question = self._question([Scenario({}, {}), *moved], time, measure)
+        question = self._question([Scenario({}, {}), *moved], When(time, measure, start))
         groups, estimates = self._against_first(question, by, among, scale)
         return question.labelled(contrast_columns(estimates, scale, alpha), groups, frame)
 
@@ -142,6 +141,7 @@ class Policies(ABC):
         alpha: float = 0.05,
         time: Any = None,
         measure: str | None = None,
+        start: float | None = None,
     ) -> pd.DataFrame:
         """Average the mean outcome's slope in a continuous `exposure` over everyone's own dose.
 
@@ -156,7 +156,7 @@ class Policies(ABC):
         self._require_continuous("slope", name)
         step = slope_step(problem, name)
         pair = [Scenario({}, {name: sign * step}) for sign in (-1, 1)]
-        question = self._question(pair, time, measure)
+        question = self._question(pair, When(time, measure, start))
         groups, estimates = self._against_first(question, by, among, "difference")
         slopes = estimates.linear(np.eye(len(estimates.values)) / (2 * step))
         return question.labelled(contrast_columns(slopes, "difference", alpha), groups)
@@ -169,6 +169,7 @@ class Policies(ABC):
         among: Any = None,
         alpha: float = 0.05,
         time: Any = None,
+        start: float | None = None,
     ) -> pd.DataFrame:
         """Return the share of the mean outcome that would go if everyone had the dose `at`.
 
@@ -182,13 +183,13 @@ class Policies(ABC):
         frame = self._read("attributable_fraction", at)
         columns = dose_columns(self._spec, frame)
         doses = [Scenario(dose, {}) for dose in one_by_one(columns)]
-        question = self._question([Scenario({}, {}), *doses], time, None)
+        question = self._question([Scenario({}, {}), *doses], When(time, None, start))
         groups, estimates = self._against_first(question, by, among, "ratio", is_fraction=True)
         table = pd.DataFrame(contrast_columns(estimates, "ratio", alpha))
         table[["estimate", "ci_lower", "ci_upper"]] = (
             1 - table[["estimate", "ci_upper", "ci_lower"]].to_numpy()
         )
-        if self._spec.problem.recorded.offset is not None and question.times is None:
+        if self._spec.problem.recorded.offset is not None and question.timing.times is None:
             table.columns.name = (
                 f"share of the mean {self._spec.problem.outcome.name} at an offset of 0"
             )
@@ -202,14 +203,15 @@ class Policies(ABC):
             )
         return self._doses({} if values is None else values, action, is_whole=False)
 
-    def _question(self, scenarios: list[Scenario], time: Any, measure: Any) -> _Scenarios:
-        if time is None and "mean" not in self._spec.problem.outcome.measures:
+    def _question(self, scenarios: list[Scenario], when: When) -> _Scenarios:
+        outcome = self._spec.problem.outcome
+        if when.time is None and "mean" not in outcome.measures:
             raise CSModelsError(
-                "For a time to an event, this compares risks or restricted means, so it needs a "
+                outcome.refusal("time")
+                or "For a time to an event, this compares risks or restricted means, so it needs a "
                 "time, as in time=5."
             )
-        times, measure = read_time(self._spec, time, measure)
-        return _Scenarios(scenarios, measure, times)
+        return _Scenarios(scenarios, read_timing(self._spec, when))
 
     def _require_continuous(self, action: str, name: str) -> None:
         if name in self._spec.levels:
@@ -220,7 +222,7 @@ class Policies(ABC):
     def _against_first(
         self, question: _Scenarios, by: Any, among: Any, scale: str, is_fraction: bool = False
     ) -> tuple[pd.DataFrame | None, Estimates]:
-        scenarios = question.each
+        scenarios = question.scenarios
         groups, means = self._means(question, by, among)
         if is_fraction and not means.values.min() > 0:
             raise CSModelsError(

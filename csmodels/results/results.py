@@ -20,7 +20,7 @@ from csmodels.fitting.fit import COV_TYPES, Fit, Options, fit, nuisance_errors
 from csmodels.fitting.spec import ModelSpec
 from csmodels.progress import task
 from csmodels.results.diagnostics.overview import Diagnostics
-from csmodels.results.doses import Grid, dose_frame
+from csmodels.results.doses import Grid, When, dose_frame
 from csmodels.results.effects import Effects, Question
 from csmodels.results.inference import Inference
 from csmodels.results.means import means
@@ -297,6 +297,7 @@ class CSResults(Inference, Effects, Policies, Predictions):
         misclassified: Sequence[Any] | None = None,
         time: Any = None,
         measure: str | None = None,
+        start: float | None = None,
         progress: bool | None = None,
     ) -> Sensitivity:
         """Fit again under other amounts of error, listed in one of several ways.
@@ -325,7 +326,7 @@ class CSResults(Inference, Effects, Policies, Predictions):
             as it was fitted.
         misclassified : sequence, optional
             A list of values of the model's ``misclassified`` argument.
-        time, measure : optional
+        time, measure, start : optional
             For a Cox model, as in `dose_response`. Without either, the curves are hazard ratios.
         progress : bool, optional
             Show a progress bar if this is slow. By default, as in ``fit``.
@@ -342,7 +343,7 @@ class CSResults(Inference, Effects, Policies, Predictions):
             misclassified=misclassified,
         )
         with self._task("Sensitivity", progress):
-            return Sensitivity._over(self, levels, self._refit_grid(at, time, measure))
+            return Sensitivity._over(self, levels, self._refit_grid(at, When(time, measure, start)))
 
     def compare(
         self,
@@ -352,6 +353,7 @@ class CSResults(Inference, Effects, Policies, Predictions):
         rng: Any = None,
         time: Any = None,
         measure: str | None = None,
+        start: float | None = None,
         progress: bool | None = None,
     ) -> Comparison:
         """Fit the same model under each of the four corrections.
@@ -361,7 +363,7 @@ class CSResults(Inference, Effects, Policies, Predictions):
         """
         self._require_data("compare()")
         seed = self._options.seed if rng is None else arguments.seed(rng)
-        grid = self._refit_grid(at, time, measure)
+        grid = self._refit_grid(at, When(time, measure, start))
         with self._task("Comparing", progress):
             return Comparison._of(self, grid, arguments.count("n_draws", n_draws, 2), seed)
 
@@ -369,12 +371,12 @@ class CSResults(Inference, Effects, Policies, Predictions):
         shown = self._options.progress if progress is None else arguments.flag("progress", progress)
         return task(label, shown)
 
-    def _refit_grid(self, at: Any, time: Any, measure: Any) -> Grid:
+    def _refit_grid(self, at: Any, when: When) -> Grid:
         """With neither a time nor a measure, refits show the measure that needs no time."""
-        timeless = self._spec.problem.outcome.timeless_measure
-        if time is None and measure is None and timeless != "mean":
-            measure = timeless
-        return self._grid(at, time, measure)
+        outcome = self._spec.problem.outcome
+        if when.time is None and when.measure is None and len(outcome.measures) > 1:
+            when = when._replace(measure=outcome.timeless_measure)
+        return self._grid(at, when)
 
     def diagnostics(self, at: Any = None) -> Diagnostics:
         """Check the weights, the balance, both models and the influence of single rows.

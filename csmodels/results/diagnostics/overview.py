@@ -169,7 +169,8 @@ class Diagnostics(Summarised):
         shown["Goodness of fit of the outcome model"] = self.goodness_of_fit
         if self.proportional_hazards is not None:
             shown["Proportional hazards"] = self.proportional_hazards
-        shown["Most influential rows"] = self.influence.head(_SHOWN_ROWS)
+        if self.influence["distance"].any():
+            shown["Most influential rows"] = self.influence.head(_SHOWN_ROWS)
         if self.monte_carlo_error is not None:
             shown["Monte Carlo error"] = self.monte_carlo_error
         if self.balance.iloc[:, 2:].isna().to_numpy().any():
@@ -212,7 +213,8 @@ class Diagnostics(Summarised):
                     ),
                 )
             )
-        available.append(("influence", partial(plots.influence, self.influence)))
+        if self.influence["distance"].any():
+            available.append(("influence", partial(plots.influence, self.influence)))
         for name, value in self._shown_effects:
             assert self.schoenfeld is not None
             available.append(("hazards", partial(plots.schoenfeld, self.schoenfeld[name], value)))

@@ -85,11 +85,16 @@ def _risk_groups(solution: Solution, most: int = 10) -> Array:
 def influence(spec: ModelSpec, solution: Solution, working: Array) -> pd.DataFrame:
     design = spec.problem.design
     changes = design.basis.to_user @ working
+    names = design.names
+    if not names:
+        # Strata alone make the model, so no row moves a coefficient.
+        names = ("",)
+        changes = np.zeros((1, working.shape[1]))
     changes /= np.maximum(np.linalg.norm(changes, axis=1, keepdims=True), 1e-300)
     most = np.abs(changes).argmax(axis=0)
     columns = {
         "distance": np.einsum("in,in->n", np.linalg.pinv(working @ working.T) @ working, working),
-        "coefficient": np.array(design.names, dtype=object)[most],
+        "coefficient": np.array(names, dtype=object)[most],
         "change in SEs": np.take_along_axis(changes, most[None], axis=0)[0],
     }
     if spec.problem.weight_models:

@@ -76,7 +76,7 @@ class Comparison(Refits, Summarised):
             for estimate, se, status in frame[["estimate", "std_err", "status"]].to_numpy().tolist()
         ]
         table = frame.pivot(index="term", columns="correction", values="shown")
-        table = table.loc[frame["term"].unique(), list(self.results)].rename(
+        table = table.reindex(index=frame["term"].unique(), columns=list(self.results)).rename(
             columns={c.name: c.label for c in corrections}
         )
         fitted = next(refit.results for refit in self._refits if refit.results is not None)

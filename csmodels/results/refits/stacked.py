@@ -103,12 +103,18 @@ class Refits:
         return next(refit.curve for refit in self._refits if refit.curve is not None)._description
 
     def _timing(self, time: Any = None) -> dict[str, Any]:
-        """Return the ``time`` and ``measure`` arguments that repeat those of the curves."""
+        """Return the arguments about time that repeat those of the curves."""
         description = self._description
-        measure = None if description.get("measure", "mean") == "mean" else description["measure"]
+        measure = description.get("measure")
+        if len(self._original._spec.problem.outcome.measures) == 1:
+            measure = None
         if time is not None and measure == "hazard":
             measure = "risk"
-        return {"time": description.get("times") if time is None else time, "measure": measure}
+        return {
+            "time": description.get("times") if time is None else time,
+            "measure": measure,
+            "start": description.get("start"),
+        }
 
     def contrast(
         self, a1: Any, a0: Any, scale: str | None = None, *, alpha: float = 0.05, time: Any = None
