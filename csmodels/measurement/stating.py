@@ -170,6 +170,11 @@ def _correctable(spec: ModelSpec, problem: Problem) -> ModelSpec:
     spec = replace(spec, problem=problem)
     for name in categories_of(spec).keys() & {*problem.noisy, *_biased(spec)}:
         raise CSModelsError(f"{name!r} is in both me_cov and misclassified. Keep it in one.")
+    for name in set(problem.outcome.strata_variables).intersection(spec.inexact):
+        raise CSModelsError(
+            f"strata() cannot hold {name!r}, which is measured with error. Make it an ordinary "
+            "term."
+        )
     for design in problem.designs:
         problem.cohort.expansion(design)
     for model in problem.weight_models:

@@ -58,11 +58,11 @@ _PARAMETERS = """
     family : statsmodels family, optional
         With an identity, log, logit or probit link. Gaussian by default.
     score : {{"auto", "likelihood", "exact"}}
-        For the Binomial family with the logit link. ``"auto"`` uses the likelihood score where it
-        is valid, and otherwise the exact one.
+        For the Binomial family with the logit link, and for Cox's model. ``"auto"`` uses the
+        likelihood score where it is valid, and otherwise the exact one.
     ties : {{"efron", "breslow"}}, optional
         For Cox's model, whose left side is ``Surv(time, event)`` or ``Surv(start, stop, event)``,
-        and which may have ``strata(V)`` terms. Efron's by default.
+        with any ``competing=``, and which may have ``strata(V)`` terms. Efron's by default.
     weights : column name, Series or array, optional
         Sampling weights. Their scale changes nothing. Rows of weight 0 may hold NaN.
     groups, strata : column name, Series or array, optional

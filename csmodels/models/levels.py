@@ -228,7 +228,7 @@ def _varied_variables(spec: ModelSpec, variables: Any) -> tuple[str, ...]:
     named = dict.fromkeys((*problem.exposures, *spec.error_names))
     columns = problem.table.columns
     allowed = [n for n in named if n not in spec.levels and columns[n].is_numeric]
-    if variables is not None:
+    if variables is not None and allowed:
         chosen = variables if isinstance(variables, list | tuple) and variables else [variables]
         return tuple(arguments.choice("variables", name, allowed) for name in chosen)
     exposures = [name for name in allowed if name in problem.exposures]

@@ -1,24 +1,23 @@
 """From a model's arguments to a `ModelSpec`: the one place where data are read."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from csmodels.core.arrays import Array
-from csmodels.errors import CSModelsError, listing, warn
-from csmodels.fitting.problem import Problem
+from csmodels.errors import CSModelsError, warn
+from csmodels.fitting.problem import FurtherOutcome, Problem
 from csmodels.fitting.spec import Estimator, ModelSpec
 from csmodels.formula.absent import absent_values, named_values
 from csmodels.formula.atoms import AtomTable, not_rowwise
 from csmodels.formula.builder import AtomBuilder
-from csmodels.formula.design import Design, build_design, count_on_few_rows
+from csmodels.formula.design import build_design, count_on_few_rows
 from csmodels.formula.evaluate import (
     Evaluator,
     blaming,
-    categorical_column,
-    is_categorical,
     single_column,
 )
 from csmodels.formula.gaps import compared_columns, undefined_rows
@@ -33,7 +32,10 @@ from csmodels.measurement.binding import on_the_true_scale
 from csmodels.measurement.stating import default_bandwidths, with_error, with_misclassification
 from csmodels.models.dropout import donors, filled, seen_rows
 from csmodels.models.latent import bind_latent
+from csmodels.models.response import read_response
 from csmodels.models.roles import Roles
+from csmodels.models.sets import in_sets, read_matched, require_matched
+from csmodels.models.strata import strata_terms
 from csmodels.models.survival import is_survival, read_survival
 from csmodels.outcomes.families import read_family
 from csmodels.outcomes.glm import Regression
@@ -64,7 +66,16 @@ def specify(
     for name in roles.only_in_outcome:
         undefined[name] = np.zeros(len(frame), dtype=bool)
     _warn_of_misspelt_levels(factors, Evaluator(whole, scope, {}, learning=False))
-    selection = select_rows(frame, sampling, whole, undefined, roles.error.vectors)
+    select = partial(
+        select_rows, frame, columns=whole, undefined=undefined, vectors=roles.error.vectors
+    )
+    selection = complete = select(sampling)
+    is_matched = bool(strata_terms(roles, scope)) and not is_survival(roles, scope)
+    if is_matched:
+        require_matched(roles, estimator, read_family(family, score))
+    n_left_out = 0
+    if strata_terms(roles, scope):
+        selection, n_left_out = in_sets(roles, scope, selection, sampling, select, is_matched)
     row_index = selection.row_index
     columns = selection.columns
     vectors = selection.vectors
@@ -92,14 +103,15 @@ def specify(
     (left,) = roles.outcome.left
     coding = ""
     model: Outcome
+    further: tuple[FurtherOutcome, ...] = ()
     if is_survival(roles, table.scope):
-        if family is not None or score != "auto":
-            raise CSModelsError(
-                "Surv() fits Cox's model, which takes no family or score. Leave it out."
-            )
-        model, outcome = read_survival(roles, builder, row_index, ties)
+        if family is not None:
+            raise CSModelsError("Surv() fits Cox's model, which takes no family. Leave it out.")
+        model, outcome, further = read_survival(roles, builder, row_index, ties, score)
     elif ties is not None:
         raise CSModelsError("ties applies only to a Surv() outcome. Leave it out.")
+    elif is_matched:
+        model, outcome = read_matched(roles, builder, score, n_left_out)
     else:
         chosen = read_family(family, score)
         outcome, coding = _outcome(left, builder, seen)
@@ -108,7 +120,7 @@ def specify(
         chosen.check_outcome(left.label, outcome)
     design = model.design
     design.require_rowwise(table, roles.exposures)
-    levels = _discrete_levels(roles, design, table)
+    levels = _discrete_levels(roles, model, table)
     setting = Setting(row_index, builder, roles.propensity, roles.numerator, levels)
     weights = (roles.weight_source or Densities())._bind(setting)
     if roles.dropout is not None and seen is not None:
@@ -131,7 +143,7 @@ def specify(
     recorded = Cohort(Workspace(table), outcome, offset, relative, row_index.units()[0])
     spec = ModelSpec(
         estimator=estimator,
-        problem=Problem(recorded, steps, weights, model, roles.exposures),
+        problem=Problem(recorded, steps, weights, model, roles.exposures, further),
         row_index=row_index,
         # What predicts only dropping out may follow the exposure, so it is no confounder.
         variables=tuple(replace(roles, dropout=None).predictors),
@@ -145,7 +157,7 @@ def specify(
     spec = with_error(spec, roles.error)
     spec = spec.with_bandwidths(default_bandwidths(spec))
     for finding in (
-        *left_out(selection, whole, left.variables, compared_columns(left), not model.has_baseline),
+        *left_out(complete, whole, left.variables, compared_columns(left), not model.has_baseline),
         *two_phase_strata(
             row_index, sampling.weights, sampling.strata, left.label, recorded.response
         ),
@@ -182,35 +194,14 @@ def _offset(factor: Factor, builder: AtomBuilder) -> Array:
 def _outcome(left: Factor, builder: AtomBuilder, seen: Array | None) -> tuple[Array, str]:
     """Return the values, and for a binary outcome a phrase that says how they are coded."""
     if seen is None:
-        return _outcome_in(left, builder.evaluator)
+        return read_response(left, builder.evaluator)
     # A transform such as scale() must learn from real outcomes alone.
     table = builder.table
     columns = {name: column.take(seen) for name, column in table.columns.items()}
-    values, coding = _outcome_in(left, Evaluator(columns, table.scope, table.state, learning=True))
+    values, coding = read_response(
+        left, Evaluator(columns, table.scope, table.state, learning=True)
+    )
     return values[donors(seen)], coding
-
-
-def _outcome_in(left: Factor, evaluator: Evaluator) -> tuple[Array, str]:
-    if left.is_column:
-        column = evaluator.columns[left.variables[0]]
-    else:
-        with blaming(left.label):
-            value = evaluator.evaluate(left.source)
-            if not is_categorical(value):
-                return single_column(left, evaluator), ""
-            column = categorical_column(left.label, value, evaluator.n_rows)
-    if column.is_coded and len(column.levels) == 2:
-        name = left.variables[0]
-        name = name if name.isidentifier() else f"`{name}`"
-        raise CSModelsError(
-            f"The outcome {left.label!r} has the levels {listing(column.levels)}, so it is unclear "
-            f"which is the event. Say so, as in I({name} == {column.levels[1]!r}) ~ ..."
-        )
-    values = column.numbers("The outcome")
-    if column.kind == "boolean":
-        return values, "True is the event"
-    is_binary = column.has_two_values_at_most() and (values.min(), values.max()) == (0, 1)
-    return values, "1 is the event" if is_binary else ""
 
 
 def _refuse_damaged_numbers(roles: Roles, table: AtomTable) -> None:
@@ -221,14 +212,15 @@ def _refuse_damaged_numbers(roles: Roles, table: AtomTable) -> None:
             table.columns[name].numbers("The variable")
 
 
-def _discrete_levels(roles: Roles, design: Design, table: AtomTable) -> dict[str, tuple[Any, ...]]:
-    """An exposure is discrete if it is not a number, has two values, or enters as a factor."""
+def _discrete_levels(roles: Roles, model: Outcome, table: AtomTable) -> dict[str, tuple[Any, ...]]:
+    """An exposure is discrete if it is no number, has two values, or makes a factor or strata."""
     levels = {}
     for name in roles.exposures:
         column = table.columns[name]
-        atoms = (table.atoms[number] for number in design.basis.atoms)
+        atoms = (table.atoms[number] for number in model.design.basis.atoms)
         codings = [a.coding for a in atoms if a.coding is not None and a.variables == (name,)]
-        if not column.is_numeric or name in roles.confusions or column.has_two_values_at_most():
+        is_categories = name in (*roles.confusions, *model.strata_variables)
+        if not column.is_numeric or is_categories or column.has_two_values_at_most():
             levels[name] = column.factorised()[1]
         elif codings:
             observed = column.factorised()[1]

@@ -1,6 +1,7 @@
-"""Reading ``Surv()`` and ``strata()``."""
+"""Reading ``Surv()``."""
 
 import ast
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -10,18 +11,20 @@ import pandas as pd
 from csmodels import arguments
 from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError, listing
+from csmodels.fitting.problem import FurtherOutcome
 from csmodels.formula.atoms import AtomTable
 from csmodels.formula.builder import AtomBuilder
-from csmodels.formula.design import Design, build_design
-from csmodels.formula.evaluate import blaming, categorical_column, single_column
+from csmodels.formula.evaluate import blaming, single_column
 from csmodels.formula.scope import Scope
-from csmodels.formula.syntax import Factor, Product, columns_in, parse
+from csmodels.formula.syntax import Factor, columns_in
 from csmodels.formula.terms import variables_of
 from csmodels.frames.row_index import RowIndex
 from csmodels.models.look_ahead import refuse_look_ahead
 from csmodels.models.roles import Roles
+from csmodels.models.strata import SCORES, call_of, stratified
 from csmodels.outcomes.cox import Cox
-from csmodels.outcomes.risk_sets import slots_of
+from csmodels.outcomes.cox_score import PAIRWISE
+from csmodels.outcomes.risk_sets import STRATUM, slots_of
 from csmodels.outcomes.times import tied, unobserved_periods
 
 _SIGNATURES = {2: ("time", "event"), 3: ("start", "stop", "event")}
@@ -29,23 +32,17 @@ _SIGNATURES = {2: ("time", "event"), 3: ("start", "stop", "event")}
 _RARE_CODES = 0.02
 
 
-def _call(factor: Factor, name: str, scope: Scope) -> ast.Call | None:
-    """Return the factor as a call of `name`, unless it is none or the user defines that name."""
-    if not factor.source.startswith(f"{name}(") or name in scope.functions:
-        return None
-    node = parse(factor.source)
-    return node if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
-
-
 def is_survival(roles: Roles, scope: Scope) -> bool:
-    return _call(roles.outcome.left[0], "Surv", scope) is not None
+    return call_of(roles.outcome.left[0], "Surv", scope) is not None
 
 
 def read_survival(
-    roles: Roles, builder: AtomBuilder, row_index: RowIndex, ties: Any
-) -> tuple[Cox, Array]:
-    formula = roles.outcome
+    roles: Roles, builder: AtomBuilder, row_index: RowIndex, ties: Any, score: Any
+) -> tuple[Cox, Array, tuple[FurtherOutcome, ...]]:
+    """Return the model, its response, and the model for any competing event."""
     (left,) = roles.outcome.left
+    if arguments.choice("score", score, SCORES) == PAIRWISE and ties is not None:
+        raise CSModelsError("score='exact' needs no rule for ties. Leave ties out.")
     ties = arguments.choice("ties", "efron" if ties is None else ties, ("efron", "breslow"))
     if misrecorded := [name for name in left.variables if name in roles.confusions]:
         raise CSModelsError(
@@ -53,47 +50,54 @@ def read_survival(
             "event also changes the time at risk. Leave it out of misclassified."
         )
     with blaming(left.label):
-        surv_arguments = _parts(left, builder.table.scope)
-        start, stop, event = _read_times(surv_arguments, builder)
-    strata = [t for t in formula.terms if any(_call(f, "strata", builder.table.scope) for f in t)]
-    codes, names = _read_strata(strata, roles, builder)
-    rest = replace(formula, terms=tuple(t for t in formula.terms if t not in strata))
-    design, constants = build_design(rest.with_intercept(), builder).without_intercept()
-    outcome, times, slot_strata = slots_of(start, stop, event, codes)
-    ends = np.zeros(codes.max() + 1)
-    np.maximum.at(ends, codes, stop)
-    is_split = start is not None and _is_split(start, stop, event, row_index)
+        parts = _parts(left, builder.table.scope)
+        competitor = parts.pop("competing", None)
+        start, stop, event = _read_times(parts, builder)
+        competing = _read_competing(competitor, builder, event)
+    cox, outcome = stratified(Cox, roles, builder, start, stop, event)
+    is_split = start is not None and _is_split(start, stop, event | competing, row_index)
     if is_split and (roles.propensity or roles.error.is_relative):
         raise CSModelsError(
             "Some people have several rows, and a propensity model, Balance or a reliability would "
             "count each row as a person. Merge each person's rows, or use CSGFormula or "
             "KnownWeights with a stated error variance."
         )
-    refuse_look_ahead(roles, builder, surv_arguments, start, stop, outcome, times)
-    cox = Cox(
-        left.label,
-        design,
+    refuse_look_ahead(roles, builder, parts, start, stop, outcome, cox.times)
+    codes = outcome[STRATUM]
+    cox = replace(
+        cox,
         ties=ties,
-        times=times,
-        strata=slot_strata,
-        ends=ends,
-        constants=constants,
-        n_events=int(event.sum()),
-        stratified_by=names,
+        score=score,
         is_split=is_split,
-        anchors=_anchors(design, builder.table, codes) if len(ends) > 1 else None,
         unobserved=None if start is None or is_split else unobserved_periods(start, stop, codes),
-        other_codes=_other_codes(surv_arguments, builder.table, event),
-        entry_variables=surv_arguments["start"].variables if "start" in surv_arguments else (),
+        other_codes="" if competitor else _other_codes(parts, builder.table, event),
+        entry_variables=parts["start"].variables if "start" in parts else (),
+        n_competing=int(competing.sum()),
     )
-    return cox, outcome
+    if competitor is None:
+        return cox, outcome, ()
+    response, times, strata = slots_of(start, stop, competing, codes)
+    other = replace(
+        cox, name="the competing event", times=times, strata=strata, n_events=cox.n_competing
+    )
+    return cox, outcome, (FurtherOutcome(other, response),)
 
 
-def _anchors(design: Design, table: AtomTable, strata: Array) -> Array:
-    """Return the design in the first row of each stratum, by (column, stratum)."""
-    firsts = np.unique(strata, return_index=True)[1]
-    expansion = design.expansion(table.take(firsts), ())
-    return expansion.at(np.zeros((0, len(firsts))), slice(0, len(firsts)))
+def _read_competing(factor: Factor | None, builder: AtomBuilder, event: Array) -> Array:
+    if factor is None:
+        return np.zeros(len(event), dtype=bool)
+    competing = _read_event(factor, builder)
+    if n_both := int(np.sum(event & competing)):
+        raise CSModelsError(
+            f"{n_both:,} rows have both the event and the competing event. Only the first can end "
+            "the follow-up, as in Surv(time, cause == 1, competing=cause == 2). Mark just that one."
+        )
+    if not competing.any():
+        raise CSModelsError(
+            "There are no competing events in the analysed rows. Check their coding, or leave "
+            "competing out."
+        )
+    return competing
 
 
 def _other_codes(parts: dict[str, Factor], table: AtomTable, event: Array) -> str:
@@ -115,41 +119,31 @@ def _other_codes(parts: dict[str, Factor], table: AtomTable, event: Array) -> st
 def _code(value: Any) -> Any:
     if pd.isna(value):
         return "blank"
-    return int(value) if arguments.is_number(value) else value
+    return int(value) if arguments.is_number(value) and value % 1 == 0 else value
 
 
 def _parts(left: Factor, scope: Scope) -> dict[str, Factor]:
     """Name the arguments of ``Surv()``."""
-    call = _call(left, "Surv", scope)
+    call = call_of(left, "Surv", scope)
     assert call is not None
-    names = _SIGNATURES.get(len(call.args) + len(call.keywords), ())
+    optional = {"competing"}.intersection(keyword.arg for keyword in call.keywords)
+    names = _SIGNATURES.get(len(call.args) + len(call.keywords) - len(optional), ())
     from_r = {"time": "start", "time2": "stop"} if len(names) == 3 else {}
     given = dict(zip(names, call.args, strict=False))
     given |= {from_r.get(str(k.arg), str(k.arg)): k.value for k in call.keywords}
-    if not names or set(given) != set(names):
-        raise CSModelsError("Write Surv(time, event), or Surv(start, stop, event).")
+    if not names or set(given) != {*names, *optional}:
+        raise CSModelsError(
+            "Write Surv(time, event), or Surv(start, stop, event). Either may end in competing=."
+        )
     return {name: Factor(name, ast.unparse(node), columns_in(node)) for name, node in given.items()}
 
 
 def _read_times(
     parts: dict[str, Factor], builder: AtomBuilder
 ) -> tuple[Array | None, Array, Array]:
-    values = {}
-    for name, factor in parts.items():
-        if (
-            name == "event"
-            and factor.is_column
-            and builder.table.columns[factor.variables[0]].is_coded
-        ):
-            raise _event_codes(factor, builder.table.columns[factor.variables[0]].levels)
-        if factor.is_column:
-            values[name] = builder.table.columns[factor.variables[0]].numbers(f"The {name}")
-        else:
-            values[name] = single_column(factor, builder.evaluator)
-            builder.is_rowwise(factor)
-        if name == "event" and not np.isin(values[name], (0, 1)).all():
-            raise _event_codes(factor, np.unique(values[name]))
+    event = _read_event(parts["event"], builder)
     timing = [name for name in parts if name != "event"]
+    values = {name: _numbers(parts[name], builder) for name in timing}
     values.update(zip(timing, tied(np.array([values[name] for name in timing])), strict=True))
     for name in timing:
         if values[name].min() < 0:
@@ -165,53 +159,44 @@ def _read_times(
             f"The stop is at or before its start in {backwards:,} rows. Correct those, or leave "
             "out rows with no time at risk."
         )
-    if not values["event"].any():
+    if not event.any():
         raise CSModelsError(
             "There are no events in the analysed rows. Check their coding, and subset."
         )
-    return start, stop, values["event"] > 0
+    return start, stop, event
+
+
+def _numbers(factor: Factor, builder: AtomBuilder) -> Array:
+    if factor.is_column:
+        return builder.table.columns[factor.variables[0]].numbers(f"The {factor.label}")
+    values = single_column(factor, builder.evaluator)
+    builder.is_rowwise(factor)
+    return values
+
+
+def _read_event(factor: Factor, builder: AtomBuilder) -> Array:
+    # R's factor(status) has a level for each kind of event.
+    is_factor = re.match(r"(factor|as_factor|C)\(", factor.source) and factor.variables
+    if factor.is_column or is_factor:
+        column = builder.table.columns[factor.variables[0]]
+        if column.is_coded or is_factor:
+            raise _event_codes(factor, column.factorised()[1])
+    values = _numbers(factor, builder)
+    if not np.isin(values, (0, 1)).all():
+        raise _event_codes(factor, np.unique(values))
+    return np.asarray(values > 0)
 
 
 def _event_codes(factor: Factor, found: Any) -> CSModelsError:
     name = (*factor.variables, "status")[0]
-    value = listing(list(found)[-1:])
+    codes = [_code(code) for code in found]
+    example = f"Surv(time, {name} == {codes[-1]!r}); in R's 1/2 coding that is 2."
+    if len(codes) > 2:
+        example = f"Surv(time, {name} == {codes[1]!r}, competing={name} == {codes[2]!r})."
     return CSModelsError(
-        f"The event must be 0 or 1, or False or True, but holds {listing(found)}. Say which value "
-        f"is the event, as in Surv(time, {name} == {value}); in R's 1/2 coding that is 2. This "
-        "censors any competing event, which gives cause-specific hazard ratios, but risks that "
-        "are too high."
+        f"The event must be 0 or 1, or False or True, but holds {listing(codes)}. Say which value "
+        f"is the event, and which if any competes with it, as in {example}"
     )
-
-
-def _read_strata(
-    terms: list[Product], roles: Roles, builder: AtomBuilder
-) -> tuple[Array, tuple[str, ...]]:
-    n_rows = builder.evaluator.n_rows
-    names = tuple(variables_of(f for term in terms for f in term))
-    if any(len(term) > 1 for term in terms):
-        raise CSModelsError(
-            "strata() cannot be in an interaction. For an effect that differs between strata, "
-            "write A + A:C(V) + strata(V)."
-        )
-    for name in {*roles.exposures, *roles.error.names, *roles.confusions}.intersection(names):
-        raise CSModelsError(
-            f"strata() cannot hold {name!r}, which is an exposure or is measured with error. Make "
-            "it an ordinary term."
-        )
-    codes = np.zeros(n_rows, dtype=int)
-    for (factor,) in terms:
-        call = _call(factor, "strata", builder.table.scope)
-        with blaming(factor.label):
-            if call is None or call.keywords:
-                raise CSModelsError("It takes only variables, as in strata(V, W).")
-            for node in call.args:
-                variable_codes = categorical_column(
-                    factor.label, builder.evaluator.value(node), n_rows
-                ).factorised()[0]
-                codes = np.unique(
-                    codes * (variable_codes.max() + 1) + variable_codes, return_inverse=True
-                )[1]
-    return codes, names
 
 
 def _is_split(start: Array, stop: Array, event: Array, row_index: RowIndex) -> bool:

@@ -45,6 +45,7 @@ from csmodels.models.estimators import CSDR, CSIPW, CSGFormula
 from csmodels.outcomes.cox import Cox
 from csmodels.outcomes.families import Family
 from csmodels.outcomes.glm import Regression
+from csmodels.outcomes.matched import MatchedSets
 from csmodels.parts.cohort import Cohort
 from csmodels.parts.noise import Noise
 from csmodels.results.curves import DoseResponse
@@ -182,7 +183,12 @@ RECORDS = {
     "cox": Record(
         Cox,
         "name design ties times strata ends constants n_events stratified_by is_split "
-        "anchors unobserved other_codes entry_variables",
+        "anchors unobserved other_codes entry_variables score n_competing",
+    ),
+    "matched sets": Record(
+        MatchedSets,
+        "name design ties times strata ends constants n_events stratified_by anchors score "
+        "n_left_out",
     ),
     "family": Record(Family, "name link=link_name score"),
     "design": Record(Design, "formula names terms basis"),
