@@ -38,3 +38,16 @@ def solve(equations, start):
         "jackknife": np.linalg.solve(total - each, scores.T[:, :, None])[:, :, 0].T,
     }
     return theta, influences
+
+
+def errors_from_refits(estimates, data, step=1e-4):
+    """Standard errors from the derivatives of `estimates` in each of three clusters' weights.
+
+    `data` has the weights `w` and the clusters `id`. Every step is fitted again, so this covers
+    whatever was estimated on the way.
+    """
+    slopes = []
+    for cluster in range(2):
+        up, down = (data.w * (1 + h * (data.id == cluster)) for h in (step, -step))
+        slopes.append((estimates(data.assign(w=up)) - estimates(data.assign(w=down))) / (2 * step))
+    return np.linalg.norm([*slopes, -sum(slopes)], axis=0) * 1.5**0.5

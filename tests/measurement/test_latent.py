@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from brute_force import errors_from_refits
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
@@ -153,8 +154,7 @@ def test_standard_errors_are_the_derivatives_in_each_clusters_weight(formula, op
     if source == "stated":
         data["A"] += 3
 
-    def fit(weights):
-        weighted = data.assign(w=weights)
+    def fit(weighted):
         error = {"A": VARIANCE, "B": VARIANCE} if source == "two" else {"A": VARIANCE}
         if source == "replicates":
             error = csm.ErrorCovariance.from_replicates(
@@ -169,19 +169,10 @@ def test_standard_errors_are_the_derivatives_in_each_clusters_weight(formula, op
             csm.CSGFormula(formula, weighted, weights="w", groups="id", **arguments).fit()
         )
 
-    step = 1e-3
-    slopes = [
-        (
-            fit(data.w * (1 + step * (data.id == k)))[0]
-            - fit(data.w * (1 - step * (data.id == k)))[0]
-        )
-        / (2 * step)
-        for k in range(2)
-    ]
-    slopes.append(-sum(slopes))
+    expected = errors_from_refits(lambda weighted: fit(weighted)[0], data, 1e-3)
     # The validation's error variance has a divisor of its own, which is not differentiated.
     tolerance = 2e-2 if source == "validation" else 1e-3
-    assert_allclose(fit(data.w)[1], np.linalg.norm(slopes, axis=0) * 1.5**0.5, rtol=tolerance)
+    assert_allclose(fit(data)[1], expected, rtol=tolerance)
 
 
 @pytest.mark.parametrize(

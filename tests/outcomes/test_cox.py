@@ -196,7 +196,7 @@ def test_a_risk_set_that_sums_below_zero_gives_no_number():
         (FORMULA, {"time": DATA.time - 1}, {}, "negative"),
         ("Surv(time, entry, event) ~ A", {}, {}, "before its start"),
         (FORMULA, {"event": 0}, {}, "no events"),
-        (FORMULA, {"event": DATA.event + 1}, {}, r"event == 2.*competing"),
+        (FORMULA, {"event": DATA.event + 1}, {}, r"competes with it.*event == 2"),
         (FORMULA, {"event": DATA.g}, {}, "event == 'c'"),
         (FORMULA, {"time": pd.Timestamp("2020")}, {}, "days"),
         (FORMULA, {"L": DATA.event * (DATA.time < 0.1)}, {}, "separation: 'L'"),

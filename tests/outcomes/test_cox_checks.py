@@ -58,18 +58,20 @@ def matched(size, n=20_000):
 
 def test_small_strata():
     formula = "Surv(time, event) ~ A + strata(set)"
-    with pytest.warns(csm.CSModelsWarning, match="only about 3.*Merge the strata"):
-        biased = csm.CSGFormula(formula, matched(5), me_cov={"A": 0.49}).fit()
+    with pytest.warns(csm.CSModelsWarning, match="only about 3.*score='exact'"):
+        biased = csm.CSGFormula(formula, matched(5), me_cov={"A": 0.49}, score="likelihood").fit()
+    chosen = csm.CSGFormula(formula, matched(5), me_cov={"A": 0.49}).fit()
     assert biased.params["A"] > 0.58
     large = csm.CSGFormula(formula, matched(50), me_cov={"A": 0.49}).fit()
     exact = csm.CSGFormula(formula, matched(5).eval("A = true"), me_cov={"A": 0}).fit()
-    for results in (large, exact):
+    for results in (chosen, large, exact):
         assert abs(results.params["A"] - 0.5) < 3 * results.bse["A"]
 
 
 def test_pairs_with_no_root_are_blamed_on_the_strata():
-    with pytest.raises(csm.CSModelsError, match="Merge the strata"):
-        csm.CSGFormula("Surv(time, event) ~ A + strata(set)", matched(2), me_cov={"A": 0.49}).fit()
+    with pytest.raises(csm.CSModelsError, match="large risk sets: use score='exact'"):
+        formula = "Surv(time, event) ~ A + strata(set)"
+        csm.CSGFormula(formula, matched(2), me_cov={"A": 0.49}, score="likelihood").fit()
 
 
 def censored(by, n=10_000):
