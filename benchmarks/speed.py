@@ -206,6 +206,19 @@ def survival():
     print(f"| The same, in peak memory | | | {peak_memory(large) / peak_memory(small):.2f} |")
 
 
+def incidence():
+    def curve(n):
+        data = followed(n, 2)
+        data["cause"] = data["event"] * np.random.default_rng(1).choice([1, 2], n)
+        formula = "Surv(time, cause == 1, competing=cause == 2) ~ A + L0 + L1"
+        model = csm.CSGFormula(formula, data, me_cov={"A": 0.16})
+        return lambda: model.fit(progress=False).dose_response(DOSES, time=1).summary_frame()
+
+    large, small = curve(200_000), curve(20_000)
+    report("An incidence curve, 200,000 rows against 20,000", *medians(large, small, repeats=1))
+    print(f"| The same: peak memory at 200,000 | | | {peak_memory(large):.2f} GB |")
+
+
 def latent():
     """A four-column spline with 10 covariates, through a model for the true values."""
 
@@ -416,6 +429,7 @@ PARTS = {
         nonlinear,
         balance,
         survival,
+        incidence,
         latent,
         exposures,
         covariances,
