@@ -8,6 +8,7 @@ import numpy as np
 from csmodels.checks.confounding import numerator_terms, unweighted_exposures
 from csmodels.checks.context import QuickContext, SolvedContext
 from csmodels.checks.information import scarce_domain, scarce_levels
+from csmodels.checks.published import unsolvable_ends
 from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError, Finding
 from csmodels.fitting.fit import Fit
@@ -38,6 +39,7 @@ def checked(context: QuickContext, solution: Solution) -> tuple[Finding, ...]:
     solved = SolvedContext(spec, context.correction, context.fit, context.se, solution)
     with np.errstate(all="ignore"):
         findings = [finding for part in spec.problem.parts for finding in part.checks(solved)]
+        findings += unsolvable_ends(solved)
         if spec.estimator.is_weighted:
             findings += unweighted_exposures(solution, solved.rows)
             findings += numerator_terms(solution.problem, spec.estimator.is_doubly_robust)

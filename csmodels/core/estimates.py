@@ -187,6 +187,42 @@ class Tabulated(Estimates):
         return Tabulated(values, cov, self._df.min(initial=np.inf))
 
 
+class _Widened(Estimates):
+    """Estimates with further variance from outside the study, which costs no degrees of freedom.
+
+    `effects` are by (estimate, independent source).
+    """
+
+    def __init__(self, inner: Estimates, effects: Array) -> None:
+        self.values = inner.values
+        self._inner = inner
+        self._effects = effects
+
+    @property
+    def variance(self) -> Array:
+        return np.asarray(self._inner.variance + (self._effects**2).sum(axis=1))
+
+    @property
+    def df(self) -> Array:
+        return self._inner.df
+
+    def effective_df(self, n_units: int) -> Array:
+        return self._inner.effective_df(n_units)
+
+    def cov(self) -> Array:
+        return np.asarray(self._inner.cov() + self._effects @ self._effects.T)
+
+    def cov_df(self) -> float:
+        return self._inner.cov_df()
+
+    def mapped(self, function: Map) -> Estimates:
+        return _Widened(self._inner.mapped(function), function(self.values)[1](self._effects))
+
+
+def widened(estimates: Estimates, effects: Array | None) -> Estimates:
+    return estimates if effects is None else _Widened(estimates, effects)
+
+
 class Pooled(Estimates):
     """Rubin's rules, with Barnard and Rubin's degrees of freedom.
 

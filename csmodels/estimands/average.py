@@ -11,7 +11,7 @@ import numpy as np
 
 from csmodels.core.arrays import Array, dot, length, summed
 from csmodels.core.covariance import FULL_LEVERAGE, inflation
-from csmodels.core.estimates import Influenced, from_influence, from_replicates
+from csmodels.core.estimates import Estimates, from_influence, from_replicates, widened
 from csmodels.core.stack import Stack
 from csmodels.core.units import Batch
 from csmodels.errors import CSModelsError, NoSolutionError
@@ -19,6 +19,7 @@ from csmodels.estimands.estimand import Estimand
 from csmodels.estimands.over_true_values import over_true_values
 from csmodels.fitting.fit import Fit
 from csmodels.fitting.problem import Problem
+from csmodels.fitting.published import effects
 from csmodels.parts.cohort import Cohort
 from csmodels.progress import task, tracked_later
 
@@ -68,11 +69,11 @@ class Average:
             totals, sums, gradient = summed(map(in_rows, cohort.blocks(self._width)))
             return totals, sums / totals[:, None], gradient
 
-    def estimates(self, cov_type: str) -> Influenced:
+    def estimates(self, cov_type: str) -> Estimates:
         with task("Averaging", self._progress):
             return self._estimates(cov_type)
 
-    def _estimates(self, cov_type: str) -> Influenced:
+    def _estimates(self, cov_type: str) -> Estimates:
         fit = self._fit
         units = self._cohort.units
         totals, means, gradient = self.means(
@@ -102,7 +103,14 @@ class Average:
             for batch in tracked_later(batches, len(batches), "Standard errors", self._progress):
                 yield batch.units, self._influence(batch, cov_type)
 
-        return from_influence(units, cov_type, means.ravel(), stream)
+        estimates = from_influence(units, cov_type, means.ravel(), stream)
+        return widened(estimates, effects(self._problem, self._means_nearby))
+
+    def _means_nearby(self, problem: Problem, errors: Array) -> Array:
+        """The means once the published values have moved by so many standard errors."""
+        assert self._fit.published is not None
+        coefficients = self._fit.coefficients + self._fit.published @ errors
+        return self.means(problem.cohort, coefficients)[1].ravel()
 
     def _scores(self, cohort: Cohort, rows: slice, steps: Array | None = None) -> Array:
         """Return the scores s (m − η), indexed by (subgroup, estimate, row).

@@ -2,7 +2,7 @@
 
 import itertools
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
@@ -11,9 +11,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from csmodels.core.arrays import Array
+from csmodels.core.nodes import uniforms
 from csmodels.errors import CSModelsError, NoSolutionError
 from csmodels.fitting.problem import Problem
 from csmodels.parallel import each
+from csmodels.parts.published import Values
 from csmodels.progress import tracked
 
 _REPLICATES_PER_TASK = 20
@@ -33,12 +35,17 @@ class BootstrapDraws:
     first_failure: str
 
     def problems(self, problem: Problem) -> Iterator[Problem]:
-        counts = tracked(_counts(problem, self.seed, self.numbers), len(self.numbers), "Bootstrap")
-        return map(problem.resampled, counts)
+        drawn = tracked(_draws(problem, self.seed, self.numbers), len(self.numbers), "Bootstrap")
+        return itertools.starmap(problem.resampled, drawn)
 
 
-def _counts(problem: Problem, seed: int, numbers: Iterable[int]) -> Iterator[Array]:
-    return problem.recorded.units.resamples([seed, 0, 0, int(number)] for number in numbers)
+def _draws(problem: Problem, seed: int, numbers: Collection[int]) -> Iterator[tuple[Array, Values]]:
+    """Yield how much each row counts in each replicate, and what each published value is."""
+    uses = problem.published
+    resamples = problem.recorded.units.resamples([seed, 0, 0, int(number)] for number in numbers)
+    for number, counts in zip(numbers, resamples, strict=True):
+        chances = uniforms([seed, 0, 1, int(number)], len(uses)) if uses else ()
+        yield counts, {use.published: use.drawn(u) for use, u in zip(uses, chances, strict=True)}
 
 
 def _run(
@@ -49,9 +56,9 @@ def _run(
     # Workers must not compete for cores. The limit applies to a whole process, so it is not set
     # in the user's own.
     with nullcontext() if os.getpid() == parent else threadpool_limits(1):
-        for counts in _counts(problem, seed, numbers):
+        for drawn in _draws(problem, seed, numbers):
             try:
-                outcomes.append(fit(problem.resampled(counts)))
+                outcomes.append(fit(problem.resampled(*drawn)))
             except CSModelsError as error:
                 outcomes.append(str(error))
     return outcomes

@@ -10,12 +10,13 @@ import numpy as np
 from scipy import linalg
 
 from csmodels.core.arrays import Array
-from csmodels.core.estimates import Estimates, Tabulated, from_influence, from_replicates
+from csmodels.core.estimates import Estimates, Tabulated, from_influence, from_replicates, widened
 from csmodels.core.units import SamplingUnits
 from csmodels.errors import CSModelsError, Finding, NoSolutionError
 from csmodels.fitting.bootstrap import BootstrapDraws, bootstrap
 from csmodels.fitting.correction import Correction
 from csmodels.fitting.problem import Problem
+from csmodels.fitting.published import effects
 from csmodels.fitting.solve import Controls, Solution
 from csmodels.fitting.solved import Solved
 from csmodels.parts.gram import TooMuchError
@@ -53,6 +54,7 @@ class Fit:
     measurement, and a column for each unit. A bootstrap has `bootstrap_draws` instead, and a fit
     whose rows were removed has only `cov`. `findings` arose in solving, and `checked` in
     testing the model's assumptions. `baselines` are those of outcome models that are kept together.
+    `published` has the effect on the coefficients of one standard error of each published value.
     """
 
     coefficients: Array
@@ -66,12 +68,16 @@ class Fit:
     cov: Array | None = None
     checked: tuple[Finding, ...] = ()
     baselines: tuple[Array, ...] = ()
+    published: Array | None = None
 
     def estimates(self, units: SamplingUnits, cov_type: str) -> Estimates:
-        if self.cov is not None:
-            return Tabulated(self.coefficients, self.cov, units.design_df)
         if self.bootstrap_draws is not None:
             return from_replicates(units, self.coefficients, self.bootstrap_draws.coefficients)
+        return widened(self._from_sampling(units, cov_type), self.published)
+
+    def _from_sampling(self, units: SamplingUnits, cov_type: str) -> Estimates:
+        if self.cov is not None:
+            return Tabulated(self.coefficients, self.cov, units.design_df)
         assert self.influence is not None
         on_coefficients = self.influence[: len(self.coefficients)]
         return from_influence(units, cov_type, self.coefficients, on_coefficients)
@@ -79,7 +85,7 @@ class Fit:
     def without_rows(self, units: SamplingUnits, cov_type: str) -> Fit:
         if self.influence is None or cov_type == "jackknife":
             return replace(self, ip_weights=None)
-        cov = self.estimates(units, cov_type).cov()
+        cov = self._from_sampling(units, cov_type).cov()
         return replace(self, ip_weights=None, influence=None, cov=cov)
 
 
@@ -110,11 +116,18 @@ def fit(problem: Problem, options: Options) -> tuple[Fit, Solution]:
     findings = list(solution.findings)
     influence = None
     bootstrap_draws = None
-    if options.cov_type == "bootstrap":
+    refit = partial(_coefficients, options=replace(options, start=function.coefficients))
+    published = None
+    if solved.problem.published:
         fixed = solution.with_scores_fixed(solved.problem)
-        refit = partial(_coefficients, options=replace(options, start=function.coefficients))
+        published = effects(fixed, lambda moved, _: refit(moved))
+    if options.cov_type == "bootstrap":
         bootstrap_draws = bootstrap(
-            fixed, refit, options.n_boot, options.resample_seed, options.n_jobs
+            solution.with_scores_fixed(solved.problem),
+            refit,
+            options.n_boot,
+            options.resample_seed,
+            options.n_jobs,
         )
         coefficients = solved.coefficients()
         if bootstrap_draws.n_failed:
@@ -153,6 +166,7 @@ def fit(problem: Problem, options: Options) -> tuple[Fit, Solution]:
         bootstrap_draws,
         tuple(findings),
         baselines=solution.baselines,
+        published=published,
     )
     return fitted, solution
 
@@ -167,14 +181,18 @@ def nuisance_errors(problem: Problem, options: Options, fitted: Fit) -> Array:
         return np.zeros(0)
     values = np.array(list(fitted.nuisance.values()))
     units = problem.recorded.units
+
+    def refitted(other: Problem) -> Array:
+        return np.concatenate([block.values for block in correct(other, options).nuisance()])
+
     if fitted.bootstrap_draws is not None:
         drawn = []
         for resampled in fitted.bootstrap_draws.problems(problem):
             with contextlib.suppress(NoSolutionError):
-                refitted = correct(resampled, options).nuisance()
-                drawn.append(np.concatenate([block.values for block in refitted]))
+                drawn.append(refitted(resampled))
         return from_replicates(units, values, np.array(drawn)).se
     linearisation = problem.linearisation(solved.equations, solved.base)
     influence = linearisation.influence(options.cov_type, [block.key for block in named])
     influence = linalg.block_diag(*(block.to_user for block in named)) @ influence
-    return from_influence(units, options.cov_type, values, influence).se
+    estimates = from_influence(units, options.cov_type, values, influence)
+    return widened(estimates, effects(problem, lambda moved, _: refitted(moved))).se

@@ -17,6 +17,7 @@ from csmodels.parts.cohort import Cohort
 from csmodels.parts.measurement import Chained, Measurement, Perturbation, RowEquations
 from csmodels.parts.outcome import Outcome
 from csmodels.parts.part import Part
+from csmodels.parts.published import Published, Use, Values
 from csmodels.parts.weight import WeightModel, density_models
 
 
@@ -71,12 +72,6 @@ class Problem:
         """Mark the recorded rows that have an outcome. The others hold a stand-in, of weight 0."""
         masks = (model.seen for model in self.weight_models if model.seen is not None)
         return next(masks, np.ones(self.recorded.n_rows, dtype=bool))
-
-    @property
-    def observed_response(self) -> Array:
-        seen = self.seen
-        response = self.recorded.response
-        return response if seen.all() else np.where(seen, response, np.nan)
 
     @property
     def advice(self) -> str:
@@ -144,12 +139,24 @@ class Problem:
         stack = Stack(chained, cohort.n_rows, self._source_equations())
         return Linearisation(stack, cohort.units)
 
-    def resampled(self, counts: Array) -> Problem:
+    @property
+    def published(self) -> list[Use]:
+        """The first use of each published value."""
+        firsts: dict[Published, Use] = {}
+        for use in (use for step in self.measurement for use in step.uses()):
+            firsts.setdefault(use.published, use)
+        return list(firsts.values())
+
+    def at(self, use: Use, value: float) -> Problem:
+        steps = tuple(step.at({use.published: value}) for step in self.measurement)
+        return replace(self, measurement=steps)
+
+    def resampled(self, counts: Array, values: Values) -> Problem:
         """Return a bootstrap replicate, in which each row and outside unit counts so many times."""
         weights = self.recorded.sampling_weights * counts[: self.recorded.n_rows]
         if not weights.any():
             raise NoSolutionError("It drew no cluster that has an analysed row.")
-        measurement = tuple(step.resampled(counts) for step in self.measurement)
+        measurement = tuple(step.resampled(counts).at(values) for step in self.measurement)
         return replace(
             self, recorded=replace(self.recorded, sampling_weights=weights), measurement=measurement
         )

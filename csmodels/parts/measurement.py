@@ -14,6 +14,7 @@ from csmodels.errors import Finding
 from csmodels.parts.cohort import Cohort
 from csmodels.parts.gram import TooMuchError
 from csmodels.parts.part import Part
+from csmodels.parts.published import Use, Values
 
 if TYPE_CHECKING:
     from csmodels.fitting.spec import ModelSpec
@@ -99,6 +100,14 @@ class Measurement(Part, ABC):
 
     def resampled(self, counts: Array) -> Measurement:
         """Estimate this step again, counting each recorded row and outside unit `counts` times."""
+        return self
+
+    def uses(self) -> tuple[Use, ...]:
+        """List where it holds a published value that is uncertain."""
+        return ()
+
+    def at(self, values: Values) -> Measurement:
+        """Return this step with some published values set, and from then on taken as certain."""
         return self
 
     def varied(self, variation: Variation, spec: ModelSpec) -> Measurement:

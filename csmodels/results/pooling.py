@@ -125,6 +125,10 @@ class PooledResults(Inference, Effects, Policies):
     def _report(self, alpha: float) -> Report:
         first = self.results[0]
         facts = description.facts_of(first._spec, first._options, first._fit)
+        facts |= {
+            label: text.partition(";")[0] + "; its uncertainty is counted once"
+            for label, text in first._row_facts().get("published", {}).items()
+        }
         facts["Imputations"] = f"{len(self.results)}, by Rubin's rules with Barnard-Rubin df"
         table = self._coefficient_table(alpha).assign(FMI=self.frac_miss_info)
         notes = [*map(str, _differences(self.results)), *_distinct_notes(self.results)]

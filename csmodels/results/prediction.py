@@ -91,7 +91,9 @@ class Predictions(ABC):
         if reason := self._spec.problem.outcome.refusal("resid"):
             raise NotOfferedError(reason)
         fitted = self.predict()
-        return self._spec.row_index.labelled(self._spec.problem.observed_response) - fitted
+        spec = self._analysed_spec
+        outcome = np.where(spec.problem.seen, spec.by_row.outcome, np.nan)
+        return spec.row_index.labelled(outcome) - fitted
 
     resid_response = resid
 

@@ -246,6 +246,9 @@ class CSResults(Inference, Effects, Policies, Predictions):
         return {
             "findings": findings,
             "events": spec.problem.outcome.count_events(spec),
+            "published": description.published_facts(
+                self._analysed_spec, self._fit, self._coefficients.variance
+            ),
             "seen": int(spec.problem.seen.sum()),
             "effective size": description.effective_sample_size(spec, self._fit),
             "error": description.error_table(spec).to_dict(),
@@ -254,6 +257,7 @@ class CSResults(Inference, Effects, Policies, Predictions):
     def _report(self, alpha: float) -> Report:
         row_facts = self._row_facts()
         facts = description.facts_of(self._spec, self._options, self._fit)
+        facts |= row_facts.get("published", {})
         events = row_facts.get("events")
         if events is not None:
             facts["Events"] = f"{events:,} of {row_facts.get('seen', self.nobs):,} rows"
@@ -306,8 +310,9 @@ class CSResults(Inference, Effects, Policies, Predictions):
         ----------
         error_fraction : sequence of float, optional
             Error variances, as fractions of the unweighted variance among the analysed rows.
-            By default 0, 1/8, 3/16 and 1/4. Error correlations are kept, and every error is taken
-            as known.
+            By default 0, 1/8, 3/16 and 1/4, unless the model has `Published` values: then the
+            levels span the interval of each in turn. Error correlations are kept, and every error
+            is taken as known.
         at : mapping or DataFrame, optional
             The doses, as in `dose_response`.
         reliability : sequence of float, optional

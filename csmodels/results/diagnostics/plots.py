@@ -185,13 +185,16 @@ def _leverage(name: str, table: pd.DataFrame, ax: Axes) -> None:
 def bland_altman(name: str, pair: pd.DataFrame, ax: Axes) -> None:
     """Against a true value, the difference is plotted on that, and not on the mean."""
     reading, reference = (pair[column] for column in pair)
-    level = reference if "true" in pair else (reading + reference) / 2
+    is_true = "true" in pair.columns[1]
+    level = reference if is_true else (reading + reference) / 2
     gaps = reading - reference
     _scatter(ax, level, gaps)
     ax.axhline(gaps.mean(), color="black", linewidth=1)
     for side in (-1.96, 1.96):
         ax.axhline(gaps.mean() + side * gaps.std(), color="black", linewidth=1, linestyle="--")
-    ax.set(title="Bland-Altman", xlabel=f"{'True' if 'true' in pair else 'Mean'} {name}")
+    ax.set(
+        title="Bland-Altman", xlabel=f"{pair.columns[1].capitalize() if is_true else 'Mean'} {name}"
+    )
     ax.set_ylabel(" − ".join(pair).capitalize())
 
 

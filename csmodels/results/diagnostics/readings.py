@@ -32,7 +32,8 @@ class ErrorDiagnostics(Summarised):
     checks : DataFrame
         For each variable, measures that are 0 under classical normal error, with p-values.
     pairs : dict of DataFrame
-        For each variable, each person's measured and true values, or first two readings.
+        For each variable, each person's measured and true values, or first two readings. With a
+        noisy reference, it is the true value that this leads one to expect.
     """
 
     estimates: pd.DataFrame

@@ -79,7 +79,7 @@ class Sensitivity(Refits, Summarised):
 
     @property
     def _is_over_reliability(self) -> bool:
-        return "reliability" in self._refits[0].labels
+        return next(iter(self._refits[0].labels)) == "reliability"
 
     def _by_rising_error(self, table: pd.DataFrame) -> pd.DataFrame:
         solved = table[table["status"] == "ok"]

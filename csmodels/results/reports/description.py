@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from csmodels.checks.cautions import effective_size
+from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError, Finding
 from csmodels.fitting.fit import Fit, Options
 from csmodels.fitting.spec import ModelSpec
@@ -75,6 +76,25 @@ def _sample_facts(spec: ModelSpec, options: Options, fit: Fit) -> dict[str, str]
     if fit.bootstrap_draws is not None:
         covariance += f", {options.n_boot:,} replicates, {fit.bootstrap_draws.n_failed} failed"
     facts["Covariance"] = covariance
+    return facts
+
+
+def published_facts(spec: ModelSpec, fit: Fit, variances: Array) -> dict[str, str]:
+    """Give each published value's interval, and its share of an exposure's standard error."""
+    problem = spec.problem
+    design = problem.design
+    moving = design.terms_involving(problem.table, problem.exposures)
+    columns = [j for t in design.terms if t.name in moving for j in range(t.start, t.stop)]
+    facts = {}
+    for position, use in enumerate(problem.published):
+        low, high = use.interval
+        text = f"{use.value:.4g} (95% interval {low:.3g} to {high:.3g})"
+        if columns and fit.published is not None:
+            effects = (design.basis.to_user @ fit.published[:, position])[columns]
+            shares = 1 - np.sqrt(np.maximum(1 - effects**2 / variances[columns], 0))
+            name = design.names[columns[int(shares.argmax())]]
+            text += f"; it supplies {shares.max():.0%} of the standard error of {name}"
+        facts[f"Published {use.label}"] = text
     return facts
 
 
