@@ -10,6 +10,7 @@ from csmodels.measurement.misclassification import Misclassification
 from csmodels.models.error_covariance import ErrorCovariance
 from csmodels.models.estimators import CSDR, CSIPW, CSGFormula
 from csmodels.models.latent import Latent
+from csmodels.parts.published import Published
 from csmodels.results.pooling import pool
 from csmodels.weights.balance import Balance
 from csmodels.weights.known import KnownWeights
@@ -27,6 +28,7 @@ __all__ = [
     "KnownWeights",
     "Latent",
     "Misclassification",
+    "Published",
     "datasets",
     "pool",
     "simulation",

@@ -157,7 +157,7 @@ def require_finite_column(column: Column) -> Column:
 
 def _vector(column: Column, argument: str) -> Array:
     values = require_finite_column(column).without_unused_levels().numbers(f"The {argument} column")
-    if argument != "offset" and values.min() < 0:
+    if not argument.startswith(("offset", "intercept")) and values.min() < 0:
         raise CSModelsError(
             f"{argument} must not be negative, but {column.name!r} is negative in "
             f"{(values < 0).sum():,} rows, down to {values.min():g}. Correct those values."

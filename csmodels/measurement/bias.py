@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,9 +20,10 @@ from csmodels.measurement.classical import entry_perturbation
 from csmodels.measurement.linear_system import LinearSystem
 from csmodels.measurement.readings.matching import Match
 from csmodels.measurement.readings.regression import Bias
-from csmodels.measurement.stated import StatedError
+from csmodels.measurement.stated import LEAST_SLOPE, StatedError
 from csmodels.parts.cohort import Cohort
 from csmodels.parts.measurement import Measurement, Perturbation, Variation
+from csmodels.parts.published import Use, Values, left_after
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,8 @@ class LinearBias(Measurement):
 
     `values` are γ and then θ. An earlier step gave the error its size at θ = `base_slope`. `system`
     may leave θ out; `to_user` takes what it estimates to the parameters in `names`. A step that
-    only puts in true values has no `description`.
+    only puts in true values has no `description`. If the variable `is_outcome`, no more is needed,
+    as every score is linear in that.
     """
 
     name: str
@@ -48,6 +49,8 @@ class LinearBias(Measurement):
     names: tuple[str, ...] = ()
     to_user: Array | None = None
     description: str = ""
+    published: tuple[Use, ...] = ()
+    is_outcome: bool = False
 
     def describe(self, spec: ModelSpec, fit: Fit) -> dict[str, str]:
         return describe_bias(self.name, self.description) if self.description else {}
@@ -60,15 +63,33 @@ class LinearBias(Measurement):
 
     def varied(self, variation: Variation, spec: ModelSpec) -> LinearBias:
         """Whatever is varied, the bias is taken as known from then on."""
+        known = replace(self, system=None, published=())
         if variation.quantity == "error fraction":
             # The new error is on the true scale already.
-            return replace(self, system=None, base_slope=self.values[-1])
+            return replace(known, base_slope=self.values[-1])
         if self.name not in variation.variables:
-            return replace(self, system=None)
+            return known
         recorded = spec.problem.recorded
-        return self._with_slope(
+        return known._with_slope(
             variation.value, recorded.table.columns[self.name], recorded.sampling_weights
         )
+
+    def uses(self) -> tuple[Use, ...]:
+        return self.published
+
+    def at(self, values: Values) -> LinearBias:
+        line = self.values.copy()
+        for use in (use for use in self.published if use.published in values):
+            value = values[use.published]
+            if use.detail is None:
+                line[-1 if use.quantity == "bias slope" else 0] = value
+            else:
+                # A reference's variance changes one entry of the regression's normal equations.
+                change = use.detail * (value - use.value)
+                line += change * line[-1] / (1 - change[-1])
+            if not line[-1] / self.base_slope > LEAST_SLOPE:
+                raise NoSolutionError(f"A {use.label} of {value:.3g} leaves no usable bias slope.")
+        return replace(self, values=line, published=left_after(self.published, values))
 
     def corrected(self, column: Column) -> Column:
         values = (column.values - self.origin) / self.unit - self.values[:-1] @ self.terms
@@ -77,11 +98,23 @@ class LinearBias(Measurement):
         return Column(self.name, "number", values)
 
     def applied(self, cohort: Cohort) -> Cohort:
-        table = cohort.table.with_columns(
-            {self.name: self.corrected(cohort.table.columns[self.name])}
-        )
         noise = cohort.noise.rescaled(self.name, self.base_slope / self.values[-1])
-        return replace(cohort.with_table(table), noise=noise)
+        column = self.corrected(cohort.table.columns[self.name])
+        return replace(self._holding(cohort, column), noise=noise)
+
+    def _holding(self, cohort: Cohort, column: Column) -> Cohort:
+        cohort = cohort.with_table(cohort.table.with_columns({self.name: column}))
+        return replace(cohort, outcome=column.values) if self.is_outcome else cohort
+
+    def _shifted(self, cohort: Cohort, step: Any) -> Cohort:
+        """Move the variable by `step` standard units.
+
+        The column itself is replaced, because a variable with a bias but no error may be in terms
+        of any form.
+        """
+        column = cohort.table.columns[self.name]
+        values = column.values + step * cohort.table.scales([self.name])
+        return self._holding(cohort, replace(column, values=values))
 
     def equations(self, cohort: Cohort) -> list[Equations]:
         return [] if self.system is None else [self.system.equations(self._key, cohort)]
@@ -102,7 +135,7 @@ class LinearBias(Measurement):
             both = np.vstack([self.terms[:, people], values[rows]])
             return {self._key: both[:size] * is_measured / -(slope * scale)}
 
-        yield Perturbation((name,), partial(_shifted, name), rates)
+        yield Perturbation((name,), self._shifted, rates)
         if size == len(self.values) and name in noise.variables:
             position = noise.variables.index(name)
             for other in np.flatnonzero(noise.cov[position]).tolist():
@@ -156,17 +189,6 @@ def describe_bias(name: str, description: str) -> dict[str, str]:
     return {f"Bias of {name}": description, "Scale": scale}
 
 
-def _shifted(name: str, cohort: Cohort, step: Any) -> Cohort:
-    """Move the variable by `step` standard units.
-
-    The column itself is replaced, because a variable with a bias but no error may be in terms of
-    any form.
-    """
-    column = cohort.table.columns[name]
-    moved = replace(column, values=column.values + step * cohort.table.scales([name]))
-    return cohort.with_table(cohort.table.with_columns({name: moved}))
-
-
 def no_bias(name: str) -> LinearBias:
     return LinearBias(name, 0.0, 1.0, np.zeros((0, 1)), np.ones(1), 1.0)
 
@@ -190,7 +212,10 @@ def bias_steps(
         if matched is None:
             if bias is not None:
                 values = np.append(bias.coefficients, bias.slope)
-                yield replace(step, terms=np.ones((1, 1)), values=values, base_slope=bias.slope)
+                terms = np.ones((1, 1))
+                if bias.by_row is not None:
+                    terms = row_index.column(bias.by_row, "intercept").numbers("The column")[None]
+                yield replace(step, terms=terms, values=values, base_slope=bias.slope)
             continue
         origin = matched.origins[j]
         unit = matched.scales[j]

@@ -8,7 +8,7 @@ import numpy as np
 
 from csmodels.core.arrays import Array
 from csmodels.core.units import SamplingUnits
-from csmodels.errors import CSModelsError, suggestion
+from csmodels.errors import CSModelsError, Finding, suggestion
 from csmodels.fitting.spec import ModelSpec
 from csmodels.frames.columns import Column
 from csmodels.frames.row_index import RowIndex
@@ -28,8 +28,8 @@ def require_in_formulas(names: Collection[str], variables: Collection[str]) -> N
     for name in names:
         if name not in variables:
             raise CSModelsError(
-                f"me_cov names {name!r}, which is on the right side of no formula. Only exposures "
-                f"and confounders are corrected. {suggestion(name, variables)}"
+                f"me_cov names {name!r}, which is on the right side of no formula, and is not the "
+                f"outcome. {suggestion(name, variables)}"
             )
 
 
@@ -71,9 +71,13 @@ def bind_error(
     matched = _matched(stated, table.columns, row_index)
     biases = {step.name: step for step in bias_steps(stated, matched, table.columns, row_index)}
     for name, bias in stated.biases.items():
-        biases[name] = replace(biases[name], description=bias.described())
+        biases[name] = replace(biases[name], description=bias.described(), published=bias.published)
         if name in true_rows and matched is None:
             biases[name] = biases[name].sparing(true_rows[name], table.columns[name])
+
+    outcome = _mismeasured_outcome(stated, spec)
+    if outcome in biases:
+        biases[outcome] = replace(biases[outcome], is_outcome=True)
 
     # `factors` take each error from the units in which it was given to those of the true values.
     pattern = _pattern(names, variances, counts)
@@ -89,12 +93,19 @@ def bind_error(
             pattern = _without_error(pattern, names.index(name), ~np.isnan(step.true))
     if pattern.shape[2] > 1 and np.all(pattern == pattern[:, :, :1]):
         pattern = pattern[:, :, :1].copy()
-    noise = Noise.positive(names, stated.matrix * np.outer(factors, factors), pattern)
-    for name in noise.variables:
+    whole_noise = Noise.positive(names, stated.matrix * np.outer(factors, factors), pattern)
+    for name in whole_noise.variables:
         _require_continuous(table.columns[name])
+    noise = whole_noise.among([name for name in whole_noise.variables if name != outcome])
 
     units = row_index.units(None, n_outside)[0]
-    error = NormalError(noise, names=names, findings=stated.findings, true_rows=true_rows)
+    error = NormalError(
+        noise,
+        names=tuple(name for name in names if name != outcome),
+        findings=(*stated.findings, *_outcome_note(outcome, outcome in stated.biases)),
+        true_rows=true_rows,
+        published=tuple(use for use in stated.published if use.variable in noise.variables),
+    )
     if stated.is_relative:
         return [_from_reliability(error, recorded)], units
     scales = table.scales(noise.variables)
@@ -104,10 +115,10 @@ def bind_error(
         return [replace(error, source=f"known{detail}"), *biases.values()], units
 
     readings = stated.readings
-    error = _with_readings(error, stated, readings, matched, spec, detail)
+    error = _with_readings(error, stated, readings, matched, spec, whole_noise, detail)
     if not stated.propagate or not (noise.variables or biases):
         return [error, *(replace(step, system=None) for step in biases.values())], units
-    people = np.flatnonzero(readings.counts.any(axis=(0, 1)))
+    people = readings.people
     slots = np.zeros(len(readings.index), int)
     units, slots[people] = row_index.units(matched.people[people], n_outside)
     kept = [names.index(name) for name in noise.variables]
@@ -124,6 +135,37 @@ def bind_error(
     )
     placed = [replace(b, system=b.system and b.system.placed(slots)) for b in biases.values()]
     return [replace(error, entries=entries, systems=systems, is_propagated=True), *placed], units
+
+
+def _mismeasured_outcome(stated: StatedError, spec: ModelSpec) -> str | None:
+    """Return the outcome's name if ``me_cov`` has it, unless its error cannot be corrected."""
+    left = spec.outcome_factor
+    for name in (name for name in stated.names if name in left.variables):
+        if not left.is_column or spec.problem.outcome.has_baseline:
+            raise CSModelsError(
+                f"me_cov names {name!r}, which is part of the outcome {left.label}. Only a "
+                "continuous outcome that is a plain column is corrected. Make such a column, or "
+                "for a binary outcome use misclassified."
+            )
+        _require_continuous(spec.problem.recorded.table.columns[name])
+        position = stated.names.index(name)
+        if np.delete(stated.matrix[position], position).any():
+            raise CSModelsError(
+                f"The error in the outcome {name!r} cannot be correlated with another variable's. "
+                "If they are independent, give that covariance as 0, or pass diagonal=True."
+            )
+        return name
+    return None
+
+
+def _outcome_note(outcome: str | None, has_bias: bool) -> list[Finding]:
+    if outcome is None or has_bias:
+        return []
+    found = (
+        f"Classical error in the outcome {outcome!r} needs no correction: it biases no mean, and "
+        "the standard errors already include it."
+    )
+    return [Finding("outcome-error", found, severity="note")]
 
 
 def _without_error(pattern: Array, variable: int, rows: Array) -> Array:
@@ -149,18 +191,27 @@ def _with_readings(
     readings: Readings,
     matched: Match,
     spec: ModelSpec,
+    whole_noise: Noise,
     detail: str,
 ) -> NormalError:
     """Say where an estimated error came from, and what the study's rows say against it."""
     where = "in the study" if matched.people.max() >= 0 else "outside the study"
-    for name, scale in zip(error.names, matched.scales, strict=True):
+    for name, scale in zip(stated.names, matched.scales, strict=True):
         if abs(scale - 1) > 1e-9:
             detail += f", in units of {name} ({scale:.4g} times the readings)"
     true_rows = dict(error.true_rows)
     if readings.kind == "validation":
-        is_true = zip(error.names, matched.shares[:, 0] == 0, strict=True)
+        is_true = zip(stated.names, matched.shares[:, 0] == 0, strict=True)
         true_rows |= {name: rows for name, rows in is_true if rows.any()}
-    findings, departures = check_source(readings, matched, error.noise, stated.use_true, spec)
+    for name in true_rows.keys() & readings.references.keys():
+        raise CSModelsError(
+            f"In some rows, {name!r} holds the reference's readings, whose error is another. "
+            "Analyse the measured column in every row, or the reference with from_replicates."
+        )
+    for name, reference in readings.references.items():
+        detail += f"; the reference for {name} is {reference.described()}"
+    findings, departures = check_source(readings, matched, whole_noise, stated.use_true, spec)
+    departures = tuple(d for d in departures if d.variable in error.noise.variables)
     return replace(
         error,
         origin="readings",

@@ -22,6 +22,7 @@ from csmodels.measurement.linear_system import LinearSystem
 from csmodels.measurement.misclassification import Confusion
 from csmodels.parts.cohort import Cohort, Workspace
 from csmodels.parts.measurement import Measurement, Perturbation
+from csmodels.parts.published import Use, Values, left_after
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,7 @@ class Category:
     systems: tuple[LinearSystem, ...] = ()
     description: str = ""
     findings: tuple[Finding, ...] = ()
+    published: tuple[Use, ...] = ()
 
     @property
     def size(self) -> int:
@@ -55,6 +57,20 @@ class Category:
                 *divmod(position, self.size),
                 system,
             )
+
+    def at(self, values: Values) -> Category:
+        """The `detail` of a published chance is its group, and its level's place in the matrix."""
+        uses = [use for use in self.published if use.published in values]
+        if not uses:
+            return self
+        matrices = self.matrices.copy()
+        for use in uses:
+            assert use.detail is not None
+            group, level = use.detail
+            matrices[group, level] = 1 - values[use.published]
+            matrices[group, level, level] = values[use.published]
+        Confusion(matrices, groups=(None,) * len(matrices)).checked()
+        return replace(self, matrices=matrices, published=left_after(self.published, values))
 
     def resampled(self, counts: Array) -> Category:
         matrices = self.matrices.copy()
@@ -195,6 +211,12 @@ class Misclassified(Measurement):
                     f"misclassification: P({category.name} = {level} | {given})" for level in levels
                 ]
                 yield Named(key, names, category.matrices[group, true], to_user)
+
+    def uses(self) -> tuple[Use, ...]:
+        return tuple(use for category in self.categories for use in category.published)
+
+    def at(self, values: Values) -> Misclassified:
+        return replace(self, categories=tuple(c.at(values) for c in self.categories))
 
     def resampled(self, counts: Array) -> Misclassified:
         return replace(self, categories=tuple(c.resampled(counts) for c in self.categories))

@@ -18,6 +18,7 @@ from csmodels.measurement.misclassification import Confusion, Validated
 from csmodels.measurement.readings.sampling import change_under, lacks_weights
 from csmodels.measurement.source_checks import unsaved, weights_of
 from csmodels.parts.cohort import Cohort
+from csmodels.parts.published import Use
 
 
 def bind_category(
@@ -49,7 +50,12 @@ def bind_category(
         groups[earlier.groups == len(earlier.matrices) - 1] = len(matrices) - 1
     if validated is None:
         detail = ", but for the rows with true levels" if groups.max() == len(labels) else ""
-        return replace(category, description=f"{confusion.described()}; known{detail}"), units
+        status = "as published" if confusion.published else "known"
+        published = tuple(
+            _placed(use, confusion, name, labels, order) for use in confusion.published
+        )
+        description = f"{confusion.described()}; {status}{detail}"
+        return replace(category, description=description, published=published), units
 
     codes = np.vstack([validated.codes[0], np.argsort(order)[validated.codes[1:]]])
     people = _located(validated, codes, category, levels, row_index)
@@ -93,6 +99,14 @@ def bind_category(
     source += "; uncertainty included" if validated.propagate else "; taken as known"
     description = f"{confusion.described()}; {source}"
     return replace(category, description=description, findings=tuple(findings)), units
+
+
+def _placed(use: Use, confusion: Confusion, name: str, labels: list[str], order: Array) -> Use:
+    """Locate a published chance among the column's own levels, and say whose it is."""
+    group, level = np.asarray(use.detail)
+    is_shared = sum(other.published is use.published for other in confusion.published) > 1
+    variable = name if is_shared else name + labels[group]
+    return replace(use, variable=variable, detail=np.array([group, order.argsort()[level]]))
 
 
 def _order(name: str, found: tuple[Any, ...], stated: tuple[Any, ...]) -> Array:

@@ -21,6 +21,7 @@ from csmodels.parts.cohort import Cohort, observed_variance
 from csmodels.parts.gram import TooMuchError
 from csmodels.parts.measurement import STEP, Measurement, Perturbation, Variation
 from csmodels.parts.noise import Noise
+from csmodels.parts.published import Use, Values, left_after
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +44,12 @@ class NormalError(Measurement):
     findings: tuple[Finding, ...] = ()
     departures: tuple[Departure, ...] = ()
     true_rows: dict[str, Array] = field(default_factory=dict)
+    published: tuple[Use, ...] = ()
 
     def describe(self, spec: ModelSpec, fit: Fit) -> dict[str, str]:
         text = self.source
+        if self.published and self.origin == "stated":
+            text = text.replace("known", "as published", 1)
         if self.origin == "readings":
             text += "; uncertainty included" if self.is_propagated else "; taken as known"
         return {"Error covariance": text} if self.names else {}
@@ -75,7 +79,7 @@ class NormalError(Measurement):
 
     def varied(self, variation: Variation, spec: ModelSpec) -> NormalError:
         """Whatever is varied, the error is taken as known from then on."""
-        fixed = replace(self, entries=(), systems=(), is_propagated=False)
+        fixed = replace(self, entries=(), systems=(), is_propagated=False, published=())
         if variation.quantity != "error fraction":
             return fixed
         return replace(
@@ -85,6 +89,28 @@ class NormalError(Measurement):
             names=tuple(dict.fromkeys((*self.names, *variation.variables))),
             source=variation.source,
         )
+
+    def uses(self) -> tuple[Use, ...]:
+        return self.published
+
+    def at(self, values: Values) -> NormalError:
+        uses = [use for use in self.published if use.published in values]
+        if not uses:
+            return self
+        noise = self.noise
+        multiples = np.ones(len(noise.variables))
+        for use in uses:
+            multiples[noise.variables.index(use.variable)] = _multiple(use, values[use.published])
+        cov = noise.cov + np.diag(np.diag(noise.cov) * (multiples - 1))
+        noise = Noise.positive(noise.variables, cov, noise.pattern)
+        rest = left_after(self.published, values)
+        if noise.variables != self.noise.variables:
+            return replace(self, noise=noise, entries=(), systems=(), published=rest)
+        systems = tuple(
+            replace(system, targets=system.targets * (multiples[i] if i == j else 1))
+            for (i, j), system in self._pairs()
+        )
+        return replace(self, noise=noise, systems=systems, published=rest)
 
     def applied(self, cohort: Cohort) -> Cohort:
         return replace(cohort, noise=self.noise)
@@ -108,6 +134,19 @@ class NormalError(Measurement):
 
     def _pairs(self) -> Iterator[tuple[tuple[int, int], LinearSystem]]:
         return zip(self.entries, self.systems, strict=True)
+
+
+def _multiple(use: Use, value: float) -> float:
+    """What another value of a published quantity multiplies the error variance by."""
+    if use.quantity == "reliability":
+        return (1 - value) / (1 - use.value)
+    if use.detail is None:
+        return float((value / use.value) ** (2 if use.quantity == "error SD" else 1))
+    # More error in a reference leaves less to the instrument, and also steepens any bias slope.
+    rate, steepening = use.detail * (value - use.value)
+    if not 0 <= 1 - steepening >= rate:
+        raise NoSolutionError(f"A {use.label} of {value:.3g} leaves a negative error variance.")
+    return float(1 - rate / (1 - steepening))
 
 
 def _at_fraction(cohort: Cohort, variation: Variation) -> Noise:

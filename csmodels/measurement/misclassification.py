@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError, NoSolutionError, listing
 from csmodels.frames.columns import Column, as_frame, level_positions, series_named
 from csmodels.frames.selection import read_weights
+from csmodels.parts.published import Use, split
 
 # Inverting a matrix whose smallest singular value is below this multiplies variances by over 400.
 NEAR_SINGULAR = 0.05
@@ -41,7 +42,8 @@ class Confusion:
 
     `matrices` are P(recorded | true) by (group, true, recorded), for the `groups` of `by`.
 
-    Without `levels`, a sensitivity and a specificity describe the levels 0 and 1.
+    Without `levels`, a sensitivity and a specificity describe the levels 0 and 1. The `detail` of
+    one that is `published` is its group and its level.
     """
 
     matrices: Array
@@ -49,6 +51,7 @@ class Confusion:
     by: str | None = None
     groups: tuple[Any, ...] = (None,)
     validated: Validated | None = None
+    published: tuple[Use, ...] = ()
 
     def checked(self) -> Confusion:
         for group, matrix in zip(self.groups, self.matrices, strict=True):
@@ -83,7 +86,7 @@ class Misclassification:
     ----------
     matrix : DataFrame, optional
         P(recorded | true), with a row for each true level and a column for each recorded one.
-    sensitivity, specificity : float, optional
+    sensitivity, specificity : float or Published, optional
         In place of `matrix`, for a variable coded 0 and 1, or False and True.
     by : str, optional
         An exact variable, which may be the outcome. Each of the other arguments may then be a
@@ -124,14 +127,21 @@ class Misclassification:
             )
         groups = next((tuple(value) for value in given if isinstance(value, Mapping)), (None,))
         by_group = [[v[group] if isinstance(v, Mapping) else v for v in given] for group in groups]
+        published = []
         if sensitivity is None:
             first = by_group[0][0]
             levels = tuple(first.index.tolist()) if isinstance(first, pd.DataFrame) else ()
             matrices = [_read_matrix(frame, levels) for (frame,) in by_group]
         else:
             levels = ()
+            for group, pair in enumerate(by_group):
+                for level, quantity in enumerate(("specificity", "sensitivity")):
+                    pair[level], uses = split(pair[level], quantity, "")
+                    published += [replace(use, detail=np.array([group, level])) for use in uses]
             matrices = [_two_by_two(*pair) for pair in by_group]
-        self._confusion = Confusion(np.array(matrices), levels, by, groups).checked()
+        self._confusion = Confusion(
+            np.array(matrices), levels, by, groups, None, tuple(published)
+        ).checked()
 
     @classmethod
     def from_validation(

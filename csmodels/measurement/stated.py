@@ -14,6 +14,7 @@ from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError, Finding, listing
 from csmodels.measurement.readings.regression import Bias
 from csmodels.measurement.readings.tables import Readings
+from csmodels.parts.published import Published, Use, split
 
 LEAST_SLOPE = 0.02
 
@@ -38,6 +39,7 @@ class StatedError:
     findings: tuple[Finding, ...] = ()
     biases: dict[str, Bias] = field(default_factory=dict)
     use_true: bool = False
+    published: tuple[Use, ...] = ()
 
     @property
     def covariates(self) -> list[str]:
@@ -52,6 +54,12 @@ class StatedError:
             **{f"for_mean[{name!r}]": value for name, value in counts.items()},
         }
 
+    @property
+    def intercepts_by_row(self) -> dict[str, Any]:
+        return {
+            f"intercept[{n!r}]": b.by_row for n, b in self.biases.items() if b.by_row is not None
+        }
+
 
 class ErrorSource:
     """The base of the public `ErrorCovariance`, whose methods need the layers above this one."""
@@ -60,19 +68,23 @@ class ErrorSource:
 
 
 def stated_bias(names: Sequence[str], intercept: Any, slope: Any) -> dict[str, Bias]:
-    given: dict[str, dict[str, float]] = {}
+    given: dict[str, dict[str, Any]] = {}
     for argument, values in (("intercept", intercept), ("slope", slope)):
         if values is not None and not isinstance(values, Mapping):
             if len(names) != 1:
                 raise CSModelsError(f"{argument} must map each biased variable to its {argument}.")
             values = {names[0]: values}
         for name, value in (values or {}).items():
+            line = given.setdefault(arguments.choice(f"A key of {argument}", name, names), {})
+            value, uses = split(value, f"bias {argument}", name)
+            line["published"] = line.get("published", ()) + uses
+            if argument == "intercept" and is_per_row(value):
+                line["by_row"], value = snapshot(value), 1.0
             if not arguments.is_number(value) or not np.isfinite(value):
                 raise CSModelsError(
                     f"The {argument} of {name!r} must be a finite number, not {value!r}."
                 )
-            key = arguments.choice(f"A key of {argument}", name, names)
-            given.setdefault(key, {})[argument] = value
+            line[argument] = value
     for name, line in given.items():
         if abs(line.get("slope", 1)) < LEAST_SLOPE:
             raise CSModelsError(
@@ -81,7 +93,12 @@ def stated_bias(names: Sequence[str], intercept: Any, slope: Any) -> dict[str, B
                 "first."
             )
     return {
-        n: Bias(np.full(1, float(v.get("intercept", 0))), float(v.get("slope", 1)))
+        n: Bias(
+            np.full(1, float(v.get("intercept", 0))),
+            float(v.get("slope", 1)),
+            by_row=v.get("by_row"),
+            published=v["published"],
+        )
         for n, v in given.items()
     }
 
@@ -90,7 +107,7 @@ def stated_error(me_cov: Any, candidates: Sequence[str] = ()) -> StatedError:
     """Read ``me_cov``. A bare number needs exactly one of the `candidates`."""
     if isinstance(me_cov, ErrorSource):
         return me_cov._stated
-    if arguments.is_number(me_cov) and candidates:
+    if (arguments.is_number(me_cov) or isinstance(me_cov, Published)) and candidates:
         if len(candidates) > 1:
             raise CSModelsError(
                 f"me_cov is a bare number, which could be the error variance of any of "
@@ -111,8 +128,26 @@ def stated_error(me_cov: Any, candidates: Sequence[str] = ()) -> StatedError:
         )
     per_row = {str(name): snapshot(v) for name, v in me_cov.items() if is_per_row(v)}
     shared = {name: 1.0 if str(name) in per_row else value for name, value in me_cov.items()}
-    names, values = numbers_by_name(shared, "error variance") if shared else ((), np.zeros(0))
-    return StatedError(names, np.diag(values), row_variances=per_row)
+    if not shared:
+        return StatedError((), np.zeros((0, 0)))
+    names, values, published = sizes_by_name(shared, "error variance")
+    return StatedError(names, np.diag(values), row_variances=per_row, published=published)
+
+
+def sizes_by_name(values: Any, quantity: str) -> tuple[tuple[str, ...], Array, tuple[Use, ...]]:
+    """Read sizes of error, any of which may be published."""
+    uses: tuple[Use, ...] = ()
+    if isinstance(values, Mapping | pd.Series):
+        pairs = {name: split(value, quantity, str(name)) for name, value in values.items()}
+        values = {name: value for name, (value, _) in pairs.items()}
+        uses = tuple(use for _, own in pairs.values() for use in own)
+    for use in uses:
+        if use.value == (quantity == "reliability"):
+            raise CSModelsError(
+                f"A published {use.label} of {use.value:g} means no error, which cannot be "
+                "uncertain both ways. Give a value inside its interval, or use sensitivity()."
+            )
+    return *numbers_by_name(values, quantity.replace("error SD", "standard deviation")), uses
 
 
 def is_per_row(value: Any) -> bool:
@@ -147,7 +182,10 @@ def _from_matrix(frame: pd.DataFrame) -> StatedError:
     try:
         matrix = frame.rename(index=str, columns=str)[list(map(str, frame.index))].to_numpy(float)
     except (TypeError, ValueError):
-        raise CSModelsError("me_cov must hold numbers only. Fill in every entry.") from None
+        raise CSModelsError(
+            "A matrix in me_cov must hold numbers only. Fill in every entry, and for Published "
+            "values use a mapping."
+        ) from None
     names = tuple(map(str, frame.index))
     require_covariance(names, matrix, "Check that no error correlation exceeds 1 in size.")
     return StatedError(names, (matrix + matrix.T) / 2)

@@ -42,7 +42,7 @@ def with_steps(
 
 
 def with_error(spec: ModelSpec, stated: StatedError) -> ModelSpec:
-    require_in_formulas(stated.names, spec.variables)
+    require_in_formulas(stated.names, [*spec.variables, *spec.outcome_factor.variables])
     others = [step for step in spec.problem.measurement if step.argument != "me_cov"]
     changed = [name for step in others for name in step.changed_variables()]
     for name in stated.covariates:

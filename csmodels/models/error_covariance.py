@@ -17,12 +17,13 @@ from csmodels.measurement.stated import (
     ErrorSource,
     StatedError,
     is_per_row,
-    numbers_by_name,
     require_covariance,
+    sizes_by_name,
     snapshot,
     stated_bias,
     stated_error,
 )
+from csmodels.parts.published import Published
 from csmodels.results.diagnostics.readings import ErrorDiagnostics
 
 
@@ -35,7 +36,8 @@ class ErrorCovariance(ErrorSource):
         ``{column: error variance}``, or a covariance matrix labelled on both axes.
     intercept, slope : number or mapping, optional
         A known bias: a reading is `intercept` + `slope` × the truth + an error of covariance
-        `cov`. Coefficients, doses and plots are then on the scale of the truth.
+        `cov`. Coefficients, doses and plots are then on the scale of the truth. The intercept may
+        differ by row, as a column name, a Series or an array. Any single number may be `Published`.
 
     Examples
     --------
@@ -62,25 +64,28 @@ class ErrorCovariance(ErrorSource):
         return made
 
     @classmethod
-    def from_sd(cls, sd: Mapping[str, float]) -> ErrorCovariance:
+    def from_sd(cls, sd: Mapping[str, float | Published]) -> ErrorCovariance:
         """Independent errors with these standard deviations."""
-        names, values = numbers_by_name(sd, "standard deviation")
-        return cls._of(StatedError(names, np.diag(values**2)))
+        names, values, published = sizes_by_name(sd, "error SD")
+        return cls._of(StatedError(names, np.diag(values**2), published=published))
 
     @classmethod
-    def from_reliability(cls, reliability: Mapping[str, float]) -> ErrorCovariance:
+    def from_reliability(cls, reliability: Mapping[str, float | Published]) -> ErrorCovariance:
         """Independent errors, from the share of each measured variance that is true variance.
 
         The error variance is (1 − reliability) times the variance among the analysed rows, under
-        the sampling weights. The reliability is taken as known, and that variance as estimated.
+        the sampling weights. That variance is taken as estimated, and the reliability as known
+        unless it is `Published`.
         """
-        names, values = numbers_by_name(reliability, "reliability")
+        names, values, published = sizes_by_name(reliability, "reliability")
         if values.min() <= 0 or values.max() > 1:
             raise CSModelsError(
                 f"A reliability must be above 0 and at most 1, not {dict(reliability)!r}. Give a "
                 "proportion, such as 0.8."
             )
-        return cls._of(StatedError(names, np.diag(1 - values), is_relative=True))
+        return cls._of(
+            StatedError(names, np.diag(1 - values), is_relative=True, published=published)
+        )
 
     @classmethod
     def from_replicates(
@@ -144,9 +149,10 @@ class ErrorCovariance(ErrorSource):
     def from_validation(
         cls,
         data: Any,
-        columns: Mapping[str, tuple[str, str]],
+        columns: Mapping[str, tuple[str, str | Sequence[str]]],
         *,
         bias: str | Mapping[str, str] | None = None,
+        reference_variance: Any = None,
         use_true: bool = False,
         weights: Any = None,
         diagonal: bool = False,
@@ -161,18 +167,26 @@ class ErrorCovariance(ErrorSource):
         Parameters
         ----------
         columns : mapping
-            For each variable of the model, its (measured, true) columns.
+            For each variable of the model, its (measured, true) columns. In place of the true one,
+            a list gives the repeats of a reference that is unbiased but noisy.
         bias : str or mapping, optional
             A right side such as ``"~ sex + age"``, or ``"~ 1"``. The measured value is regressed
             on those exact terms and the true value, and that bias is taken out. Coefficients,
             doses and plots are then on the scale of the truth.
+        reference_variance : float, Published or mapping, optional
+            The error variance of one reading of the reference, if it has no repeats to show that.
         use_true : bool
             Give validated members of the study their true value, and no error. Who was validated
             must not depend on the measured value.
         """
         readings = validation_readings(
-            data, columns, arguments.flag("diagonal", diagonal), bias, weights
+            data, columns, arguments.flag("diagonal", diagonal), bias, weights, reference_variance
         )
+        if use_true and readings.references:
+            raise CSModelsError(
+                "use_true cannot be combined with a noisy reference, whose readings are not true "
+                "values. Leave it out."
+            )
         return cls._estimated(readings, propagate, source, arguments.flag("use_true", use_true))
 
     @classmethod
@@ -191,6 +205,7 @@ class ErrorCovariance(ErrorSource):
             findings=tuple(readings.refutations()),
             biases=readings.biases,
             use_true=use_true,
+            published=readings.published(),
         )
         for finding in stated.findings:
             warn(finding)

@@ -42,7 +42,8 @@ _PARAMETERS = """
         A pandas or polars frame, or a dict of columns. It is never changed.
     me_cov : mapping, DataFrame or ErrorCovariance
         The measurement error: ``{{column: error variance}}`` or a labelled covariance matrix. A
-        variance may be 0, or differ by row (give a column name, a Series or an array).
+        variance may be 0, be `Published`, or differ by row (give a column name, a Series or an
+        array). ``{{}}`` says that there is no error.
     misclassified : mapping, optional
         ``{{column: Misclassification}}`` for misrecorded categories: exposures, confounders or the
         outcome. With it, `me_cov` may be left out.
@@ -125,7 +126,7 @@ class CSModel:
             arguments.refuse_unknown(name, unknown, inspect.signature(CSModel).parameters)
         if me_cov is None and not misclassified:
             raise arguments.KeywordError(
-                f"{name} needs me_cov, such as me_cov={{'A': 0.02}}. For no error, give 0."
+                f"{name} needs me_cov, such as me_cov={{'A': 0.02}}. For no error, give {{}}."
             )
         if self._estimator.is_weighted and propensity is None:
             raise arguments.KeywordError(f"{name} needs propensity, such as propensity='A ~ L'.")
@@ -307,7 +308,10 @@ class CSModel:
     @property
     def endog(self) -> Array:
         """The outcome, or for ``Surv`` the event, in the analysed rows in the data's order."""
-        return self._in_order(self._spec.problem.observed_response)
+        self._require_rows()
+        seen = self._spec.problem.seen
+        response = self._spec.problem.recorded.response
+        return self._in_order(response if seen.all() else np.where(seen, response, np.nan))
 
     @property
     def exog(self) -> Array:

@@ -1,5 +1,6 @@
 """The levels of a sensitivity analysis, from the ways in which a user can list them."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -21,6 +22,7 @@ from csmodels.measurement.stating import (
     with_reliability,
     with_slope,
 )
+from csmodels.parts.published import Use
 from csmodels.results.refits.levels import Level, Levels
 
 FRACTIONS = (0.0, 1 / 8, 3 / 16, 1 / 4)
@@ -56,6 +58,8 @@ def read_levels(
         return over_reliabilities(base, reliability, variables)
     if slope is not None:
         return over_slopes(base, slope, variables)
+    if error_fraction is None and base.problem.published:
+        return over_published(base, variables)
     return over_fractions(base, FRACTIONS if error_fraction is None else error_fraction, variables)
 
 
@@ -123,8 +127,44 @@ def over_reliabilities(base: ModelSpec, reliabilities: Any, variables: Any) -> L
     return _with_variances(levels, varied)
 
 
+def over_published(base: ModelSpec, variables: Any) -> Levels:
+    """Set each published value in turn to the ends of its interval, and to some points between."""
+    uses = base.problem.published
+    if variables is not None:
+        uses = [use for use in uses if use.variable.partition(",")[0] in _listed(variables)]
+        if not uses:
+            return over_fractions(base, FRACTIONS, variables)
+    is_plain = len(uses) == len(base.inexact) == 1
+    levels: list[Level] = []
+    for use in uses:
+        low, high = use.interval
+        between = [(low + use.value) / 2, (high + use.value) / 2] if len(uses) == 1 else []
+        # The least error comes first.
+        is_accuracy = not use.quantity.startswith(("error", "reference"))
+        values = sorted({low, use.value, high, *between}, reverse=is_accuracy)
+        if len(base.problem.published) == 1 and use.quantity == "reliability" and low > 0:
+            return over_reliabilities(base, values, use.variable)
+        for value in values:
+            labels: dict[str, Any] = {"level": len(levels)}
+            for other in uses:
+                name = other.quantity.lower() if is_plain else other.label
+                labels[name.replace(" ", "_")] = value if other is use else other.value
+            title = f"{use.label[0].upper()}{use.label[1:]} {value:.3g}"
+            levels.append(Level(title, labels, partial(_at_published, base, use, value)))
+    return Levels(levels)
+
+
+def _at_published(base: ModelSpec, use: Use, value: float) -> ModelSpec:
+    return replace(base, problem=base.problem.at(use, value))
+
+
 def over_slopes(base: ModelSpec, slopes: Any, variables: Any) -> Levels:
-    varied = _varied_variables(base, variables)
+    # An outcome has no error variance to vary, but may have a slope.
+    outcomes = tuple(name for name in base.outcome_factor.variables if name in base.inexact)
+    is_of_outcome = outcomes and (
+        variables in (outcomes[0], [*outcomes]) or (variables is None and base.inexact == outcomes)
+    )
+    varied = outcomes if is_of_outcome else _varied_variables(base, variables)
     levels = []
     for position, slope in enumerate(_listed(slopes) or [slopes]):
         stated_bias(varied[:1], None, slope)

@@ -115,8 +115,9 @@ def read_roles(
         numerator_formula = read_formula(text, column_names, "numerator", {*reserved, *modelled})
     of_dropout = None if dropout is None else read_dropout(dropout, outcome, frame, reserved)
     used = {name for read in (outcome, *models, of_dropout) if read for name in read.term_variables}
+    with_error = [name for name in error.names if name not in outcome.left_variables]
     chosen = tuple(
-        dict.fromkeys(named or [*modelled, *error.names, *(n for n in confusions if n in used)])
+        dict.fromkeys(named or [*modelled, *with_error, *(n for n in confusions if n in used)])
     )
     for name in confusions.keys() - {*used, *modelled, *outcome.left_variables}:
         raise CSModelsError(
@@ -126,7 +127,7 @@ def read_roles(
     roles = Roles(outcome, models, numerator_formula, chosen, error, source, confusions, cluster)
     roles = replace(roles, dropout=of_dropout)
     _check_outcome(roles)
-    require_in_formulas(error.names, [*roles.predictors, *modelled])
+    require_in_formulas(error.names, [*roles.predictors, *modelled, *outcome.left_variables])
     _check_exposures(roles, modelled, is_default=not named)
     _check_order(models)
     if numerator_formula is not None:
@@ -204,11 +205,6 @@ def _check_outcome(roles: Roles) -> None:
     """A change score such as I(after - before) may be adjusted for `before`, but not for both."""
     outcome_variables = set(roles.outcome.left_variables)
     label = roles.outcome.left[0].label
-    for name in outcome_variables.intersection(roles.error.names):
-        raise CSModelsError(
-            f"me_cov names {name!r}, which is part of the outcome. Only errors in exposures and "
-            "confounders are corrected. Leave it out, or for a binary outcome use misclassified."
-        )
     if outcome_variables <= {*roles.predictors, *roles.modelled} or outcome_variables.intersection(
         roles.exposures
     ):

@@ -67,7 +67,11 @@ def specify(
         undefined[name] = np.zeros(len(frame), dtype=bool)
     _warn_of_misspelt_levels(factors, Evaluator(whole, scope, {}, learning=False))
     select = partial(
-        select_rows, frame, columns=whole, undefined=undefined, vectors=roles.error.vectors
+        select_rows,
+        frame,
+        columns=whole,
+        undefined=undefined,
+        vectors=roles.error.vectors | roles.error.intercepts_by_row,
     )
     selection = complete = select(sampling)
     is_matched = bool(strata_terms(roles, scope)) and not is_survival(roles, scope)
@@ -90,6 +94,7 @@ def specify(
         columns = columns | filled({name: columns[name] for name in roles.only_in_outcome}, seen)
     tracked = {*roles.exposures, *roles.error.names}
     true = on_the_true_scale(roles.error, columns, row_index)
+    true = {name: true[name] for name in true if name not in roles.outcome.left_variables}
     stand_ins = roles.latent.stand_ins(columns | true) if roles.latent else {}
     builder = AtomBuilder(columns | true | stand_ins, scope, tracked)
     table = builder.table

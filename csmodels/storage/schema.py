@@ -37,6 +37,7 @@ from csmodels.measurement.latent.step import LatentModel
 from csmodels.measurement.linear_system import LinearSystem
 from csmodels.measurement.misclassification import Confusion, Misclassification, Validated
 from csmodels.measurement.readings.dependence import Departure
+from csmodels.measurement.readings.reference import Reference
 from csmodels.measurement.readings.regression import Bias
 from csmodels.measurement.readings.tables import Readings
 from csmodels.measurement.stated import StatedError
@@ -48,6 +49,7 @@ from csmodels.outcomes.glm import Regression
 from csmodels.outcomes.matched import MatchedSets
 from csmodels.parts.cohort import Cohort
 from csmodels.parts.noise import Noise
+from csmodels.parts.published import Published, Use
 from csmodels.results.curves import DoseResponse
 from csmodels.results.diagnostics.overview import Diagnostics
 from csmodels.results.diagnostics.readings import ErrorDiagnostics
@@ -109,16 +111,18 @@ RECORDS = {
     "error covariance": Record(ErrorCovariance, "_stated", True),
     "error diagnostics": Record(ErrorDiagnostics, "estimates checks pairs _facts _notes", True),
     "misclassification": Record(Misclassification, "_confusion", True),
-    "confusion": Record(Confusion, "matrices levels by groups validated"),
+    "confusion": Record(Confusion, "matrices levels by groups validated published"),
     "validated": Record(Validated, "index true_column codes source propagate weights"),
     "misclassified": Record(Misclassified, "categories levels outcome"),
     "category": Record(
-        Category, "name matrices groups records labels estimators=systems description findings"
+        Category,
+        "name matrices groups records labels estimators=systems description findings published",
     ),
-    "bias": Record(Bias, "coefficients slope names estimator=system design table"),
+    "bias": Record(Bias, "coefficients slope names estimator=system design table by_row published"),
     "linear bias": Record(
         LinearBias,
-        "name origin unit terms values base_slope true estimator=system names to_user description",
+        "name origin unit terms values base_slope true estimator=system names to_user description "
+        "published is_outcome",
     ),
     "refit": Record(Refit, "name labels results curve failure"),
     "options": Record(
@@ -136,7 +140,7 @@ RECORDS = {
     "fit": Record(
         Fit,
         "coefficients score points ip_weights nuisance influence replicates=bootstrap_draws "
-        "findings cov checked",
+        "findings cov checked published",
     ),
     "replicates": Record(BootstrapDraws, "seed numbers coefficients n_failed first_failure"),
     "analysis": Record(
@@ -158,19 +162,23 @@ RECORDS = {
     "normal error": Record(
         NormalError,
         "noise entries estimators=systems origin names source is_propagated findings departures "
-        "true_rows",
+        "true_rows published",
     ),
+    "published": Record(Published, "_value _se _ci", True),
+    "use": Record(Use, "published quantity variable detail"),
+    "reference": Record(Reference, "name columns values variance is_stated published"),
     "noise": Record(Noise, "variables cov pattern"),
     "estimator": Record(LinearSystem, "slots targets products"),
     "departure": Record(Departure, "variable order amounts finding remedy"),
     "stated error": Record(
         StatedError,
         "names matrix is_relative row_variances n_averaged readings source propagate findings "
-        "biases use_true",
+        "biases use_true published",
     ),
     "readings": Record(
         Readings,
-        "kind index columns values products counts is_diagonal key biases adjusted weights",
+        "kind index columns values products counts is_diagonal key biases adjusted weights "
+        "references",
     ),
     "normal density": Record(NormalModel, _DENSITY),
     "discrete density": Record(DiscreteModel, _DENSITY),

@@ -79,21 +79,23 @@ def covariate_departures(
     true = centred(level)
 
     given = features
-    if series.is_validation and true.any():
+    if series.is_validation and true.any() and not series.blur:
         # Flattening has a check of its own.
         given = features - np.outer(features @ true / (true @ true), true)
     spread = np.maximum(np.mean(given**2, axis=1), 1e-12)
     explained = np.mean(given * errors, axis=1) ** 2 / spread
     # Error that follows the outcome acts at first order; a covariate's only inflates the variance.
-    limits = np.where(np.isin(names, list(outcomes)), MATERIAL**2, MATERIAL) * series.true_variance
+    is_first_order = np.isin(names, list(outcomes)) | (series.name in outcomes)
+    limits = np.where(is_first_order, MATERIAL**2, MATERIAL) * series.true_variance
     clear = is_clear(given * errors, least_variance=variance * spread * len(errors))
     for worst in _largest(explained, clear & (explained > limits)):
         remedy = f"Add it to from_validation's bias, as in bias='~ {names[worst]}'."
-        if names[worst] in outcomes:
+        if names[worst] in outcomes and not series.blur:
             remedy = (
                 f"If the reference {series.columns[1]!r} has error of its own, that alone gives "
-                "this sign: then keep the outcome out of bias=, where it would make the estimate "
-                f"wrong. Only if the reference is exact, use bias='~ {names[worst]}'."
+                "this sign: then list its repeats or pass reference_variance=, and keep the "
+                "outcome out of bias=, where it would make the estimate wrong. Only if the "
+                f"reference is exact, use bias='~ {names[worst]}'."
             )
         if not series.is_validation:
             remedy = "Replicates cannot say which visit is right. Use validation data, with bias=."
@@ -103,6 +105,8 @@ def covariate_departures(
             f"{explained[worst] / variance:.0%} of its variance, so the correction is biased.",
             remedy,
         )
+        return
+    if series.blur:
         return
 
     products = features * (errors**2 - variance)

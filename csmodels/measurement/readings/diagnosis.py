@@ -34,6 +34,8 @@ def diagnose(readings: Readings, findings: Sequence[Finding], alpha: float) -> E
         if series.is_validation:
             people = series.errors()[0]
             columns = {"measured": series.values[0, people], "true": series.values[1, people]}
+            if name in readings.references:
+                columns["expected true"] = _expected(readings, series, people, columns.pop("true"))
         else:
             people = np.flatnonzero((~np.isnan(series.values)).sum(axis=0) > 1)
             order = np.argsort(np.isnan(series.values[:, people]), axis=0, kind="stable")
@@ -42,6 +44,7 @@ def diagnose(readings: Readings, findings: Sequence[Finding], alpha: float) -> E
         pairs[name] = pd.DataFrame(columns, readings.index[people])
     facts = {"Source": f"{readings.kind} of {readings.n_people:,} people"}
     facts |= {f"Bias of {n}": f"{b.described()}; taken out" for n, b in readings.biases.items()}
+    facts |= {f"Reference for {n}": r.described() for n, r in readings.references.items()}
     return ErrorDiagnostics(
         _table(estimates, "quantity", ["estimate", "std_err", "ci_lower", "ci_upper"]),
         _table(checks, "check", ["estimate", "pvalue"]),
@@ -49,6 +52,14 @@ def diagnose(readings: Readings, findings: Sequence[Finding], alpha: float) -> E
         facts,
         list(map(str, findings)),
     )
+
+
+def _expected(readings: Readings, series: VariableReadings, people: Array, means: Array) -> Array:
+    """Shrink a noisy reference towards its mean, so that plots against it show no false trend."""
+    reference = readings.references[series.name]
+    noise = reference.variance / reference.counts[people]
+    shares = series.true_variance / (series.true_variance + noise)
+    return np.asarray(means.mean() + shares * centred(means))
 
 
 def _table(rows: Mapping[tuple[str, str], Any], level: str, columns: list[str]) -> pd.DataFrame:
@@ -84,6 +95,14 @@ def _estimates(
         on_error -= 2 * on_slope / bias.slope
         yield "bias slope", row(bias.slope, on_slope, IDENTITY)
     yield "error variance", row(series.variance, series.variance * on_error)
+    blur: Array | float = 0.0
+    if reference := readings.references.get(series.name):
+        person_weights = np.ones(len(on_error)) if readings.weights is None else readings.weights
+        blur = reference.noise(readings.counts[j, j] > 0, person_weights)
+        if not reference.is_stated:
+            squares, freedom, _ = reference.within(reference)
+            on_variance = relative(squares * person_weights, freedom * person_weights)
+            yield "reference variance", row(reference.variance, reference.variance * on_variance)
     single = series.values[:1] if series.is_validation else series.values
     if series.is_validation:
         single = np.where(np.isnan(series.values[1]), np.nan, single)
@@ -97,7 +116,7 @@ def _estimates(
         # Each person moves the fitted bias, and so everyone's corrected reading.
         errors = np.nan_to_num(single - series.values[1])[0]
         through_slope = on_slope / bias.slope * np.sum(weights * deviations * errors)
-        through_line = weights[0] * errors * (deviations[0] - errors)
+        through_line = weights[0] * errors * (deviations[0] - errors) + blur
         on_total -= 2 * (through_slope + through_line) / squares.sum()
     value, se, lower, upper = row(share, share * (on_error - on_total))
     yield "reliability", np.array([1 - value, se, max(1 - upper, 0), 1 - lower])
@@ -113,7 +132,9 @@ def _checks(series: VariableReadings, is_unbiased: bool) -> Iterator[tuple[str, 
             yield mean(f"mean of {column} - {reference}", reading - base)
         if series.is_validation and not is_unbiased:
             yield mean(
-                "slope on the truth - 1", centred(reading - base) * centred(base) / base.var()
+                "slope on the truth - 1",
+                (centred(reading - base) * centred(base) + series.blur)
+                / (base.var() - series.blur),
             )
         if not series.is_validation:
             yield mean(
@@ -128,7 +149,7 @@ def _checks(series: VariableReadings, is_unbiased: bool) -> Iterator[tuple[str, 
     )
     shapes = {"skewness": (np.mean(z**3), 6), "excess kurtosis": (np.mean(z**4) - 3, 24)}
     for name, (value, variance) in shapes.items():
-        if series.is_validation or name != "skewness":
+        if (series.is_validation or name != "skewness") and not series.blur:
             yield (
                 f"{name} of differences",
                 value,

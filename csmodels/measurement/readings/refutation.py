@@ -25,6 +25,10 @@ _IF_CHOSEN = (
     "But if these people were chosen by their first reading, that alone gives this sign. Then "
     "pass weights= the inverse of each one's chance of being chosen, and change nothing else."
 )
+IF_NOISY = (
+    " But a reference with error of its own gives this sign too. Then list its repeats, as in "
+    "('measured', ['r1', 'r2']), or pass reference_variance=."
+)
 # The shares of readings on a floor that matter by themselves, and that are slight.
 _LARGE_PILE = 0.25
 _SMALL_PILE = 0.05
@@ -32,13 +36,17 @@ _SMALL_PILE = 0.05
 
 @dataclass(frozen=True, eq=False)
 class VariableReadings:
-    """One variable's readings, by (column, person). Validation columns are measured, then true."""
+    """One variable's readings, by (column, person). Validation columns are measured, then true.
+
+    `blur` is the error variance of the true column, if that is only a noisy reference.
+    """
 
     name: str
     columns: tuple[str, ...]
     values: Array
     is_validation: bool
     variance: float
+    blur: float = 0.0
 
     @property
     def true_variance(self) -> float:
@@ -48,7 +56,7 @@ class VariableReadings:
         """
         observed = np.nanvar(self.values[1] if self.is_validation else self.values)
         return float(
-            max(observed - (0 if self.is_validation else self.variance), self.variance / 4)
+            max(observed - (self.blur if self.is_validation else self.variance), self.variance / 4)
         )
 
     def matters(self, change: float) -> bool:
@@ -263,12 +271,13 @@ def _flattening(series: VariableReadings) -> Iterator[Finding]:
     """Warn if the slope of the measured value on the true one is clearly not 1."""
     for _, _, measured, true in series.pairs():
         errors = centred(measured - true)
-        products = errors * centred(true)
+        products = errors * centred(true) + series.blur
         if not (is_clear(products).any() and series.matters(products.mean())):
             continue
         message = (
-            f"The measured {series.name!r} rises by {1 + products.mean() / true.var():.2f} for "
-            "each unit of the true one, but classical error needs 1, so the correction is biased."
+            f"The measured {series.name!r} rises by "
+            f"{1 + products.mean() / (true.var() - series.blur):.2f} for each unit of the true "
+            "one, but classical error needs 1, so the correction is biased."
         )
         with_measured = errors * centred(measured)
         is_berkson = abs(with_measured.mean()) < 0.3 * abs(products.mean())
@@ -277,14 +286,14 @@ def _flattening(series: VariableReadings) -> Iterator[Finding]:
                 "berkson-error",
                 f"{message} The truth seems to scatter around the measured value.",
                 "That is Berkson error, which leaves a linear model unbiased: give an error "
-                "variance of 0.",
+                f"variance of 0.{'' if series.blur else IF_NOISY}",
             )
         else:
             yield Finding(
                 "flattened-readings",
                 message,
                 "Pass bias='~ 1' to from_validation, or a formula with any covariate that the "
-                "error follows.",
+                f"error follows.{'' if series.blur else IF_NOISY}",
             )
 
 
@@ -360,7 +369,8 @@ def cumulants(series: VariableReadings) -> dict[int, float]:
     """Return one reading's third and fourth error cumulants, where they are clearly not 0."""
     people, errors, level = series.errors()
     variance = float(np.mean(errors**2))
-    if len(people) < 20 or variance == 0:
+    # Differences from a noisy reference have the shape of both errors together.
+    if len(people) < 20 or variance == 0 or series.blur:
         return {}
     fourth = np.mean(errors**4) - 3 * variance**2
     by_order = {

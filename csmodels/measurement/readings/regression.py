@@ -17,6 +17,8 @@ from csmodels.formula.terms import read_formula
 from csmodels.frames.columns import Column, series_named
 from csmodels.frames.selection import require_finite_column
 from csmodels.measurement.linear_system import LinearSystem
+from csmodels.measurement.readings.reference import Reference
+from csmodels.parts.published import Use
 
 # A slope under this many standard errors from 0 cannot be divided by.
 LEAST_T = 3.0
@@ -26,9 +28,9 @@ LEAST_T = 3.0
 class Bias:
     """A reading is `coefficients` · V + `slope` × the truth + classical error.
 
-    V is `design` on the atoms of `table`. Without those it is 1 for a stated bias, and otherwise
-    marks the visits after the first. `system`, whose slots are people, gives the coefficients
-    and then, with a `design`, the slope. `names` label them.
+    V is `design` on the atoms of `table`. Without those it is 1 or `by_row` for a stated bias, and
+    otherwise marks the visits after the first. `system`, whose slots are people, gives the
+    coefficients and then, with a `design`, the slope. `names` label them.
     """
 
     coefficients: Array
@@ -37,6 +39,8 @@ class Bias:
     system: LinearSystem | None = None
     design: Design | None = None
     table: AtomTable | None = None
+    by_row: Any = None
+    published: tuple[Use, ...] = ()
 
     @property
     def variables(self) -> list[str]:
@@ -47,7 +51,9 @@ class Bias:
             return f"slope {self.slope:.4g}, given {self.design.formula.strip()}"
         if self.system is not None:
             return f"later visits shifted by {', '.join(f'{v:.3g}' for v in self.coefficients)}"
-        return f"intercept {self.coefficients[0]:.4g}, slope {self.slope:.4g}, known"
+        intercept = "by row" if self.by_row is not None else f"{self.coefficients[0]:.4g}"
+        status = "as published" if self.published else "known"
+        return f"intercept {intercept}, slope {self.slope:.4g}, {status}"
 
 
 def slopes_of(biases: Mapping[str, Bias], names: Iterable[str]) -> Array:
@@ -77,8 +83,12 @@ def linear_bias(
     values: Array,
     weights: Array,
     mismeasured: Collection[str],
+    reference: Reference | None,
 ) -> tuple[Bias, Array]:
-    """Regress the measured value on the formula's terms and the true one; return residuals too."""
+    """Regress the measured value on the formula's terms and the true one; return residuals too.
+
+    If a noisy `reference` stands for the true value, the regression is corrected for its error.
+    """
     formula = read_formula(text, dict.fromkeys(frame.columns), "bias", mismeasured)
     if formula.left or formula.offsets or set(formula.term_variables) & set(mismeasured):
         raise CSModelsError(
@@ -122,6 +132,9 @@ def linear_bias(
     regressors = np.vstack([terms, true])
     weighted = regressors * weights[people]
     system = LinearSystem(people, weighted * measured, weighted[:, None] * regressors)
+    published: tuple[Use, ...] = ()
+    if reference is not None:
+        system, published = reference.taken_from(system, weights)
     solution = system.solution()
     residuals = np.full(len(frame), np.nan)
     residuals[people] = measured - solution @ regressors
@@ -129,4 +142,5 @@ def linear_bias(
         residuals[people] = 0.0  # Rounding must not make an exact variable a mismeasured one.
     names = tuple(f"bias: {name} ~ {column}" for column in (*design.names, "true value"))
     table = builder.table.without_rows()
-    return Bias(solution[:-1], float(solution[-1]), names, system, design, table), residuals
+    slope = float(solution[-1])
+    return Bias(solution[:-1], slope, names, system, design, table, None, published), residuals

@@ -1,5 +1,6 @@
 """Replicate and validation readings, reduced to each person's share of the error covariance."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -13,8 +14,10 @@ from csmodels.core.nodes import uniforms
 from csmodels.errors import CSModelsError, Finding, listing
 from csmodels.frames.columns import Column, as_frame, row_vector, series_named
 from csmodels.frames.selection import read_weights
+from csmodels.measurement.readings.reference import Reference, read_reference
 from csmodels.measurement.readings.refutation import VariableReadings, damage, refutations
 from csmodels.measurement.readings.regression import Bias, linear_bias, slopes_of, visit_shifts
+from csmodels.parts.published import Use
 
 MAX_VISITS = 200
 _FEWEST_CHECKED = 50
@@ -29,7 +32,8 @@ class Readings:
     The covariance is Σ `products` / Σ `counts`, summed over people, the last axis of both. `frame`
     holds those people's other variables, and is not saved. `key` is the column that identified them
     in long form. `adjusted` are the values less any `biases`, on the scale of the truth. Any
-    sampling `weights` are already in the products and the counts.
+    sampling `weights` are already in the products and the counts. For a variable with one of
+    `references`, the true value is that reference's mean, and the products allow for its error.
     """
 
     kind: str
@@ -44,6 +48,7 @@ class Readings:
     biases: dict[str, Bias] = field(default_factory=dict)
     adjusted: Array | None = None
     weights: Array | None = None
+    references: dict[str, Reference] = field(default_factory=dict)
 
     def representative(self) -> "Readings":
         """Keep each person with a chance that follows their weight, so that checks need none."""
@@ -58,7 +63,7 @@ class Readings:
 
     def refutations(self) -> list[Finding]:
         """Codes and copies come first, as they would set off the other checks too."""
-        findings = []
+        findings = [f for reference in self.references.values() for f in reference.refutations()]
         for recorded, adjusted, checked in zip(
             self.by_variable(),
             self.by_variable(True),
@@ -76,12 +81,49 @@ class Readings:
             variances = variances / slopes_of(self.biases, self.columns) ** 2
         return [
             VariableReadings(
-                name, columns, variable_values[: len(columns)], self.kind == "validation", variance
+                name,
+                columns,
+                own[: len(columns)],
+                self.kind == "validation",
+                variance,
+                self._blur(name),
             )
-            for (name, columns), variable_values, variance in zip(
+            for (name, columns), own, variance in zip(
                 self.columns.items(), values, variances, strict=True
             )
         ]
+
+    def _blur(self, name: str) -> float:
+        """The error variance of the values that stand for the true ones."""
+        if name not in self.references:
+            return 0.0
+        reference = self.references[name]
+        position = list(self.columns).index(name)
+        weights = self.counts[position, position]
+        return float(
+            reference.variance * np.average(1 / np.maximum(reference.counts, 1), 0, weights)
+        )
+
+    @property
+    def people(self) -> Array:
+        """Those who bear on the estimate, if only through the repeats of a reference."""
+        return np.flatnonzero(self.counts.any(axis=(0, 1)) | self.products.any(axis=(0, 1)))
+
+    def published(self) -> tuple[Use, ...]:
+        """Say how each published reference variance moves the error variance and any bias slope."""
+        uses = []
+        for j, (name, variance) in enumerate(
+            zip(self.columns, np.diag(self.covariance()), strict=True)
+        ):
+            bias = self.biases.get(name)
+            for use in self.references[name].published if name in self.references else ():
+                counts = np.maximum(self.references[name].counts, 1)
+                rate = np.average(1 / counts, weights=self.counts[j, j]) / variance
+                detail = [rate, 0.0]
+                if bias is not None:
+                    detail = [rate * bias.slope**2, np.asarray(bias.published[0].detail)[-1]]
+                uses.append(replace(use, detail=np.array(detail)))
+        return tuple(uses)
 
     @property
     def n_people(self) -> int:
@@ -227,19 +269,61 @@ def replicate_readings(
     )
 
 
+def _with_references(
+    columns: Any, stated: Any
+) -> tuple[Any, dict[str, tuple[tuple[str, ...], Any]]]:
+    """Take out each noisy reference's columns and variance, and leave a label in their place."""
+    if not isinstance(columns, Mapping):
+        return columns, {}
+    variances = stated if isinstance(stated, Mapping) else {}
+    if stated is not None and not isinstance(stated, Mapping):
+        if len(columns) != 1:
+            raise CSModelsError("reference_variance must map each variable to its reference's.")
+        variances = dict.fromkeys(columns, stated)
+    for name in variances:
+        arguments.choice("A key of reference_variance", name, columns)
+    pairs = dict(columns)
+    noisy = {}
+    for name, pair in columns.items():
+        if not isinstance(pair, list | tuple) or len(pair) != 2:
+            continue
+        is_list = isinstance(pair[1], list | tuple | pd.Index)
+        repeats = tuple(pair[1]) if is_list else (pair[1],)
+        if not repeats or len({pair[0], *repeats}) <= len(repeats):
+            pairs[name] = ()  # This is refused with any other pair that is not distinct.
+        elif is_list or name in variances:
+            noisy[str(name)] = repeats, variances.get(name)
+            pairs[name] = pair[0], f"mean({', '.join(map(str, repeats))})"
+    return pairs, noisy
+
+
 def validation_readings(
-    data: Any, columns: Any, diagonal: bool, bias: Any, weights: Any
+    data: Any, columns: Any, diagonal: bool, bias: Any, weights: Any, reference_variance: Any
 ) -> Readings:
     """Read measured and true values. Their differences have mean 0 once any bias is taken out."""
     frame = as_frame(data)
-    lists = _column_lists(columns, "{'A': ('measured', 'true')}", True)
-    values = read_values(frame, lists)
+    columns, noisy = _with_references(columns, reference_variance)
+    lists = _column_lists(
+        columns, "{'A': ('measured', 'true')} or ('measured', ['r1', 'r2'])", True
+    )
+    sources = {
+        name: (pair[0], *noisy[name][0]) if name in noisy else pair for name, pair in lists.items()
+    }
+    read = read_values(frame, sources)
+    is_needed = (~np.isnan(read)).sum(axis=1).max(axis=0) > 1
+    weights = None if weights is None else read_weights(frame, weights, is_needed)
+    person_weights = np.ones(len(frame)) if weights is None else weights
+    values = read[:, :2].copy()
+    references = {}
+    for j, name in enumerate(lists):
+        if name in noisy:
+            repeats, stated = noisy[name]
+            own = read[j, 1 : 1 + len(repeats)]
+            references[name] = read_reference(name, repeats, own, stated, person_weights)
+            values[j, 1] = references[name].means
     biases = {}
     errors = values[:, 0] - values[:, 1]
     adjusted = values.copy()
-    if weights is not None:
-        weights = read_weights(frame, weights, (~np.isnan(errors)).any(axis=0))
-    person_weights = np.ones(len(frame)) if weights is None else weights
     formulas: Mapping[str, Any] = {}
     if isinstance(bias, Mapping):
         formulas = bias
@@ -247,26 +331,45 @@ def validation_readings(
         formulas = dict.fromkeys(lists, bias)
     for name, formula in formulas.items():
         j = list(lists).index(arguments.choice("A key of bias", name, lists))
-        mismeasured = {*lists, *(column for pair in lists.values() for column in pair)}
+        mismeasured = {*lists, *(column for names in sources.values() for column in names)}
         biases[name], errors[j] = linear_bias(
-            name, formula, frame, values[j], person_weights, mismeasured
+            name, formula, frame, values[j], person_weights, mismeasured, references.get(name)
         )
         adjusted[j, 0] = values[j, 1] + errors[j] / biases[name].slope
     products = errors[:, None] * errors
     counts = (
         ~np.isnan(products) * (np.eye(len(lists))[:, :, None] if diagonal else 1.0) * person_weights
     )
-    products = np.nan_to_num(products) * counts
-    return Readings(
+    readings = Readings(
         "validation",
         frame.index,
         lists,
         values,
-        products,
+        np.nan_to_num(products) * counts,
         counts,
         diagonal,
         frame=frame,
         biases=biases,
         adjusted=adjusted if biases else None,
         weights=weights,
+        references=references,
     )
+    return _less_references(readings, person_weights) if references else readings
+
+
+def _less_references(readings: Readings, weights: Array) -> Readings:
+    """Take out of the products what the references' own errors put there."""
+    names = list(readings.columns)
+    slopes = slopes_of(readings.biases, names)
+    products = readings.products.copy()
+    for first, second in itertools.product(readings.references.values(), repeat=2):
+        i, j = names.index(first.name), names.index(second.name)
+        used = readings.counts[i, j] > 0
+        products[i, j] -= slopes[i] * slopes[j] * first.noise(used, weights, second)
+        if i == j and used.any() and not products[i, i].sum() > 0:
+            raise CSModelsError(
+                f"The implied error variance of {first.name!r} is negative: it differs from the "
+                f"reference by less than the reference's own error variance, {first.variance:.3g}, "
+                "would explain. Check that, and that the two instruments' errors are independent."
+            )
+    return replace(readings, products=products)
