@@ -100,6 +100,7 @@ def _calibrated(cohort: Cohort, model: NormalDensity) -> Cohort:
 def _outside_the_formulas(problem: Problem) -> dict[str, Array]:
     """Return the error-free values that the fit uses but no formula names, such as the offset."""
     outside = {} if problem.cohort.offset is None else {"offset": problem.cohort.offset}
+    outside |= problem.outcome.strata_columns(problem.cohort.outcome)
     for name, column in outside_columns(problem.weight_models, problem.cohort).items():
         if name not in (*problem.noisy, problem.outcome.name) and not column.missing.any():
             outside.update(column.as_numbers())

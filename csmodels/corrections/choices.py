@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from csmodels.core.nodes import MonteCarlo
 from csmodels.corrections.calibration import Calibrated
 from csmodels.corrections.simex import Extrapolated
@@ -10,6 +12,9 @@ from csmodels.fitting.correction import Correction
 from csmodels.fitting.fit import Options
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.solved import Solved
+
+_ROWS_PER_STRATUM = 25
+_MOST_STRATA = 5, 500
 
 
 class CorrectedScore(Correction):
@@ -110,6 +115,13 @@ class RegressionCalibration(_OfContinuousError):
 
     def solved(self, problem: Problem, options: Options) -> Solved:
         return (Calibrated if problem.noisy else Solved)(problem, options.controls)
+
+    def unsuited(self, problem: Problem) -> tuple[str, str] | None:
+        # Each stratum needs a mean of its own, and small ones would leave too little variance.
+        most = np.clip(problem.recorded.n_rows // _ROWS_PER_STRATUM, *_MOST_STRATA)
+        if problem.noisy and problem.outcome.n_strata > most:
+            return "so many strata or sets", "as it must be fitted within each. Leave it out."
+        return super().unsuited(problem)
 
 
 class Simex(_OfContinuousError):

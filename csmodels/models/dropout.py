@@ -17,6 +17,8 @@ from csmodels.frames.selection import Selection
 
 
 def read_dropout(text: Any, outcome: Formula, frame: pd.DataFrame, reserved: set[str]) -> Formula:
+    if not isinstance(text, str):
+        raise CSModelsError(f"dropout must be a right side such as '~ A + L', not {text!r}.")
     formula = read_formula(text, dict.fromkeys(frame.columns.tolist()), "dropout", reserved)
     if formula.left:
         raise CSModelsError(
@@ -44,7 +46,10 @@ def seen_rows(
         causes = [name for name, gap in selection.gaps if gap.any() and name not in only_in_outcome]
         remedy = "Leave dropout out, or keep the dropouts in the data with a missing outcome."
         if causes:
-            remedy += f" Rows that also lack {listing(dict.fromkeys(causes))} are dropped."
+            remedy = (
+                f"Rows that also lack {listing(dict.fromkeys(causes))} were dropped. If those are "
+                "the dropouts, leave that out of the model. For an offset, any value will do."
+            )
         raise CSModelsError(f"There are no dropouts: every analysed row has {label}. {remedy}")
     return np.asarray(seen)
 

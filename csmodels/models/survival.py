@@ -70,7 +70,7 @@ def read_survival(
         score=score,
         is_split=is_split,
         unobserved=None if start is None or is_split else unobserved_periods(start, stop, codes),
-        other_codes="" if competitor else _other_codes(parts, builder.table, event),
+        other_codes=_other_codes(parts, competitor, builder.table, event | competing),
         entry_variables=parts["start"].variables if "start" in parts else (),
         n_competing=int(competing.sum()),
     )
@@ -100,12 +100,15 @@ def _read_competing(factor: Factor | None, builder: AtomBuilder, event: Array) -
     return competing
 
 
-def _other_codes(parts: dict[str, Factor], table: AtomTable, event: Array) -> str:
+def _other_codes(
+    parts: dict[str, Factor], competitor: Factor | None, table: AtomTable, event: Array
+) -> str:
     """List the codes that are never an event, if there are several: only one can mean "alive"."""
     timing = variables_of(factor for name, factor in parts.items() if name != "event")
-    columns = [table.columns[name] for name in parts["event"].variables if name not in timing]
+    events = [parts["event"], competitor] if competitor else [parts["event"]]
+    columns = [table.columns[name] for name in variables_of(events) if name not in timing]
     is_measurement = any(c.is_numeric and np.any(c.values % 1 > 0) for c in columns)
-    if not columns or parts["event"].is_column or is_measurement:
+    if not columns or all(factor.is_column for factor in events) or is_measurement:
         return ""
     codes = pd.DataFrame({column.name: column.series() for column in columns})
     groups = pd.Series(event).groupby([codes[name] for name in codes], dropna=False, observed=True)

@@ -68,6 +68,7 @@ class Cox(Outcome):
     measures: ClassVar[tuple[str, ...]] = ("risk", "rmst", "hazard")
     timeless_measure: ClassVar[str] = "hazard"
     has_baseline: ClassVar[bool] = True
+    has_times: ClassVar[bool] = True
     set_name: ClassVar[str] = "risk set"
 
     ties: str
@@ -152,8 +153,15 @@ class Cox(Outcome):
             )
         return None
 
+    @property
+    def n_strata(self) -> int:
+        return len(self.ends)
+
+    def strata_columns(self, response: Array) -> dict[str, Array]:
+        return {f"stratum {k}": (response[STRATUM] == k) * 1.0 for k in range(1, self.n_strata)}
+
     def baseline_columns(self, response: Array, table: AtomTable) -> dict[str, Array]:
-        columns = {f"stratum {k}": (response[STRATUM] == k) * 1.0 for k in range(1, len(self.ends))}
+        columns = self.strata_columns(response)
         for name in self.entry_variables:
             columns |= table.columns[name].as_numbers()
         return columns
@@ -189,7 +197,7 @@ class Cox(Outcome):
         competing = f", and {self.n_competing:,} competing" if self.n_competing else ""
         score = f"partial likelihood, with {self.ties.capitalize()}'s ties"
         if fit.score == PAIRWISE:
-            score = "exact, which compares rows in pairs and needs no rule for ties"
+            score = "exact, which compares rows in pairs, but not tied events"
         return {
             "Family": f"Cox {kind} hazards{strata}",
             "Score": score,

@@ -84,7 +84,7 @@ def proportional_hazards(solution: Solution) -> dict[str, pd.DataFrame]:
     }
 
 
-def drifting_effects(solution: Solution) -> Iterator[Finding]:
+def drifting_effects(solution: Solution, is_competitor: bool = False) -> Iterator[Finding]:
     """Warn of a term whose hazards are far from proportional.
 
     The size of a drift is cheap to find and its test is not, so only a gross one is tested.
@@ -126,10 +126,14 @@ def drifting_effects(solution: Solution) -> Iterator[Finding]:
                 remedy = (
                     f"Report shorter periods apart. To end the follow-up at time t, use {shorter}."
                 )
+                remedy += " End the competing event in the same way." * bool(cox.n_competing)
+            subject, shown = "hazards", ", as diagnostics().plot(which='hazards') shows"
+            if is_competitor:
+                subject, shown = "competing event's hazards", ""
             yield Finding(
                 "non-proportional-hazards",
-                f"The hazards are far from proportional in {name}: its effect changes over "
-                "time, as diagnostics().plot(which='hazards') shows. Its hazard ratio is then "
+                f"The {subject} are far from proportional in {name}: its effect changes over "
+                f"time{shown}. Its hazard ratio is then "
                 "an average over this follow-up, and risks from the model are biased.",
                 remedy,
             )
@@ -141,8 +145,7 @@ def drifting_competitors(solution: Solution) -> Iterator[Finding]:
     problem = solution.problem
     for competing, function in zip(problem.further_outcomes, solution.further, strict=True):
         own = replace(problem, outcome=competing.model, further_outcomes=())
-        for finding in drifting_effects(Solution(own, function)):
-            yield finding.after("This concerns the competing event, and so only risks. ")
+        yield from drifting_effects(Solution(own, function), is_competitor=True)
 
 
 def small_risk_sets(spec: ModelSpec, solution: Solution, se: Array) -> Iterator[Finding]:

@@ -200,7 +200,8 @@ class CoxScore(EstimatingFunction):
             raise NoSolutionError(
                 f"In {design.formula!r}, no {self._model.set_name} has any variation in "
                 f"{listing(design.columns_along(gram.whitener @ vectors[:, 0]))}, so there is no "
-                "coefficient. Remove that term, or the strata that it follows."
+                "coefficient. Remove that term, or the strata that it follows. It may still "
+                "modify an effect, as in A + A:V."
             )
         # Steps are measured within risk sets, as the strata may differ by any amount.
         per_event = values / plain.cohort.mean(plain.cohort.response) / plain.cohort.total_weight

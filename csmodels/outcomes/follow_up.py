@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Collection, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -14,12 +14,13 @@ from csmodels.errors import CSModelsError, Finding, listing
 from csmodels.estimands.estimand import Scenario
 from csmodels.fitting.problem import Problem
 from csmodels.outcomes.cox_score import FEWER_STRATA, PAIRWISE, SMALL_STRATUM
-from csmodels.outcomes.risk_sets import STRATUM
+from csmodels.outcomes.risk_sets import STRATUM, RiskSets
 
 if TYPE_CHECKING:
     from csmodels.outcomes.cox import Cox
 
 _TINY_STRATUM = 10
+_FEW_AT_RISK = 10
 _INSTEAD = "Hazard ratios are still right: see the coefficients, or pass measure='hazard'."
 
 
@@ -108,6 +109,7 @@ def require_followed(
         is_relevant = np.isin(cox.unobserved[0], strata) & (cox.unobserved[2] > origin)
         periods = cox.unobserved[:, is_relevant]
         warnings += _unobserved(problem, strata, periods, times[times > origin], origin)
+    warnings = warnings or list(_thin_evidence(problem, cox, strata, times.max(), origin))
     if cox.other_codes:
         warnings.append(
             Finding(
@@ -115,11 +117,47 @@ def require_followed(
                 f"{cox.name} censors {cox.other_codes} alike. If some are competing events, such "
                 "as other causes of death, this takes those people as still at risk, so risks are "
                 "above the cumulative incidence.",
-                "Name them, as in Surv(time, cause == 1, competing=cause == 2). "
+                "Name them all, as in Surv(time, cause == 1, competing=cause > 1). "
                 "If none competes, give Surv() a column of 0 and 1.",
             )
         )
     return warnings
+
+
+def _thin_evidence(
+    problem: Problem, cox: Cox, used: Array, end: float, origin: float
+) -> Iterator[Finding]:
+    """Warn of an arm with no events, and of an early event among the first few who entered."""
+    if not set(cox.stratified_by).isdisjoint(problem.exposures):
+        with_events = cox.strata[(cox.times >= origin) & (cox.times <= end)]
+        for stratum in np.setdiff1d(used, with_events)[:1]:
+            yield Finding(
+                "no-variation",
+                f"There is no event{_where(problem, stratum)} by time {end:g}, so its risk is 0 "
+                "with a standard error of 0. Intervals and p-values that involve it are wrong.",
+                "Choose a later time, or merge strata.",
+            )
+    if not cox.entry_variables:
+        return
+    causes = [(cox, problem.recorded.outcome)]
+    causes += [(cast("Cox", other.model), other.response) for other in problem.further_outcomes]
+    for model, response in causes:
+        ones = np.ones(len(model.times), dtype=int)
+        sizes = RiskSets(response, model.strata, np.ones(response.shape[1]), ones, ones).totals
+        is_counted = np.isin(model.strata, used) & (model.times > origin) & (model.times <= end)
+        backwards = pd.Series((sizes * is_counted)[::-1]).groupby(model.strata[::-1])
+        largest_later = backwards.cummax().to_numpy()[::-1]
+        is_thin = is_counted & (sizes < _FEW_AT_RISK) & (largest_later > 10 * sizes)
+        if is_thin.any():
+            slot = np.flatnonzero(is_thin)[model.times[is_thin].argmax()]
+            yield Finding(
+                "delayed-entry",
+                f"Only {sizes[slot]:.0f} people had entered and were at risk"
+                f"{_where(problem, model.strata[slot])} when one had an event, at time "
+                f"{model.times[slot]:g}. That one event sways every later risk.",
+                "Pass a later start=, by which many have entered.",
+            )
+            return
 
 
 def _unobserved(
@@ -162,7 +200,7 @@ def _unobserved(
             Finding(
                 "delayed-entry",
                 f"Nobody enters{where} until time {ends[worst]:g}. {meaning}",
-                "Pass start= a time by which many have entered.",
+                "Count from a time by which many have entered, with start=.",
             )
         ]
     return [

@@ -23,6 +23,7 @@ class MatchedSets(Cox):
 
     measures: ClassVar[tuple[str, ...]] = ("odds",)
     timeless_measure: ClassVar[str] = "odds"
+    has_times: ClassVar[bool] = False
     set_name: ClassVar[str] = "matched set"
 
     n_left_out: int = 0

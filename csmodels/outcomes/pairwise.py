@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from csmodels.core.arrays import Array
+from csmodels.core.evidence import MATERIAL
 from csmodels.core.links import LOG
 from csmodels.core.moments import Moments
 from csmodels.core.nodes import Rule
@@ -32,6 +33,8 @@ _HALVES = tuple(ExponentialScore(LOG, "", (rate, 1, 0)) for rate in (-0.5, 0.5))
 # The usual score is more precise, and is used if its likely bias is below this many standard
 # errors.
 _HARMLESS_BIAS = 0.15
+# Under the model, the two scores seldom differ by more standard errors than this.
+_GAP_BY_CHANCE = 1.2
 
 
 class _Pairs:
@@ -143,16 +146,51 @@ class PairwiseScore(CoxScore):
     def _residuals_per_event(self) -> Array:
         return np.asarray(self._pairs[OUTCOME].by_slot / self.profile.sets.events)
 
+    def _tied_share(self) -> float:
+        """The share of an event's risk set that is tied with it, on average."""
+        outcome = self.cohort.outcome[:, :: self.cohort.copies]
+        size = len(self._model.times)
+        events = np.bincount(outcome[LAST], outcome[EVENT], size + 1)[1:]
+        ones = np.ones(outcome.shape[1])
+        sets = RiskSets(outcome, self._model.strata, ones, events, np.ones(size, int))
+        return float(np.average((events - 1) / sets.totals, weights=events))
+
     def allows(self, other: EstimatingFunction) -> bool:
-        """In risk sets of effective size k, the usual correction overshoots by 1 / (k − 1)."""
+        """Whether the usual score is harmless, or at least the less biased of the two.
+
+        In risk sets of effective size k, its correction overshoots by 1 / (k − 1). But this score
+        aims at something else if times are tied, or if the hazards are not proportional.
+        """
         concentration = self.concentration()
         if not concentration < 1:
             return False
-        # One Newton step leads back to the uncorrected root.
-        score, information = self._plain(1).totals(self.coefficients)
-        correction = np.linalg.lstsq(information, score, rcond=None)[0]
-        in_errors = np.sqrt(np.abs(correction @ self._sums[0][2] @ correction))
-        return bool(in_errors * concentration / (1 - concentration) < _HARMLESS_BIAS)
+        information = self._sums[0][2]
+
+        def newton_step(function: EstimatingFunction, start: Array) -> Array:
+            score, own_information = function.totals(start)
+            return np.asarray(np.linalg.lstsq(own_information, score, rcond=None)[0])
+
+        def in_errors(change: Array) -> float:
+            return float(np.sqrt(np.abs(change @ information @ change)))
+
+        plain = self._plain(1)
+        correction = newton_step(plain, self.coefficients)
+        overshoot = in_errors(correction) * concentration / (1 - concentration)
+        gap = newton_step(other.on(plain.weighting, plain.rule), self.coefficients + correction)
+        beyond_chance = in_errors(gap) - _GAP_BY_CHANCE * np.sqrt(len(gap))
+        from_ties = in_errors(self.coefficients) * self._tied_share() / 2
+        return bool(overshoot < max(_HARMLESS_BIAS, beyond_chance, from_ties))
 
     def findings(self) -> list[Finding]:
-        return []
+        share = self._tied_share() if self._model.has_times else 0.0
+        if share / 2 < MATERIAL:
+            return []
+        return [
+            Finding(
+                "tied-pairs",
+                f"About {share:.0%} of each risk set is tied with its event. The exact score then "
+                "estimates the odds ratio of an event at each time, which lies further from 1 than "
+                "the hazard ratio does.",
+                "Use finer times, or compare score='likelihood'.",
+            )
+        ]

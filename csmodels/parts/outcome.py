@@ -86,6 +86,14 @@ class Outcome(Part, ABC):
         """The variables on the formula's left side that are known before the outcome is."""
         return ()
 
+    @property
+    def n_strata(self) -> int:
+        return 1
+
+    def strata_columns(self, response: Array) -> dict[str, Array]:
+        """An indicator of each stratum but the first, by its label."""
+        return {}
+
     def baseline_columns(self, response: Array, table: AtomTable) -> dict[str, Array]:
         """Its strata and its baseline variables as numbers, by their labels."""
         return {}

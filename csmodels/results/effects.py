@@ -351,5 +351,6 @@ def _require_a_coefficient(
         if timing.times is None and np.any(first[name].to_numpy() != second[name].to_numpy()):
             raise CSModelsError(
                 f"{name!r} is in strata(), so its levels have no hazard ratio. Compare their "
-                f"risks, as in time=5, or give both doses the same {name!r}."
+                "risks, by passing time= here or to sensitivity(), or give both doses the same "
+                f"{name!r}."
             )

@@ -397,7 +397,7 @@ class Inference(ABC, LikelihoodModelResults, ResultsWrapper):  # type: ignore[mi
         problem = self._spec.problem
         tables = {}
         # With no intercept to give a level, ratios are all that the coefficients mean.
-        if problem.outcome.has_baseline:
+        if problem.outcome.has_baseline and problem.design.names:
             table = self._ratio_table(self._coefficient_table(alpha), alpha)
             tables[_heading(table)] = table.iloc[:, [0, -2, -1]]
         if problem.table.splines:

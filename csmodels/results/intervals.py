@@ -111,8 +111,8 @@ def contrasted(estimates: Estimates, first: Array, second: Array, scale: str) ->
             needed = "positive" if link is LOG else "between 0 and 1"
             raise CSModelsError(
                 f"scale={scale!r} needs means that are {needed}, but they run from "
-                f"{means.min():.4g} to {means.max():.4g}. Use scale='difference', or a link that "
-                "keeps the mean in that range."
+                f"{means.min():.4g} to {means.max():.4g}. Use scale='difference', a link that "
+                "keeps the mean in that range, or for a risk a later time."
             )
         eta = link.transform(means)
         slopes = np.broadcast_to(1 / link.derivatives(eta, 1)[1], len(eta))[:, None]

@@ -262,7 +262,7 @@ class CSResults(Inference, Effects, Policies, Predictions):
         if events is not None:
             facts["Events"] = f"{events:,} of {row_facts.get('seen', self.nobs):,} rows"
         facts["Effective sample size"] = f"{row_facts['effective size']:,.1f}"
-        tables = {"Coefficients": self._coefficient_table(alpha)}
+        tables = {"Coefficients": self._coefficient_table(alpha)} if len(self.params) else {}
         tables |= self._further_tables(alpha)
         if self._spec.error_names:
             tables["Measurement error"] = pd.DataFrame(row_facts["error"])

@@ -110,7 +110,7 @@ def test_a_policy_moves_people_between_arms():
 def test_a_risk_from_a_start_is_the_risk_of_those_who_enter_then():
     data = DATA.assign(entry=40.0, age=DATA.time + 40, dead=DATA.cause > 0)
     results = csm.CSGFormula("Surv(entry, age, dead) ~ A", data, me_cov=ERROR).fit()
-    with pytest.warns(csm.CSModelsWarning, match="Nobody enters until time 40.*Pass start="):
+    with pytest.warns(csm.CSModelsWarning, match="Nobody enters until time 40.*with start="):
         by_41, by_42 = means(results, [1], time=[41, 42])
     assert_allclose(means(results, [1], time=42, start=41), 1 - (1 - by_42) / (1 - by_41))
     plain = csm.CSGFormula("Surv(time, dead) ~ A", data, me_cov=ERROR).fit()
@@ -179,7 +179,7 @@ def test_a_drift_in_the_competing_hazard_warns():
     data = cohort(3000)
     is_early = (data.time < 0.5) == (data.true > 0)
     data["cause"] = data.cause.where((data.cause != 2) | is_early, 0)
-    with pytest.warns(csm.CSModelsWarning, match="concerns the competing event"):
+    with pytest.warns(csm.CSModelsWarning, match="competing event's hazards are far"):
         csm.CSGFormula(f"{COMPETING} ~ A + L", data, me_cov=ERROR).fit()
 
 
@@ -227,3 +227,25 @@ def test_labels_refits_pools_and_files():
 def test_bad_input_is_refused(formula, options, message):
     with pytest.raises(csm.CSModelsError, match=message):
         csm.CSGFormula(formula, DATA, me_cov=ERROR, **options).fit()
+
+
+def test_risks_on_thin_evidence_warn():
+    data = DATA.assign(dead=(DATA.cause > 0) & ((DATA["T"] == 0) | (DATA.time > 1)))
+    arms = csm.CSGFormula("Surv(time, dead) ~ strata(T)", data, exposures="T", me_cov={}).fit()
+    with pytest.warns(csm.CSModelsWarning, match="no event in the stratum with T = 1 by time 1,"):
+        arms.contrast(1, 0, time=1)
+    # Three enter early, and one of them has an event before the rest come.
+    data = DATA.assign(entry=np.where(DATA.index < 3, 0, 1), stop=DATA.time + 1)
+    data.loc[0, ["stop", "cause"]] = 0.5, 2
+    formula = "Surv(entry, stop, cause == 1, competing=cause == 2) ~ A"
+    results = csm.CSGFormula(formula, data, me_cov=ERROR).fit()
+    with pytest.warns(csm.CSModelsWarning, match="Only 3 people had entered.*at time 0.5"):
+        means(results, [0], time=2)
+    assert 0 < means(results, [0], time=2, start=1) < 1
+
+
+def test_a_cause_that_was_not_named_warns():
+    data = DATA.assign(cause=DATA.cause + (DATA.cause == 2) * DATA.V)
+    results = csm.CSGFormula(f"{COMPETING} ~ A", data, me_cov=ERROR).fit()
+    with pytest.warns(csm.CSModelsWarning, match="censors the codes .*3.*Name them all"):
+        means(results, [0], time=1)

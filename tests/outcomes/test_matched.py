@@ -45,6 +45,7 @@ def test_without_error_it_is_conditional_logistic_regression():
     assert "59 degrees of freedom" in str(results.summary())
 
 
+@pytest.mark.filterwarnings("ignore:.*tied with its event")
 @pytest.mark.parametrize("cov_type", ["sandwich", "bias-corrected", "jackknife"])
 def test_the_pairwise_score_is_a_sum_over_pairs(cov_type):
     data = DATA.assign(time=np.ceil(DATA.time * 4), entry=(DATA.index % 3 == 0) * 0.5)
@@ -176,3 +177,23 @@ def test_bad_input_is_refused(formula, options, message):
     kind = csm.CSDR if "propensity" in options else csm.CSGFormula
     with pytest.raises(csm.CSModelsError, match=message):
         kind(formula, DATA, **OPTIONS | options).fit()
+
+
+def test_heavy_ties_keep_the_usual_score_and_warn_of_the_other():
+    data = in_sets(100, 30).assign(time=lambda d: np.ceil(3 * d.time))
+    formula, options = "Surv(time, event) ~ A + L + V + strata(set)", {"me_cov": {"A": 0.1}}
+    assert "partial likelihood" in str(csm.CSGFormula(formula, data, **options).fit().summary())
+    with pytest.warns(csm.CSModelsWarning, match="odds ratio of an event at each time"):
+        csm.CSGFormula(formula, data, score="exact", **options).fit()
+
+
+@pytest.mark.filterwarnings("ignore:The hazards are far")
+def test_calibration_is_within_large_strata_and_refused_in_small_ones():
+    data, error = in_sets(5, 100), {"me_cov": {"A": 0.3}}
+    found = csm.CSGFormula("Surv(time, event) ~ A + strata(set)", data, **error)
+    residuals = data.A - data.groupby("set").A.transform("mean")
+    by_hand = data.assign(A=data.A - 0.3 / residuals.var() * residuals)
+    expected = csm.CSGFormula(found.formula, by_hand, me_cov={"A": 0}).fit().params
+    assert_allclose(found.fit(correction="regression-calibration").params, expected, rtol=1e-6)
+    summary = str(csm.CSGFormula(FORMULA, DATA, **OPTIONS).fit().compare(n_draws=2).summary())
+    assert "with so many strata or sets" in summary and "use the exact score" in summary

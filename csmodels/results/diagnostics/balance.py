@@ -53,7 +53,9 @@ def balance(spec: ModelSpec, solution: Solution) -> tuple[pd.DataFrame, pd.DataF
     outside = outside_columns(problem.weight_models, cohort)
     usable = {n: c for n, c in outside.items() if len(c.levels) <= 50 and not c.missing.any()}
     sources = {**usable, **cohort.table.columns}
-    names = [*problem.exposures, *spec.variables, *usable]
+    # The labels of many strata, such as matched sets, are no covariate.
+    labels = problem.outcome.strata_variables if problem.outcome.n_strata > 50 else ()
+    names = [*problem.exposures, *(name for name in spec.variables if name not in labels), *usable]
     # The weights leave the exposures related to the numerator's terms, so balance is given those.
     numerators = density_models(problem.weight_models, "numerator")
     features = design_features(

@@ -13,6 +13,7 @@ from scipy import special
 from csmodels import arguments
 from csmodels.checks.confounding import BALANCED
 from csmodels.core.arrays import Array
+from csmodels.errors import CSModelsError
 from csmodels.results.reports.plotting import add_legend, label_log_axis, panels, plain
 
 if TYPE_CHECKING:
@@ -31,6 +32,8 @@ def of_propensity(name: str, table: pd.DataFrame) -> list[tuple[str, Callable[[A
 def draw(
     available: list[tuple[str, Callable[[Axes], None]]], ax: Any, which: Any, columns: int = 4
 ) -> Figure:
+    if not available:
+        raise CSModelsError("This model has no weights and no terms, so there is nothing to plot.")
     if which is not None:
         names = dict(available)
         wanted = which if isinstance(which, list | tuple) and which else [which]

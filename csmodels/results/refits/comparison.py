@@ -24,7 +24,8 @@ class Comparison(Refits, Summarised):
     """One model under each of the four corrections. ``results.compare()`` makes it.
 
     A correction with no solution keeps its rows, with NaN and the ``status`` "no solution". With
-    misclassified variables there is no regression calibration or SIMEX. A model with ``latent`` is
+    misclassified variables there is no regression calibration or SIMEX, and with small strata no
+    regression calibration. A model with ``latent`` is
     set beside the naive fit, and beside the corrected score if its terms allow.
     """
 

@@ -71,6 +71,12 @@ class Refits:
             if finding not in already_reported and finding.severity == "warning"
         ]
         self._notes = [str(f) for f in (*already_reported, *findings) if f.severity == "warning"]
+        solved = [refit.results for refit in self._refits if refit.results is not None]
+        if original._spec.problem.outcome.n_strata > 1 and len({r._fit.score for r in solved}) > 1:
+            self._notes.append(
+                "Some of these fits use the exact score and some the usual one, which adds a "
+                "little to their differences. To use one for all, give the model score='exact'."
+            )
         for finding in findings:
             warn(finding)
 
