@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from csmodels.fitting.fit import Fit
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.spec import ModelSpec
 from csmodels.frames.columns import Column
+from csmodels.frames.for_functions import columns_read, frame_at_nodes
 from csmodels.frames.user_object import UserObject
 from csmodels.parts.cohort import Cohort
 from csmodels.parts.weight import Setting, Weight, WeightModel, WeightSource
@@ -55,7 +57,7 @@ class KnownWeights(WeightSource):
     def _bind(self, setting: Setting) -> tuple[WeightFunction]:
         analysed = setting.row_index.data.iloc[setting.row_index.positions]
         columns = {}
-        for name in _columns_read(self.function, analysed):
+        for name in columns_read(partial(_call, self.function), analysed):
             try:
                 columns[name] = Column.read(name, analysed[name])
             except CSModelsError:
@@ -141,15 +143,8 @@ class WeightFunction(WeightModel):
         """Return weights by (node, row), with some columns `replaced` by values at nodes."""
         kept = {name: column.take(rows) for name, column in self.columns.items()}
         n_rows = length(rows) if isinstance(rows, slice) else len(rows)
-        n_nodes = max((len(values) for values in replaced.values()), default=1)
-        series = {
-            name: np.broadcast_to(replaced[name], (n_nodes, n_rows)).flatten()
-            if name in replaced
-            else replace(column, values=np.tile(column.values, n_nodes)).series()
-            for name, column in kept.items()
-        }
-        frame = pd.DataFrame(series, index=pd.RangeIndex(n_nodes * n_rows))
-        return _call(self.function.get(), frame).reshape(n_nodes, n_rows)
+        frame = frame_at_nodes(kept, replaced, n_rows)
+        return _call(self.function.get(), frame).reshape(-1, n_rows)
 
     def _require_entire(self, name: str, radius: float) -> None:
         """An entire function equals its own average round any circle; abs and clip do not."""
@@ -203,34 +198,3 @@ def _call(function: Callable[[pd.DataFrame], Any], frame: pd.DataFrame) -> Array
             "one weight for each row of a DataFrame whose mismeasured columns are complex, so "
             "write it with arithmetic and np.exp."
         ) from error
-
-
-def _columns_read(function: Callable[[pd.DataFrame], Any], frame: pd.DataFrame) -> list[str]:
-    """Find the columns that matter, so that the others are neither copied nor saved."""
-    read: list[str] = []
-
-    class Watched(pd.DataFrame):  # type: ignore[misc]
-        def __getitem__(self, key: Any) -> Any:
-            if isinstance(key, list):
-                read.extend(key)
-            elif isinstance(key, str):
-                read.append(key)
-            return super().__getitem__(key)
-
-    expected = _call(function, Watched(frame.copy()))
-
-    def suffices(names: list[str]) -> bool:
-        try:
-            return np.array_equal(_call(function, frame[names].copy()), expected, equal_nan=True)
-        except CSModelsError:
-            return False
-
-    needed = [name for name in frame.columns if name in read]
-    if not suffices(needed):
-        # It reads them in another way, as with eval or loc, so try doing without each.
-        needed = list(frame.columns)
-        for name in reversed(frame.columns):
-            rest = [other for other in needed if other != name]
-            if suffices(rest):
-                needed = rest
-    return needed
