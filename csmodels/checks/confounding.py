@@ -39,6 +39,8 @@ def moves(problem: Problem, coefficients: Array, change: Array, least: Array) ->
     design = problem.design
     before, moved = (np.abs(design.basis.to_user @ values) for values in (coefficients, change))
     is_large = (moved > least) & (moved > MATERIAL * before)
+    if not problem.outcome.from_formula:
+        return bool(is_large.any())
     terms = (t for t in design.terms if problem.table.depending_on(t.atoms, problem.exposures))
     return any(is_large[term.start : term.stop].any() for term in terms)
 

@@ -108,7 +108,12 @@ class Problem:
     @property
     def other_correction(self) -> str:
         """What to try when the corrected score fails, if the model could take it."""
-        is_simple = self.exposures and not self.weight_models and not self.further_outcomes
+        is_simple = (
+            self.outcome.from_formula
+            and self.exposures
+            and not self.weight_models
+            and not self.further_outcomes
+        )
         if not is_simple or self.cohort.copies > 1 or len(self.noisy) > 2:
             return ""
         return " A model for the true values needs no such root: pass latent=Latent()."

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 from scipy import special
@@ -18,6 +19,7 @@ from csmodels.fitting.problem import FurtherOutcome, Problem
 from csmodels.parts.cohort import Cohort
 from csmodels.parts.gram import Gram
 from csmodels.parts.outcome import OUTCOME, POINTS, EstimatingFunction, Outcome
+from csmodels.parts.score import PredictorScore
 from csmodels.parts.weighting import Weighting
 
 # Changes in the linear predictor from adding nodes: one that is ignored, and one that is refused.
@@ -57,6 +59,11 @@ class Solution(Stack):
         self.further = further
         self._relabelled = [Relabelled(f, f"further {j}") for j, f in enumerate(further)]
         super().__init__([*self.weighting.factors, *self._relabelled, function], self.cohort.n_rows)
+
+    @property
+    def of_predictor(self) -> PredictorScore:
+        """The function, for checks that apply only to a model from a formula."""
+        return cast(PredictorScore, self.function)
 
     def on(self, cohort: Cohort) -> Solution:
         weighting = self.weighting.on(cohort)
@@ -143,7 +150,7 @@ class _Solver:
         self.controls = controls
         cohort = weighting.cohort
         self.gram = Gram.of(cohort, outcome.design, cohort.noisy_in(outcome.design))
-        self.whitener = self.gram.whitener
+        self.whitener = outcome.whitener(self.gram)
         self.gram.require_room_for_error(cohort)
 
     def solve(self) -> Solution:
@@ -240,7 +247,7 @@ class _Solver:
         """Add nodes until the estimate stops moving."""
         moved = 0.0
         tolerated = 100 * SETTLED
-        remedy = "Use lower powers of the mismeasured variables, or the identity or log link."
+        remedy = function.if_unsettled
         is_fixed = function.is_exact or self.controls.rule is not None
         reach = 0.0 if is_fixed or function.limit == np.inf else function.predictor_sd()
         finer_points = () if is_fixed else POINTS[1:]
@@ -258,21 +265,21 @@ class _Solver:
                 break
             change = finer.coefficients - function.coefficients
             function = finer
-            moved = float(np.sqrt(change @ self.gram.design_products @ change)) / function.unit
+            moved = function.distance(change, self.gram)
             if moved <= SETTLED:
                 break
         if tolerated < UNUSABLE and not moved <= UNUSABLE:
             raise NoSolutionError(
                 "The estimate keeps moving as quadrature nodes are added, so the corrected score "
                 "may not exist: the model grows too fast in the mismeasured variables for this "
-                "much error. Use lower powers of them or the identity link, or check me_cov."
+                "much error. Check me_cov. "
+                + remedy
                 + self.problem.other_correction
                 + function.advice
             )
         unsettled = Finding(
             "quadrature-unsettled",
-            "Quadrature has not fully settled: the last nodes added moved the linear predictor by "
-            f"{moved:.1g}.",
+            f"Quadrature has not fully settled: the last nodes added {function.moved_by(moved)}.",
             remedy,
         )
         findings = [unsettled] if moved > tolerated else []

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from csmodels.core.arrays import Array
-from csmodels.errors import Finding
+from csmodels.errors import Finding, NotOfferedError
 from csmodels.fitting.fit import Fit
 from csmodels.fitting.problem import Problem
 from csmodels.formula.syntax import Factor
@@ -64,8 +64,17 @@ class ModelSpec:
     offset_column: str | None = None
     data_findings: tuple[Finding, ...] = ()
 
+    def require_formula(self, action: str) -> None:
+        if not self.problem.outcome.from_formula:
+            raise NotOfferedError(
+                f"CSEquations has no {action}, which needs a formula. Add a parameter for what you "
+                "want, with an equation of its own, or use CSGFormula."
+            )
+
     @property
     def outcome_factor(self) -> Factor:
+        if not self.problem.outcome.from_formula:
+            return Factor(self.problem.outcome.name, "", ())
         return left_side(self.problem.design.formula, self.problem.table.columns)[0]
 
     @property

@@ -23,7 +23,8 @@ from csmodels.errors import Finding, NoSolutionError, listing
 from csmodels.outcomes.risk_sets import EVENT, LAST, STRATUM, RiskSets
 from csmodels.outcomes.scores import ExponentialScore
 from csmodels.parts.gram import Gram
-from csmodels.parts.outcome import OUTCOME, EstimatingFunction
+from csmodels.parts.outcome import OUTCOME
+from csmodels.parts.score import PredictorScore
 from csmodels.parts.weighting import Weighting
 from csmodels.progress import tracked
 
@@ -97,7 +98,7 @@ class Profile:
         )
 
 
-class CoxScore(EstimatingFunction):
+class CoxScore(PredictorScore):
     functions: Sequence[Function] = _ONE, _EXP
 
     def __init__(self, model: Cox, weighting: Weighting, rule: Rule | None) -> None:

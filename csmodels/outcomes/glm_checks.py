@@ -37,7 +37,7 @@ def _rate_follows_offset(solution: Solution, rows: CheckedRows) -> bool:
         return False
     observed, expected = (
         rows.of(v / np.where(cohort.sampling_weights, cohort.sampling_weights, 1))
-        for v in solution.function.outcomes()
+        for v in solution.of_predictor.outcomes()
     )
     residuals = observed - expected
     weights = rows.weights * expected

@@ -16,15 +16,16 @@ from csmodels.core.stack import Term
 from csmodels.errors import Finding, NoSolutionError, listing
 from csmodels.outcomes.scores import SCORES, LeastSquaresScore
 from csmodels.parts.gram import Gram
-from csmodels.parts.outcome import OUTCOME, EstimatingFunction
+from csmodels.parts.outcome import OUTCOME
 from csmodels.parts.part import is_inherited
+from csmodels.parts.score import PredictorScore
 from csmodels.parts.weighting import Weighting
 
 if TYPE_CHECKING:
     from csmodels.outcomes.glm import Regression
 
 
-class GLMScore(EstimatingFunction):
+class GLMScore(PredictorScore):
     def __init__(self, model: Regression, key: str, weighting: Weighting, rule: Rule | None):
         self._model = model
         self.score = key

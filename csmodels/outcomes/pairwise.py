@@ -9,7 +9,7 @@ term is a product of i's C[e^(−η/2)] and j's C[e^(η/2)], one of them with x,
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -167,7 +167,7 @@ class PairwiseScore(CoxScore):
         information = self._sums[0][2]
 
         def newton_step(function: EstimatingFunction, start: Array) -> Array:
-            score, own_information = function.totals(start)
+            score, own_information = cast(CoxScore, function).totals(start)
             return np.asarray(np.linalg.lstsq(own_information, score, rcond=None)[0])
 
         def in_errors(change: Array) -> float:

@@ -15,11 +15,12 @@ from csmodels.errors import Finding, NoSolutionError, listing
 from csmodels.parts.gram import Gram
 from csmodels.parts.noise import NO_NOISE
 from csmodels.parts.outcome import EstimatingFunction
+from csmodels.parts.score import PredictorScore
 from csmodels.parts.true_values import Latest
 from csmodels.parts.weighting import Weighting
 
 
-class OnTrueValues(EstimatingFunction):
+class OnTrueValues(PredictorScore):
     """Its equations are minus the gradient of a loss, whose search starts at the naive fit."""
 
     def _place(self, weighting: Weighting, rule: Rule | None) -> None:

@@ -60,7 +60,7 @@ class InverseLogistic(Weight):
         family = Family("Binomial", "logit", "auto" if cohort.noisy_in(design) else "likelihood")
         problem = Problem(self._own(cohort), (), (), Regression(label, design, family), ())
         self.solution = solve(problem, Controls())
-        self.function = self.solution.function
+        self.function = self.solution.of_predictor
         equations = Relabelled(self.function, label)
         self.key = equations.key(OUTCOME)
         self.blocks = equations.blocks

@@ -157,7 +157,7 @@ class LatentModel(Measurement):
         return {"latent model": ["normal" if self.is_normal else "flexible", *described]}
 
     def checks(self, context: SolvedContext) -> Iterator[Finding]:
-        function, table = context.solution.function, context.spec.problem.table
+        function, table = context.solution.of_predictor, context.spec.problem.table
         moving = table.depending_on(self.design.basis.atoms, context.spec.problem.noisy)
         is_line = function.expansion.is_linear and all(table.atoms[n].is_variable for n in moving)
         # That is regression calibration, which is right whatever the shape.

@@ -55,7 +55,7 @@ def goodness_of_fit(spec: ModelSpec, solution: Solution) -> tuple[pd.DataFrame, 
             tests[f"next power of {name}"] = score_test(solution, [(atom,) * (highest + 1)])
     rows = {name: (test.chi2, test.rank, test.pvalue) for name, test in tests.items() if test}
     weights = np.broadcast_to(cohort.sampling_weights * solution.weighting.corrected, len(groups))
-    sums = dict(zip(("observed", "expected"), solution.function.outcomes(), strict=True))
+    sums = dict(zip(("observed", "expected"), solution.of_predictor.outcomes(), strict=True))
     means = {k: np.bincount(groups, v) / np.bincount(groups, weights) for k, v in sums.items()}
     test_table = pd.DataFrame.from_dict(rows, orient="index", columns=["chi2", "terms", "pvalue"])
     return test_table, pd.DataFrame(
@@ -68,7 +68,7 @@ def _risk_groups(solution: Solution, most: int = 10) -> Array:
 
     Groups that depended on a mismeasured value would show a lack of fit even for a true model.
     """
-    function = solution.function
+    function = solution.of_predictor
     cohort = solution.cohort
     blocks = cohort.blocks(function.width)
     risk = join(
