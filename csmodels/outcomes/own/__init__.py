@@ -1,0 +1,1 @@
+"""A user's own estimating function as an outcome model."""
