@@ -7,6 +7,7 @@ from csmodels import datasets, storage  # noqa: F401
 from csmodels.errors import CSModelsError, CSModelsWarning
 from csmodels.frames.two_phase import two_phase_weights
 from csmodels.measurement.misclassification import Misclassification
+from csmodels.models.equations import CSEquations
 from csmodels.models.error_covariance import ErrorCovariance
 from csmodels.models.estimators import CSDR, CSIPW, CSGFormula
 from csmodels.models.latent import Latent
@@ -21,6 +22,7 @@ __all__ = [
     "CSDR",
     "CSIPW",
     "Balance",
+    "CSEquations",
     "CSGFormula",
     "CSModelsError",
     "CSModelsWarning",

@@ -117,6 +117,8 @@ class RegressionCalibration(_OfContinuousError):
         return (Calibrated if problem.noisy else Solved)(problem, options.controls)
 
     def unsuited(self, problem: Problem) -> tuple[str, str] | None:
+        if not problem.outcome.from_formula:
+            return "your own equations", "which do not say which columns are covariates."
         # Each stratum needs a mean of its own, and small ones would leave too little variance.
         most = np.clip(problem.recorded.n_rows // _ROWS_PER_STRATUM, *_MOST_STRATA)
         if problem.noisy and problem.outcome.n_strata > most:

@@ -1,8 +1,9 @@
 """`CSGFormula`, `CSIPW` and `CSDR`."""
 
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 from typing import Any, ClassVar, TypeVar
 
@@ -19,6 +20,7 @@ from csmodels.fitting.spec import DOUBLY_ROBUST, G_FORMULA, IPW, Estimator, Mode
 from csmodels.frames.columns import as_frame
 from csmodels.frames.selection import Sampling
 from csmodels.measurement.misclassification import Misclassification, stated_confusions
+from csmodels.measurement.stated import StatedError
 from csmodels.measurement.stating import with_error_fraction, with_reliability
 from csmodels.models import levels
 from csmodels.models.latent import Latent
@@ -124,10 +126,7 @@ class CSModel:
         name = type(self).__name__
         if unknown:
             arguments.refuse_unknown(name, unknown, inspect.signature(CSModel).parameters)
-        if me_cov is None and not misclassified:
-            raise arguments.KeywordError(
-                f"{name} needs me_cov, such as me_cov={{'A': 0.02}}. For no error, give {{}}."
-            )
+        self._require_error(me_cov, misclassified)
         if self._estimator.is_weighted and propensity is None:
             raise arguments.KeywordError(f"{name} needs propensity, such as propensity='A ~ L'.")
         if not self._estimator.is_weighted and not (propensity is None and numerator is None):
@@ -155,12 +154,23 @@ class CSModel:
             roles = with_latent(roles, latent, frame, sampling)
         if roles.cluster is not None:
             sampling = replace(sampling, groups=roles.cluster)
+        make = partial(specify, self._estimator, frame, sampling, roles, family, score, ties)
+        self._specified(make, roles.error)
+
+    def _require_error(self, me_cov: Any, misclassified: Any) -> None:
+        if me_cov is None and not misclassified:
+            raise arguments.KeywordError(
+                f"{type(self).__name__} needs me_cov, such as me_cov={{'A': 0.02}}. For no error, "
+                f"give {{}}."
+            )
+
+    def _specified(self, make: Callable[[], ModelSpec], error: StatedError) -> None:
         with heard() as findings:
-            spec = specify(self._estimator, frame, sampling, roles, family, score, ties)
+            spec = make()
         self._spec = replace(spec, data_findings=tuple(dict.fromkeys(findings)))
         for finding in spec.source_findings:
             # An estimated error gave its own warnings when it was made.
-            if finding not in roles.error.findings:
+            if finding not in error.findings:
                 warn(finding)
 
     @classmethod
@@ -308,6 +318,7 @@ class CSModel:
     @property
     def endog(self) -> Array:
         """The outcome, or for ``Surv`` the event, in the analysed rows in the data's order."""
+        self._spec.require_formula("endog")
         self._require_rows()
         seen = self._spec.problem.seen
         response = self._spec.problem.recorded.response
@@ -316,6 +327,7 @@ class CSModel:
     @property
     def exog(self) -> Array:
         """The design in those rows, at their measured values."""
+        self._spec.require_formula("exog")
         problem = self._spec.problem
         rows = slice(0, len(self.endog))
         expansion = problem.design.expansion(problem.recorded.table, ())

@@ -135,7 +135,7 @@ def specify(
     if "offset" in vectors:
         offsets.append(vectors["offset"])
     offset = np.sum(offsets, axis=0) if offsets else None
-    relative = _normalised(vectors.get("weights"))
+    relative = normalised(vectors.get("weights"))
     steps = (
         ()
         if roles.latent is None
@@ -181,7 +181,7 @@ def _warn_of_misspelt_levels(factors: list[Factor], evaluator: Evaluator) -> Non
                 warn(finding.after(f"In the term {factor.label}, "))
 
 
-def _normalised(weights: Array | None) -> Array:
+def normalised(weights: Array | None) -> Array:
     if weights is None:
         return np.ones(1)
     relative = weights / weights.max()

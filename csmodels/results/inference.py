@@ -274,6 +274,7 @@ class Inference(ABC, LikelihoodModelResults, ResultsWrapper):  # type: ignore[mi
 
         A second row tests all the terms that hold it. Both include its interactions.
         """
+        self._spec.require_formula("nonlinearity_test()")
         design = self._spec.problem.design
         table = self._spec.problem.table
         by_monomial = design.basis.expand(design.basis.to_working)
@@ -337,6 +338,7 @@ class Inference(ABC, LikelihoodModelResults, ResultsWrapper):  # type: ignore[mi
         factor_labels: Sequence[Any] | None = None,
     ) -> MultiCompResult:
         """Compare each pair of a factor's levels, with adjusted p-values, as statsmodels does."""
+        self._spec.require_formula("t_test_pairwise()")
         design = self._spec.problem.design
         table = self._spec.problem.table
         factors = {

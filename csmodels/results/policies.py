@@ -147,6 +147,7 @@ class Policies(ABC):
 
         The other arguments and the columns are those of `contrast`. It rests on the outcome model.
         """
+        self._spec.require_formula("slope()")
         problem = self._spec.problem
         only = (
             problem.exposures[0] if exposure is None and len(problem.exposures) == 1 else exposure
@@ -196,6 +197,7 @@ class Policies(ABC):
         return question.labelled(table, groups, frame)
 
     def _read(self, action: str, values: Any) -> pd.DataFrame:
+        self._spec.require_formula(f"{action}()")
         if not self._spec.estimator.has_outcome_model:
             raise CSModelsError(
                 f"CSIPW has no {action}(), which averages an outcome model over people's own "

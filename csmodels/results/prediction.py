@@ -134,6 +134,7 @@ class Predictions(ABC):
     def _predicted(
         self, exog: Any, transform: Any, offset: Any, which: Any, cov: Array | None
     ) -> tuple[Link, pd.DataFrame]:
+        self._spec.require_formula("predict, fittedvalues or resid")
         arguments.choice("which", which, ("mean", "linear"))
         if not arguments.flag("transform", transform):
             raise CSModelsError("transform=False is not supported. Pass the variables themselves.")

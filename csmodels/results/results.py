@@ -26,6 +26,7 @@ from csmodels.results.inference import Inference
 from csmodels.results.means import means
 from csmodels.results.policies import Policies
 from csmodels.results.prediction import Predictions
+from csmodels.results.refits.coefficients import CoefficientSensitivity
 from csmodels.results.refits.comparison import Comparison
 from csmodels.results.refits.sensitivity import Sensitivity
 from csmodels.results.reports import description
@@ -162,6 +163,7 @@ class CSResults(Inference, Effects, Policies, Predictions):
         return extended
 
     def _doses(self, at: Any, argument: str = "at", is_whole: bool = True) -> pd.DataFrame:
+        self._spec.require_formula("dose_response or contrast")
         self._require_data("A curve or a contrast")
         return dose_frame(self._spec, at, argument, is_whole)
 
@@ -348,7 +350,8 @@ class CSResults(Inference, Effects, Policies, Predictions):
             misclassified=misclassified,
         )
         with self._task("Sensitivity", progress):
-            return Sensitivity._over(self, levels, self._refit_grid(at, When(time, measure, start)))
+            grid = self._refit_grid(at, When(time, measure, start))
+            return (Sensitivity if grid else CoefficientSensitivity)._over(self, levels, grid)
 
     def compare(
         self,
@@ -376,9 +379,11 @@ class CSResults(Inference, Effects, Policies, Predictions):
         shown = self._options.progress if progress is None else arguments.flag("progress", progress)
         return task(label, shown)
 
-    def _refit_grid(self, at: Any, when: When) -> Grid:
+    def _refit_grid(self, at: Any, when: When) -> Grid | None:
         """With neither a time nor a measure, refits show the measure that needs no time."""
         outcome = self._spec.problem.outcome
+        if not outcome.from_formula and at is None and all(value is None for value in when):
+            return None
         if when.time is None and when.measure is None and len(outcome.measures) > 1:
             when = when._replace(measure=outcome.timeless_measure)
         return self._grid(at, when)
@@ -388,6 +393,7 @@ class CSResults(Inference, Effects, Policies, Predictions):
 
         For a Monte Carlo fit, `at` adds the Monte Carlo error of the curve at those doses.
         """
+        self._spec.require_formula("diagnostics()")
         self._require_data("diagnostics()")
         with self._task("Diagnostics"):
             return Diagnostics._of(self, at)

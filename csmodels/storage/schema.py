@@ -41,12 +41,15 @@ from csmodels.measurement.readings.reference import Reference
 from csmodels.measurement.readings.regression import Bias
 from csmodels.measurement.readings.tables import Readings
 from csmodels.measurement.stated import StatedError
+from csmodels.models.equations import CSEquations
 from csmodels.models.error_covariance import ErrorCovariance
 from csmodels.models.estimators import CSDR, CSIPW, CSGFormula
 from csmodels.outcomes.cox import Cox
 from csmodels.outcomes.families import Family
 from csmodels.outcomes.glm import Regression
 from csmodels.outcomes.matched import MatchedSets
+from csmodels.outcomes.own.equations import OwnModel
+from csmodels.outcomes.own.function import UserFunction
 from csmodels.parts.cohort import Cohort
 from csmodels.parts.noise import Noise
 from csmodels.parts.published import Published, Use
@@ -54,6 +57,7 @@ from csmodels.results.curves import DoseResponse
 from csmodels.results.diagnostics.overview import Diagnostics
 from csmodels.results.diagnostics.readings import ErrorDiagnostics
 from csmodels.results.pooling import PooledResults
+from csmodels.results.refits.coefficients import CoefficientSensitivity
 from csmodels.results.refits.comparison import Comparison
 from csmodels.results.refits.sensitivity import Sensitivity
 from csmodels.results.refits.stacked import Refit
@@ -96,10 +100,12 @@ RECORDS = {
     "g-formula": Record(CSGFormula, "analysis=_spec", True),
     "ipw": Record(CSIPW, "analysis=_spec", True),
     "doubly robust": Record(CSDR, "analysis=_spec", True),
+    "own equations": Record(CSEquations, "analysis=_spec", True),
     "results": Record(CSResults, "_model _options _fit _remembered", True),
     "pooled results": Record(PooledResults, "results", True),
     "curve": Record(DoseResponse, "_labels _estimates _description", True),
     "sensitivity": Record(Sensitivity, _REFITS, True),
+    "sensitivity of coefficients": Record(CoefficientSensitivity, _REFITS, True),
     "comparison": Record(Comparison, _REFITS, True),
     "diagnostics": Record(
         Diagnostics,
@@ -198,6 +204,8 @@ RECORDS = {
         "name design ties times strata ends constants n_events stratified_by anchors score "
         "n_left_out",
     ),
+    "own model": Record(OwnModel, "name design function start"),
+    "own function": Record(UserFunction, "function columns integers"),
     "family": Record(Family, "name link=link_name score"),
     "design": Record(Design, "formula names terms basis"),
     "term": Record(DesignTerm, "name start stop atoms"),

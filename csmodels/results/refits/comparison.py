@@ -9,10 +9,9 @@ import pandas as pd
 
 from csmodels.fitting.correction import Correction
 from csmodels.results.doses import Grid
-from csmodels.results.intervals import Columns, columns_of
 from csmodels.results.refits.stacked import Refit, Refits
 from csmodels.results.reports import plotting
-from csmodels.results.reports.summary import Report, Summarised, Summary, number
+from csmodels.results.reports.summary import Report, Summarised, Summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,7 +29,7 @@ class Comparison(Refits, Summarised):
     """
 
     @classmethod
-    def _of(cls, original: CSResults, grid: Grid, n_draws: int, seed: int) -> Comparison:
+    def _of(cls, original: CSResults, grid: Grid | None, n_draws: int, seed: int) -> Comparison:
         def fit(correction: Correction) -> CSResults:
             if correction.name == original._options.correction.name:
                 return original
@@ -55,14 +54,7 @@ class Comparison(Refits, Summarised):
 
     def summary_frame(self, alpha: float = 0.05, eform: bool = False) -> pd.DataFrame:
         """Return the coefficients, or with `eform` their ratios: a row per correction and term."""
-
-        def coefficients(refit: Refit) -> Columns | None:
-            if refit.results is None:
-                return None
-            table = refit.results.summary_frame(alpha, eform)
-            return {"term": table.index.to_numpy(object), **columns_of(table)}
-
-        return self._stacked(coefficients, lambda name: name == "term")
+        return self._coefficient_frame(alpha, eform)
 
     def curve_frame(self, alpha: float = 0.05, simultaneous: bool = False) -> pd.DataFrame:
         """Return the curves, with one row per correction and dose."""
@@ -70,27 +62,23 @@ class Comparison(Refits, Summarised):
 
     def summary(self) -> Summary:
         """Show each coefficient and its standard error under each correction."""
-        frame = self.summary_frame()
         corrections = self._original.model._corrections
-        frame["shown"] = [
-            f"{number(estimate)} ({number(se)})" if status == "ok" else status
-            for estimate, se, status in frame[["estimate", "std_err", "status"]].to_numpy().tolist()
-        ]
-        table = frame.pivot(index="term", columns="correction", values="shown")
-        table = table.reindex(index=frame["term"].unique(), columns=list(self.results)).rename(
-            columns={c.name: c.label for c in corrections}
-        )
         fitted = next(refit.results for refit in self._refits if refit.results is not None)
         facts = {"Model": fitted.model.formula, "Covariance": fitted.cov_type}
         if absent := [c for c in corrections if c.name not in self.results]:
             labels = (c.label for c in absent)
             causes = absent[0].unsuited(fitted._spec.problem) or ()
             facts["Not available"] = ", with ".join([" and ".join(labels), *causes[:1]])
-        tables = {"Coefficient (standard error)": table.rename_axis(None)}
+        tables = {"Coefficient (standard error)": self._coefficient_table()}
         return Summary(Report("Corrections compared", facts, tables, list(self._notes)))
 
     def plot(self, ax: Any = None, *, alpha: float = 0.05, x: str | None = None) -> Figure:
-        """Draw the curves, with the band of the model's own correction, and return the figure."""
+        """Draw the curves, with the band of the model's own correction, and return the figure.
+
+        For `CSEquations`, it draws the coefficients.
+        """
+        if not self._doses:
+            return self._plot_coefficients(ax, alpha)
         figure, (axes,) = plotting.panels(ax)
         solved = [(r.name, r.curve) for r in reversed(self._refits) if r.curve is not None]
         for position, (name, curve) in enumerate(solved):

@@ -33,10 +33,11 @@ class Sensitivity(Refits, Summarised):
 
     A level with no solution keeps its rows, with NaN and the ``status`` "no solution". Where a
     method takes the doses `a1` and `a0`, they default to the last and the first dose of the curve.
+    For `CSEquations`, which has no doses, the table, the summary and the plot show coefficients.
     """
 
     @classmethod
-    def _over(cls, original: CSResults, levels: Levels, grid: Grid) -> Sensitivity:
+    def _over(cls, original: CSResults, levels: Levels, grid: Grid | None) -> Sensitivity:
         refits = [
             Refit.attempt(level.name, level.labels, partial(_corrected, original, level.spec), grid)
             for level in tracked(levels.each, len(levels.each), "Sensitivity")
@@ -53,6 +54,7 @@ class Sensitivity(Refits, Summarised):
         return self._curve_frame(alpha, simultaneous)
 
     def _pair(self, a1: Any, a0: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        self._original._spec.require_formula("contrast")
         if (a1 is None) != (a0 is None):
             raise CSModelsError("Give both a1 and a0, or neither.")
         if a1 is None:

@@ -13,8 +13,12 @@ from csmodels.errors import Finding, NoSolutionError, warn
 from csmodels.results.curves import DoseResponse
 from csmodels.results.doses import Grid
 from csmodels.results.intervals import CONTRAST_COLUMNS, Columns, columns_of, side_by_side
+from csmodels.results.reports import plotting
+from csmodels.results.reports.summary import number
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from csmodels.results.results import CSResults
 
 
@@ -34,11 +38,11 @@ class Refit:
 
     @classmethod
     def attempt(
-        cls, name: str, labels: dict[str, Any], fit: Callable[[], CSResults], grid: Grid
+        cls, name: str, labels: dict[str, Any], fit: Callable[[], CSResults], grid: Grid | None
     ) -> Refit:
         try:
             results = fit()
-            return cls(name, labels, results, results._curve(grid))
+            return cls(name, labels, results, None if grid is None else results._curve(grid))
         except NoSolutionError as error:
             return cls(name, labels, None, None, str(error))
 
@@ -55,11 +59,15 @@ class Refits:
     """
 
     def __init__(
-        self, refits: Iterable[Refit], grid: Grid, original: CSResults, varied: tuple[str, ...] = ()
+        self,
+        refits: Iterable[Refit],
+        grid: Grid | None,
+        original: CSResults,
+        varied: tuple[str, ...] = (),
     ) -> None:
         self._varied = varied
         self._refits = list(refits)
-        self._doses = grid.labels
+        self._doses = grid.labels if grid else {}
         self._original = original
         if all(refit.results is None for refit in self._refits):
             raise NoSolutionError(f"No fit has a solution. The first: {self._refits[0].failure}")
@@ -98,7 +106,41 @@ class Refits:
         status = np.repeat(["no solution" if columns is None else "ok" for columns in tables], size)
         return pd.DataFrame(side_by_side(side_by_side(labels, body), {"status": status}))
 
+    def _coefficient_frame(self, alpha: float, eform: bool) -> pd.DataFrame:
+        def coefficients(refit: Refit) -> Columns | None:
+            if refit.results is None:
+                return None
+            table = refit.results.summary_frame(alpha, eform)
+            return {"term": table.index.to_numpy(object), **columns_of(table)}
+
+        return self._stacked(coefficients, lambda name: name == "term")
+
+    def _coefficient_table(self) -> pd.DataFrame:
+        """Each coefficient with its standard error, in a column for each fit."""
+        frame = self._coefficient_frame(0.05, False)
+        cells = [
+            f"{number(estimate)} ({number(se)})" if status == "ok" else status
+            for estimate, se, status in frame[["estimate", "std_err", "status"]].to_numpy().tolist()
+        ]
+        names = [refit.name for refit in self._refits]
+        by_fit = np.array(cells, dtype=object).reshape(len(names), len(cells) // len(names))
+        return pd.DataFrame(by_fit.T, frame["term"].unique(), names)
+
+    def _plot_coefficients(self, ax: Any, alpha: float) -> Figure:
+        terms = self._coefficient_frame(alpha, False).groupby("term", sort=False)
+        figure, panels = plotting.panels(ax, len(terms), size=(2.6, 2.6), sharey=True)
+        places = -np.arange(len(self._refits))
+        for axes, (term, rows) in zip(panels, terms, strict=True):
+            axes.hlines(places, rows["ci_lower"], rows["ci_upper"], color="black")
+            axes.plot(rows["estimate"], places, "o", color="black")
+            labels = [f"{r.name}{'' if r.results else ' (no solution)'}" for r in self._refits]
+            axes.set_yticks(places, [plotting.plain(label) for label in labels])
+            axes.set_xlabel(f"{plotting.plain(term)} ({100 * (1 - alpha):g}% interval)")
+        return figure
+
     def _curve_frame(self, alpha: float, simultaneous: bool) -> pd.DataFrame:
+        self._original._spec.require_formula("curves")
+
         def curve(refit: Refit) -> Columns | None:
             return None if refit.curve is None else refit.curve._columns(alpha, simultaneous)
 
@@ -106,6 +148,7 @@ class Refits:
 
     @property
     def _description(self) -> dict[str, Any]:
+        self._original._spec.require_formula("contrast")
         return next(refit.curve for refit in self._refits if refit.curve is not None)._description
 
     def _timing(self, time: Any = None) -> dict[str, Any]:

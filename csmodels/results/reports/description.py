@@ -27,12 +27,12 @@ def facts_of(spec: ModelSpec, options: Options, fit: Fit) -> dict[str, str]:
     correction = options.correction
     kind = "Outcome model" if spec.estimator.has_outcome_model else "Structural model"
     coding = f" ({spec.outcome_coding})" if spec.outcome_coding else ""
-    facts = {
-        kind: problem.design.formula,
-        "Outcome": problem.outcome.name + coding,
-        "Exposures": ", ".join(problem.exposures),
-        **joined_descriptions([*problem.weight_models, problem.outcome], spec, fit),
-    }
+    facts = {}
+    if problem.outcome.from_formula:
+        facts[kind] = problem.design.formula
+        facts["Outcome"] = problem.outcome.name + coding
+        facts["Exposures"] = ", ".join(problem.exposures)
+    facts |= joined_descriptions([*problem.weight_models, problem.outcome], spec, fit)
     if problem.cohort.offset is not None:
         facts[problem.outcome.heading] += ", with an offset"
     knots: dict[tuple[str, float], set[float]] = {}
@@ -47,6 +47,7 @@ def facts_of(spec: ModelSpec, options: Options, fit: Fit) -> dict[str, str]:
         )
     facts["Correction"] = correction.describe(options)
     terms = problem.design.terms_involving(problem.table, spec.inexact)
+    terms = terms if problem.outcome.from_formula else list(spec.inexact)
     facts["Corrected terms"] = ", ".join([] if correction.ignores_error else terms) or "none"
     facts |= joined_descriptions(problem.measurement, spec, fit)
     if "Scale" in facts and correction.ignores_error:
@@ -85,6 +86,7 @@ def published_facts(spec: ModelSpec, fit: Fit, variances: Array) -> dict[str, st
     design = problem.design
     moving = design.terms_involving(problem.table, problem.exposures)
     columns = [j for t in design.terms if t.name in moving for j in range(t.start, t.stop)]
+    columns = columns or list(range(len(design.names)))
     facts = {}
     for position, use in enumerate(problem.published):
         low, high = use.interval
@@ -118,6 +120,7 @@ def error_table(spec: ModelSpec) -> pd.DataFrame:
 
 def ratio_name(spec: ModelSpec) -> str:
     """What the exponential of a coefficient is."""
+    spec.require_formula("eform")
     name = spec.problem.outcome.ratio_name(spec)
     if name is None:
         raise CSModelsError(
