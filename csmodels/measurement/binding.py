@@ -7,6 +7,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from csmodels.core.arrays import Array
+from csmodels.core.evidence import is_clear
 from csmodels.core.units import SamplingUnits
 from csmodels.errors import CSModelsError, Finding, suggestion
 from csmodels.fitting.spec import ModelSpec
@@ -148,14 +149,26 @@ def _mismeasured_outcome(stated: StatedError, spec: ModelSpec) -> str | None:
                 "for a binary outcome use misclassified."
             )
         _require_continuous(spec.problem.recorded.table.columns[name])
-        position = stated.names.index(name)
-        if np.delete(stated.matrix[position], position).any():
+        if _is_correlated(stated, stated.names.index(name)):
             raise CSModelsError(
-                f"The error in the outcome {name!r} cannot be correlated with another variable's. "
-                "If they are independent, give that covariance as 0, or pass diagonal=True."
+                f"The error in the outcome {name!r} is correlated with another variable's, which "
+                "these models cannot correct. Write the regression for CSEquations, which can."
             )
         return name
     return None
+
+
+def _is_correlated(stated: StatedError, position: int) -> bool:
+    """An estimated covariance is never exactly 0, so the readings must show it clearly."""
+    readings = stated.readings
+    if readings is None:
+        return bool(np.delete(stated.matrix[position], position).any())
+    values = readings.values if readings.adjusted is None else readings.adjusted
+    errors = values[:, 0] - values[:, 1]
+    products = np.delete(errors * errors[position], position, axis=0)
+    return any(
+        is_clear(row[~np.isnan(row)]).any() for row in products if np.sum(~np.isnan(row)) > 4
+    )
 
 
 def _outcome_note(outcome: str | None, has_bias: bool) -> list[Finding]:
@@ -215,6 +228,7 @@ def _with_readings(
     return replace(
         error,
         origin="readings",
+        stated=stated if stated.published else None,
         source=f"from {readings.kind} of {readings.n_people:,} people {where}{detail}",
         findings=(*error.findings, *findings),
         departures=departures,

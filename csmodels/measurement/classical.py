@@ -17,6 +17,7 @@ from csmodels.fitting.spec import ModelSpec
 from csmodels.measurement.error_shape import harmful
 from csmodels.measurement.linear_system import LinearSystem
 from csmodels.measurement.readings.dependence import Departure
+from csmodels.measurement.stated import StatedError
 from csmodels.parts.cohort import Cohort, observed_variance
 from csmodels.parts.gram import TooMuchError
 from csmodels.parts.measurement import STEP, Measurement, Perturbation, Variation
@@ -31,7 +32,8 @@ class NormalError(Measurement):
     `names` are the keys of ``me_cov``. The `origin` is "stated", "readings", "reliability" or
     "fraction", and `source` words that for a summary. `departures` are ways in which the readings'
     error is not normal or even, whose harm depends on the model. `true_rows` marks, for some
-    variables, the rows in which the column holds true values.
+    variables, the rows in which the column holds true values. `stated` is the user's argument, if
+    it has a published reference variance, and is not saved.
     """
 
     noise: Noise
@@ -45,6 +47,7 @@ class NormalError(Measurement):
     departures: tuple[Departure, ...] = ()
     true_rows: dict[str, Array] = field(default_factory=dict)
     published: tuple[Use, ...] = ()
+    stated: StatedError | None = None
 
     def describe(self, spec: ModelSpec, fit: Fit) -> dict[str, str]:
         text = self.source
@@ -52,7 +55,7 @@ class NormalError(Measurement):
             text = text.replace("known", "as published", 1)
         if self.origin == "readings":
             text += "; uncertainty included" if self.is_propagated else "; taken as known"
-        return {"Error covariance": text} if self.names else {}
+        return {"Error covariance": text} if self.names or self.origin == "readings" else {}
 
     def identity(self) -> dict[str, list[Any]]:
         return {"variables in me_cov": list(self.names)}

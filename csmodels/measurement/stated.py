@@ -11,7 +11,7 @@ import pandas as pd
 
 from csmodels import arguments
 from csmodels.core.arrays import Array
-from csmodels.errors import CSModelsError, Finding, listing
+from csmodels.errors import CSModelsError, Finding, listing, suggestion
 from csmodels.measurement.readings.regression import Bias
 from csmodels.measurement.readings.tables import Readings
 from csmodels.parts.published import Published, Use, split
@@ -75,7 +75,12 @@ def stated_bias(names: Sequence[str], intercept: Any, slope: Any) -> dict[str, B
                 raise CSModelsError(f"{argument} must map each biased variable to its {argument}.")
             values = {names[0]: values}
         for name, value in (values or {}).items():
-            line = given.setdefault(arguments.choice(f"A key of {argument}", name, names), {})
+            if name not in names:
+                raise CSModelsError(
+                    f"A key of {argument}, {name!r}, has no error variance. Give it one, which may "
+                    f"be 0. {suggestion(name, names) if names else ''}"
+                )
+            line = given.setdefault(name, {})
             value, uses = split(value, f"bias {argument}", name)
             line["published"] = line.get("published", ()) + uses
             if argument == "intercept" and is_per_row(value):

@@ -20,8 +20,10 @@ from csmodels.measurement.categories import Category, Misclassified
 from csmodels.measurement.category_binding import bind_category
 from csmodels.measurement.classical import NormalError
 from csmodels.measurement.misclassification import MAX_COPIES, Confusion
+from csmodels.measurement.readings.tables import with_reference_variances
 from csmodels.measurement.stated import StatedError
 from csmodels.parts.measurement import Measurement, Variation
+from csmodels.parts.published import Use
 
 Step = TypeVar("Step", bound=Measurement)
 
@@ -88,6 +90,20 @@ def _varied(spec: ModelSpec, variation: Variation, added: Sequence[Measurement] 
     return _correctable(spec, replace(spec.problem, measurement=varied))
 
 
+def with_published(spec: ModelSpec, use: Use, value: float) -> ModelSpec:
+    """Take one published value as certain, at another `value`."""
+    moved = replace(spec, problem=spec.problem.at(use, value))
+    if use.quantity != "reference variance":
+        return moved
+    # The estimated error's own equations change too, so the validation data are read again.
+    stated = _steps(spec, NormalError)[0].stated
+    if stated is None or stated.readings is None or stated.readings.frame is None:
+        return _varied(moved, Variation(use.quantity, (), value))
+    readings = with_reference_variances(stated.readings, {use.variable: value})
+    stated = replace(stated, readings=readings, matrix=readings.covariance())
+    return with_error(spec, replace(stated, biases=readings.biases, published=readings.published()))
+
+
 def with_error_fraction(spec: ModelSpec, variables: tuple[str, ...], fraction: float) -> ModelSpec:
     source = f"{fraction:.3g} of the observed variance"
     return _varied(spec, Variation("error fraction", variables, fraction, source=source))
@@ -102,7 +118,7 @@ def with_reliability(spec: ModelSpec, variables: tuple[str, ...], reliability: f
     """
     noise = spec.by_row.noise
     is_plain = noise.pattern.shape[2] == 1 and not np.triu(noise.cov, 1).any()
-    if not is_plain or _biased(spec) or not set(noise.variables) <= set(variables):
+    if not is_plain or biased_variables(spec) or not set(noise.variables) <= set(variables):
         source = f"from a reliability of {reliability:.3g}; taken as known"
         return _varied(spec, Variation("error fraction", variables, 1 - reliability, True, source))
     names = tuple(dict.fromkeys((*spec.error_names, *variables)))
@@ -145,7 +161,7 @@ def _steps(spec: ModelSpec, kind: type[Step]) -> list[Step]:
     return [step for step in spec.problem.measurement if isinstance(step, kind)]
 
 
-def _biased(spec: ModelSpec) -> list[str]:
+def biased_variables(spec: ModelSpec) -> list[str]:
     return [name for step in _steps(spec, LinearBias) for name in step.changed_variables()]
 
 
@@ -168,7 +184,7 @@ def _require_exact(name: str | None, argument: str, inexact: Collection[str]) ->
 def _correctable(spec: ModelSpec, problem: Problem) -> ModelSpec:
     """Give the model this problem, unless one of its terms or weights cannot be corrected."""
     spec = replace(spec, problem=problem)
-    for name in categories_of(spec).keys() & {*problem.noisy, *_biased(spec)}:
+    for name in categories_of(spec).keys() & {*problem.noisy, *biased_variables(spec)}:
         raise CSModelsError(f"{name!r} is in both me_cov and misclassified. Keep it in one.")
     for name in set(problem.outcome.strata_variables).intersection(spec.inexact):
         raise CSModelsError(

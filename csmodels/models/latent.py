@@ -41,7 +41,7 @@ class Latent:
     --------
     >>> import csmodels as csm
     >>> data = csm.datasets.Study3().sample(2000, rng=0)
-    >>> formula = "Y ~ I(A > 0.5) + L1 + L2"
+    >>> formula = "Y ~ pmax(A, 0) + L1 + L2"
     >>> csm.CSGFormula(formula, data, me_cov={"A": 0.02}, latent=csm.Latent()).fit().nobs
     2000
     """

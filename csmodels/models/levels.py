@@ -1,6 +1,5 @@
 """The levels of a sensitivity analysis, from the ways in which a user can list them."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,15 +13,16 @@ from csmodels.measurement.misclassification import Misclassification, stated_con
 from csmodels.measurement.readings.regression import slopes_of
 from csmodels.measurement.stated import stated_bias, stated_error
 from csmodels.measurement.stating import (
+    biased_variables,
     categories_of,
     default_bandwidths,
     with_error,
     with_error_fraction,
     with_misclassification,
+    with_published,
     with_reliability,
     with_slope,
 )
-from csmodels.parts.published import Use
 from csmodels.results.refits.levels import Level, Levels
 
 FRACTIONS = (0.0, 1 / 8, 3 / 16, 1 / 4)
@@ -147,23 +147,18 @@ def over_published(base: ModelSpec, variables: Any) -> Levels:
         for value in values:
             labels: dict[str, Any] = {"level": len(levels)}
             for other in uses:
-                name = other.quantity.lower() if is_plain else other.label
+                name = other.quantity if is_plain else other.label
                 labels[name.replace(" ", "_")] = value if other is use else other.value
             title = f"{use.label[0].upper()}{use.label[1:]} {value:.3g}"
-            levels.append(Level(title, labels, partial(_at_published, base, use, value)))
+            levels.append(Level(title, labels, partial(with_published, base, use, value)))
     return Levels(levels)
-
-
-def _at_published(base: ModelSpec, use: Use, value: float) -> ModelSpec:
-    return replace(base, problem=base.problem.at(use, value))
 
 
 def over_slopes(base: ModelSpec, slopes: Any, variables: Any) -> Levels:
     # An outcome has no error variance to vary, but may have a slope.
     outcomes = tuple(name for name in base.outcome_factor.variables if name in base.inexact)
-    is_of_outcome = outcomes and (
-        variables in (outcomes[0], [*outcomes]) or (variables is None and base.inexact == outcomes)
-    )
+    is_only_bias = variables is None and tuple(biased_variables(base)) == outcomes
+    is_of_outcome = outcomes and (is_only_bias or variables in (outcomes[0], [*outcomes]))
     varied = outcomes if is_of_outcome else _varied_variables(base, variables)
     levels = []
     for position, slope in enumerate(_listed(slopes) or [slopes]):
@@ -279,5 +274,5 @@ def _varied_variables(spec: ModelSpec, variables: Any) -> tuple[str, ...]:
         return problem.noisy
     raise CSModelsError(
         "No exposure is continuous, so there is no error variance to vary. For misclassification, "
-        "pass sensitivity= and specificity=."
+        "pass sensitivity= and specificity=, and for a biased outcome, slope=."
     )

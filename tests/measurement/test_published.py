@@ -186,3 +186,9 @@ def test_an_interval_that_reaches_no_solution_warns():
 def test_bad_input_is_refused(make, message):
     with pytest.raises(csm.CSModelsError, match=message):
         make()
+
+
+def test_levels_of_a_reference_variance_keep_the_validations_uncertainty():
+    analysis = fit(reference(Published(0.09, ci=(0.03, 0.15)))["me_cov"]).sensitivity(at=[0, 1])
+    assert_allclose(analysis.results[0].bse, fit(reference(0.03)["me_cov"]).bse)
+    assert analysis.plot_contrast().axes[0].get_xlabel() == "Reference variance"

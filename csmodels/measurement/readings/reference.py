@@ -8,9 +8,15 @@ import numpy as np
 
 from csmodels import arguments
 from csmodels.core.arrays import Array
+from csmodels.core.evidence import is_clear
 from csmodels.errors import CSModelsError, Finding, listing
 from csmodels.measurement.linear_system import LinearSystem
-from csmodels.measurement.readings.refutation import VariableReadings, damage
+from csmodels.measurement.readings.refutation import (
+    VariableReadings,
+    damage,
+    has_chosen_people,
+    shift_between_visits,
+)
 from csmodels.parts.published import Use, split
 
 
@@ -96,10 +102,32 @@ class Reference:
         return LinearSystem(people, targets, products), published
 
     def refutations(self) -> Iterator[Finding]:
-        """Codes and copies among the repeats would spoil their variance."""
-        if len(self.columns) > 1:
-            series = VariableReadings(self.name, self.columns, self.values, False, self.variance)
-            yield from damage(series, series)
+        """Anything but independent error among the repeats would spoil their variance."""
+        if len(self.columns) < 2:
+            return
+        series = VariableReadings(self.name, self.columns, self.values, False, self.variance)
+        if damaged := damage(series, series):
+            yield from damaged
+        elif has_chosen_people(series):
+            yield Finding(
+                "chosen-by-reading",
+                f"Those with repeats of the reference differ from the rest in {self.columns[0]!r}.",
+                "If they were chosen by it, its error variance is biased. Pass that column alone, "
+                "with reference_variance=.",
+            )
+        elif shifts := list(shift_between_visits(series)):
+            remedy = "Subtract the shift from the later reading of the reference, and list that."
+            yield replace(shifts[0], remedy=remedy)
+        elif self.is_stated:
+            squares, freedom, _ = self.within(self)
+            gaps = (squares - freedom * self.variance)[freedom > 0]
+            if len(gaps) > 4 and series.matters(gaps.mean()) and is_clear(gaps).any():
+                yield Finding(
+                    "unequal-readings",
+                    f"The repeats of the reference for {self.name!r} show an error variance of "
+                    f"{squares.sum() / freedom.sum():.3g}, and not {self.variance:.3g} as stated.",
+                    "Leave reference_variance out.",
+                )
 
     def described(self) -> str:
         source = "as stated" if self.is_stated else "from its repeats"

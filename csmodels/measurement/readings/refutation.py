@@ -136,9 +136,11 @@ def damage(recorded: VariableReadings, adjusted: VariableReadings) -> list[Findi
 
 def refutations(series: VariableReadings, recorded: VariableReadings) -> list[Finding]:
     """Return findings against classical error. `recorded` has the readings with their bias."""
-    checks = (_bias, _flattening) if series.is_validation else (_shift, _unequal_spread)
+    checks = (
+        (_bias, _flattening) if series.is_validation else (shift_between_visits, _unequal_spread)
+    )
     findings = [finding for check in checks for finding in list(check(series))[:1]]
-    if findings and _has_chosen_people(recorded):
+    if findings and has_chosen_people(recorded):
         findings = [replace(findings[0], remedy=f"{findings[0].remedy} {_IF_CHOSEN}")]
     can_be_logged = np.nanmin(recorded.values) > 0
     for side, value in recorded.bounds().items():
@@ -155,7 +157,7 @@ def refutations(series: VariableReadings, recorded: VariableReadings) -> list[Fi
     return [*findings, *_uneven_error(series, can_be_logged)]
 
 
-def _has_chosen_people(series: VariableReadings) -> bool:
+def has_chosen_people(series: VariableReadings) -> bool:
     """Whether those with a further value differ in their first reading from those without."""
     values = series.values[:, ~np.isnan(series.values[0])]
     has_more = np.max(~np.isnan(values[1:]) * 1.0, axis=0)
@@ -297,7 +299,7 @@ def _flattening(series: VariableReadings) -> Iterator[Finding]:
             )
 
 
-def _shift(series: VariableReadings) -> Iterator[Finding]:
+def shift_between_visits(series: VariableReadings) -> Iterator[Finding]:
     pairs = list(series.pairs())
     shifts = []
     for column, reference, reading, base in pairs:

@@ -289,9 +289,18 @@ def _with_references(
             continue
         is_list = isinstance(pair[1], list | tuple | pd.Index)
         repeats = tuple(pair[1]) if is_list else (pair[1],)
-        if not repeats or len({pair[0], *repeats}) <= len(repeats):
-            pairs[name] = ()  # This is refused with any other pair that is not distinct.
-        elif is_list or name in variances:
+        names = [pair[0], *repeats]
+        if (
+            not repeats
+            or not all(isinstance(n, str) for n in names)
+            or len(set(names)) < len(names)
+        ):
+            raise CSModelsError(
+                f"columns must give {name!r} distinct column names, one measured and then any of "
+                f"the reference, as in ('measured', 'true') or ('measured', ['r1', 'r2']), not "
+                f"{pair!r}. For several measured readings, make a column of their mean."
+            )
+        if is_list or name in variances:
             noisy[str(name)] = repeats, variances.get(name)
             pairs[name] = pair[0], f"mean({', '.join(map(str, repeats))})"
     return pairs, noisy
@@ -355,6 +364,29 @@ def validation_readings(
         references=references,
     )
     return _less_references(readings, person_weights) if references else readings
+
+
+def with_reference_variances(readings: Readings, variances: Mapping[str, Any]) -> Readings:
+    """Read validation data again, with other stated variances for some references."""
+    references = readings.references
+    columns = {
+        name: (pair[0], references[name].columns) if name in references else pair
+        for name, pair in readings.columns.items()
+    }
+    stated = {
+        n: r.published[0].published if r.published else r.variance
+        for n, r in references.items()
+        if r.is_stated
+    }
+    formulas = {name: bias.design.formula for name, bias in readings.biases.items() if bias.design}
+    return validation_readings(
+        readings.frame,
+        columns,
+        readings.is_diagonal,
+        formulas,
+        readings.weights,
+        stated | dict(variances),
+    )
 
 
 def _less_references(readings: Readings, weights: Array) -> Readings:

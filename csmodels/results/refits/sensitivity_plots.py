@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -29,7 +30,7 @@ def plot_levels(
         )
     for position, (panel, refit) in enumerate(zip(axes, analysis._refits, strict=True)):
         title = f"{refit.name} (fitted)" if position == fitted else refit.name
-        panel.set_title(plotting.plain(title), fontsize="medium")
+        panel.set_title(plotting.plain(textwrap.fill(title, 36)), fontsize="medium")
         if refit.curve is None:
             panel.text(0.5, 0.5, "No solution", ha="center", transform=panel.transAxes)
             continue
@@ -60,13 +61,15 @@ def plot_contrast(
     table = analysis._last_contrast(pair, scale, alpha)
     levels = table.iloc[:, 0]
     varying = [
-        n
-        for n in ("reliability", "slope", "sensitivity", "specificity")
-        if n in table and table[n].nunique() > 1
+        name
+        for name in analysis._refits[0].labels
+        if not name.startswith(("level", "error_fraction", "error_variance", "slope_"))
+        and table[name].nunique() > 1
     ]
     if len(varying) == 1:
         places = table[varying[0]]
-        axes.set_xlabel(varying[0].replace("slope", "bias slope").capitalize())
+        name = "bias slope" if varying[0] == "slope" else varying[0].replace("_", " ")
+        axes.set_xlabel(plotting.plain(name[0].upper() + name[1:]))
     elif "error_variance" in table and not varying:
         places = table["error_variance"]
         name = (analysis._varied or analysis._original._spec.error_names)[0]
@@ -77,7 +80,9 @@ def plot_contrast(
     else:
         places = levels
         names = [plotting.plain(refit.name).replace(", ", "\n") for refit in analysis._refits]
-        axes.set_xticks(places, names, fontsize="small")
+        is_crowded = len(names) * max(len(name.partition("\n")[0]) for name in names) > 80
+        slant: dict[str, Any] = {"rotation": 40, "ha": "right"} if is_crowded else {}
+        axes.set_xticks(places, names, fontsize="small", **slant)
     # As lines, not a collection, so that the legend keeps clear of them.
     axes.plot([places, places], table[["ci_lower", "ci_upper"]].T.to_numpy(), color="black")
     axes.plot(places, table["estimate"], "o", color="black")

@@ -200,3 +200,29 @@ def test_a_bad_reference_is_refused(columns, options, message):
 def test_an_outcome_that_cannot_be_corrected_is_refused(formula, me_cov, message):
     with pytest.raises(csm.CSModelsError, match=message):
         csm.CSGFormula(formula, DATA, me_cov=me_cov)
+
+
+@pytest.mark.parametrize(
+    ("change", "stated", "message"),
+    [
+        (lambda d: d.m2 + 0.8, None, "Subtract the shift"),
+        (lambda d: d.m2.where(d.m1.abs() > 1), None, "repeats of the reference differ"),
+        (lambda d: d.m2, 0.1, "and not 0.1 as stated"),
+    ],
+)
+def test_repeats_that_refute_their_variance_warn(change, stated, message):
+    with pytest.warns(csm.CSModelsWarning, match=message):
+        data = diet(3000).assign(m2=change)
+        Error.from_validation(data, MARKERS, bias="~ V", reference_variance=stated)
+
+
+def test_an_outcome_and_an_exposure_validated_together():
+    columns = {"asked": ("asked", "checked"), "R": ("R", "true")}
+    error = Error.from_validation(DATA, columns, bias={"asked": "~ T"})
+    results = csm.CSGFormula("asked ~ R + T + V", DATA, me_cov=error).fit()
+    halved, whole = (r.params["T"] for r in results.sensitivity(slope=[0.5, 1]).results)
+    assert_allclose(halved, 2 * whole)
+    data = DATA.assign(asked=DATA.asked + DATA.R - DATA.true)
+    error = Error.from_validation(data, columns, bias={"asked": "~ T"}, diagonal=True)
+    with pytest.raises(csm.CSModelsError, match="is correlated with another"):
+        csm.CSGFormula("asked ~ R + T + V", data, me_cov=error)
