@@ -403,3 +403,14 @@ def test_weights_move_a_mean_only_if_they_clearly_follow_its_terms(share):
     system = LinearSystem(ROW[:101], np.r_[values, 99][None], np.ones((1, 1, 101)))
     change = np.average(values, weights=weights[:100]) - 5
     assert_allclose(change_under(system, weights), [change * (share > 1)])
+
+
+def test_of_two_visits_of_unequal_spread_only_the_first_is_told():
+    own = series(TRUE + U / 2, TRUE + V, TRUE + W, variance=0.75)
+    assert codes(refutations(own, own)) == ["unequal-readings"]
+
+
+def test_a_spread_that_differs_among_the_chosen_is_judged_by_squares():
+    """Fourth powers would be swamped by one reading far out."""
+    first = np.r_[SIGNS[:300] * 3, SIGNS[:298], 12, -12]
+    assert _has_chosen_people(series(first, np.where(ROW < 300, 0, NAN)))
