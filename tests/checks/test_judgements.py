@@ -149,3 +149,18 @@ def test_the_remedy_for_an_unweighted_exposure_names_its_first_confounder():
     told, _, remedy = found["unweighted-exposure"].partition("confounded.")
     assert "related to 'L', 'M'" in told
     assert "L" in remedy and "M" not in remedy
+
+
+def test_a_square_is_centred_on_the_mean_of_its_variable():
+    values = np.array([np.ones(120), DATA.w, DATA.w**2])
+    products = values @ values.T / 120
+    maps = association.centre_squares(association.residual_maps(products, [0]), products, {2: 1})
+    assert_allclose(maps[2] @ values, (DATA.w - DATA.w.mean()) ** 2 - DATA.w.var(ddof=0))
+
+
+def test_a_sample_of_a_copied_cohort_keeps_each_persons_copies_together():
+    units = SamplingUnits(80_000)
+    cohort = SimpleNamespace(units=units, n_rows=80_000, copies=2, sampling_weights=np.ones(1))
+    first, second = CheckedRows(cohort).positions.reshape(-1, 2).T
+    assert (first // 4).tolist() == list(range(20_000))
+    assert set(first % 2) == {0} and set(second - first) == {1}

@@ -76,3 +76,21 @@ def test_a_summary_says_if_only_the_fitted_interval_includes_the_null():
         "The 99% interval excludes the null at every level with a solution, but not as fitted."
     )
     assert dict(summary.tables[0].data)["Null crossing"] == verdict
+
+
+def test_no_refit_is_tried_outside_the_bracket(monkeypatch):
+    tried = []
+
+    def estimate(fraction):
+        tried.append(fraction)
+        return 0.11 + 9 * (fraction < 0.2) if fraction <= 0.2 else 0.11 - 50 * (fraction - 0.2) ** 2
+
+    found = crossing(monkeypatch, estimate, [0, 0.1, 0.2, 0.25, 0.4])
+    assert found == pytest.approx(0.2 + 0.0002**0.5, abs=2e-6)
+    assert all(0.2 < fraction < 0.25 for fraction in tried[5:])
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_crossing_may_lie_before_the_second_level(monkeypatch, sign):
+    found = crossing(monkeypatch, lambda f: sign * (0.4 - f), [0, 0.35, 0.45])
+    assert found == pytest.approx(0.3, abs=2e-6)

@@ -324,3 +324,40 @@ def test_a_fit_panel_needs_two_groups_and_a_blank_before_weighting_is_explained(
 def test_checks_of_a_naive_fit_say_that_they_ignore_the_error(results):
     naive = results.model.fit(correction="naive")
     assert ["values as true" in str(r.diagnostics()) for r in (naive, results)] == [True, False]
+
+
+def test_a_ratios_standard_error_follows_the_delta_method(results):
+    curve = results.dose_response([1, 0])
+    means = curve.summary_frame()["mean"].to_numpy()
+    gradient = np.array([1 / means[1], -means[0] / means[1] ** 2])
+    found = results.contrast(1, 0, "ratio")["std_err"]
+    assert_allclose(found, np.sqrt(gradient @ curve.cov().to_numpy() @ gradient))
+
+
+def test_a_correction_with_no_solution_keeps_the_names_of_its_terms():
+    naive = csm.CSGFormula("Y ~ A + L", DATA, me_cov={"A": 0.95 * DATA.A.var()}).fit(
+        correction="naive"
+    )
+    with pytest.warns(csm.CSModelsWarning, match="no solution"):
+        table = naive.compare([0], n_draws=2, rng=0).summary_frame().tail(3)
+    assert table["term"].tolist() == ["Intercept", "A", "L"]
+    assert table["estimate"].isna().all()
+
+
+def test_a_curve_at_one_dose_over_another_stays_at_its_dose(results):
+    axes = new_axes()
+    for dose in (2, 3):
+        results.dose_response(dose).plot(axes)
+    assert [line.get_xdata()[0] for line in axes.lines] == [2, 2, 3, 3]
+
+
+def test_subgroups_along_a_path_keep_their_order():
+    results = fit(exposures=["A", "L"])
+    curve = results.dose_response({"A": [0, 1], "L": [0, 1]}, by={"V": [1, 0]})
+    assert legend(curve.plot(new_axes()).axes[0]) == ["V = 1", "V = 0"]
+
+
+def test_an_edge_is_sharp_only_if_more_rows_lie_beyond_it():
+    doses = np.r_[np.linspace(2, 2.09, 15), 9, np.linspace(1, 1.9, 15), np.linspace(3, 8, 40)]
+    data = pd.DataFrame({"A": doses, "Y": DATA.Y[: len(doses)]})
+    assert not heard(subgroups, fit("Y ~ A", data, 0.16)._spec, None, pd.Series(data.index < 16))

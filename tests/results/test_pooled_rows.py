@@ -76,3 +76,12 @@ def test_a_pooled_prediction_has_the_fewest_degrees_of_freedom_of_its_fits():
 def test_only_results_are_pooled():
     with pytest.raises(csm.CSModelsError, match="two or more results"):
         csm.pool([fit(), "fit"])
+
+
+def test_two_different_centres_are_enough_to_warn():
+    fits = [
+        csm.CSGFormula("Y ~ A + center(L)", DATA.assign(L=DATA.L + k), me_cov={"A": 0.2}).fit()
+        for k in (0, 1)
+    ]
+    with pytest.warns(csm.CSModelsWarning, match="learnt different constants"):
+        csm.pool(fits)
