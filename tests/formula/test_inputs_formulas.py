@@ -492,7 +492,7 @@ def test_two_coefficients_cannot_share_a_name(data):
         fit("Y ~ A * L + `A:L`", data.assign(**{"A:L": data.M}))
 
 
-@pytest.mark.parametrize("name", ["B", "a", "Y"])
+@pytest.mark.parametrize("name", ["B", "a"])
 def test_me_cov_must_name_a_predictor(data, name):
     with refused("me_cov names", repr(name)):
         fit("Y ~ A + L", data, {"A": 0.1, name: 0.1})

@@ -20,14 +20,14 @@ from csmodels.measurement.readings.refutation import (
     _bias,
     _copies,
     _flattening,
-    _has_chosen_people,
     _is_code,
     _ranks,
-    _shift,
     _uneven_error,
     cumulants,
     damage,
+    has_chosen_people,
     refutations,
+    shift_between_visits,
 )
 from csmodels.measurement.readings.sampling import _standardised, change_under, chosen_by_reading
 
@@ -186,7 +186,9 @@ def test_a_shift_must_be_clear_among_all_the_pairs(t, is_told):
     """Two t tests on 99 degrees of freedom at one in a thousand need 3.6."""
     true, u, v = uncorrelated(3, 100)
     gap = t * 2 / np.sqrt(99)
-    found = list(_shift(series(9 + true, 9 + true + 2 * u + gap, 9 + true + v, variance=2)))
+    found = list(
+        shift_between_visits(series(9 + true, 9 + true + 2 * u + gap, 9 + true + v, variance=2))
+    )
     assert codes(found) == ["visit-shift"] * is_told
     assert not is_told or f"'r2' reads {gap:.3g} higher than 'r1'. The" in found[0].found
 
@@ -198,15 +200,15 @@ def test_a_shift_must_be_clear_among_all_the_pairs(t, is_told):
 def test_people_are_chosen_if_any_further_reading_follows_the_first(chosen, expected):
     first = np.r_[TRUE[:300], TRUE[:300]] if not expected else TRUE
     own = series(first, np.where(chosen, U, NAN), np.full(N, NAN))
-    assert _has_chosen_people(own) == expected
+    assert has_chosen_people(own) == expected
 
 
 def test_a_constant_first_reading_chose_nobody_but_one_at_its_mean_hides_nothing():
     first = np.tile([-1.0, 0, 1], 200)
     further = np.where(first > 0, U, NAN)
-    assert _has_chosen_people(series(first, further))
-    assert not _has_chosen_people(series(0 * first, further))
-    assert not _has_chosen_people(series(first, U))
+    assert has_chosen_people(series(first, further))
+    assert not has_chosen_people(series(0 * first, further))
+    assert not has_chosen_people(series(first, U))
 
 
 def test_signs_that_choice_could_explain_are_told_as_one():
@@ -413,4 +415,4 @@ def test_of_two_visits_of_unequal_spread_only_the_first_is_told():
 def test_a_spread_that_differs_among_the_chosen_is_judged_by_squares():
     """Fourth powers would be swamped by one reading far out."""
     first = np.r_[SIGNS[:300] * 3, SIGNS[:298], 12, -12]
-    assert _has_chosen_people(series(first, np.where(ROW < 300, 0, NAN)))
+    assert has_chosen_people(series(first, np.where(ROW < 300, 0, NAN)))

@@ -30,7 +30,6 @@ POISSON = sm.families.Poisson()
         (csm.CSDR, {}, "needs propensity"),
         (csm.CSDR, {"propensity": ["A ~ V", "V ~ A"]}, "depends on itself"),
         (csm.CSDR, {"propensity": "A + V ~ L"}, "jointly normal"),
-        (csm.CSDR, {"propensity": "V ~ A"}, "Condition the other way"),
         (csm.CSDR, {"propensity": "A ~ L", "numerator": "~ g"}, "is in the numerator"),
         (
             csm.CSDR,

@@ -180,6 +180,11 @@ def test_a_mismeasured_propensity_model_is_checked():
         csm.CSIPW("whole ~ T + L", data, propensity="T ~ A", exposures="T", me_cov=ERROR).fit()
 
 
+def test_only_a_binary_exposure_takes_a_mismeasured_confounder():
+    with pytest.raises(csm.CSModelsError, match=r"Only a model of two levels.*Balance"):
+        csm.CSIPW("whole ~ C(id)", DATA, propensity="id ~ A", exposures="id", me_cov=ERROR)
+
+
 def test_many_dropouts_are_not_extreme_weights_and_dropping_them_points_here():
     data = study(2000)
     few = data.assign(Y=data.whole.where(data.index % 4 == 0))

@@ -307,7 +307,7 @@ def _with_references(
 
 
 def validation_readings(
-    data: Any, columns: Any, diagonal: bool, bias: Any, weights: Any, reference_variance: Any
+    data: Any, columns: Any, diagonal: bool, bias: Any, weights: Any, reference_variance: Any = None
 ) -> Readings:
     """Read measured and true values. Their differences have mean 0 once any bias is taken out."""
     frame = as_frame(data)
