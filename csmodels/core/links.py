@@ -92,7 +92,7 @@ class Mean(Function):
 
     def __init__(self, link: Link) -> None:
         self.link = link
-        self.closed_form = link is IDENTITY
+        self.closed_form = self.is_affine = link is IDENTITY
 
     def derivatives(self, y: Array, eta: Array, order: int) -> list[Array]:
         return self.link.derivatives(eta, order)

@@ -10,12 +10,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
 from csmodels.core.arrays import Array, dot, matvec, root, symmetric_root, triangular_root
 from csmodels.core.expansion import Expansion
 from csmodels.core.nodes import MonteCarlo, Quadrature, Rule, Trapezoid
+from csmodels.core.separable import SeparateProducts, is_separable
 
 
 class Function(ABC):
@@ -23,6 +25,8 @@ class Function(ABC):
 
     # Whether `corrected` is a closed form, which ignores its rule.
     closed_form = False
+    # Whether it is a straight line in η.
+    is_affine = False
 
     @abstractmethod
     def derivatives(self, y: Array, eta: Array, order: int) -> list[Array]:
@@ -157,6 +161,48 @@ class NodeMoments(Moments):
         return variance
 
 
+class ProductMoments(Moments):
+    """The moments of a function that is a line in η, from the `products` of the shapes."""
+
+    def __init__(
+        self, function: Function, predictor: Predictor, products: SeparateProducts
+    ) -> None:
+        offset = np.zeros(1) if predictor.offset is None else predictor.offset
+        self._level, self._slope = function.derivatives(predictor.outcome, offset, 1)
+        self._by_shape = predictor.by_shape
+        self._products = products
+
+    @cached_property
+    def _plain(self) -> Array:
+        return self._products()
+
+    def _with_steps(self, *positions: int) -> Array:
+        products = self._products(positions) if positions else self._plain
+        return np.asarray(
+            self._level * products[0] + self._slope * matvec(products, self._by_shape)
+        )
+
+    @cached_property
+    def value(self) -> Array:
+        return self._with_steps()
+
+    def slope(self) -> Array:
+        return np.asarray(self._slope * self._plain[0])
+
+    def curvature(self) -> Array:
+        return np.asarray(self._slope * self._plain)
+
+    def times(self, a: Affine, b: Affine | None = None) -> Array:
+        b = b or Affine(np.ones(1), np.zeros((len(a.slope), 1)))
+        total = a.value * b.value * self.value
+        for j, first in enumerate(a.slope):
+            total = total + (first * b.value + a.value * b.slope[j]) * self._with_steps(j)
+            for k, second in enumerate(b.slope):
+                if first.any() and second.any():
+                    total = total + first * second * self._with_steps(j, k)
+        return np.asarray(total)
+
+
 class LinearMoments(Moments):
     """The moments of a design that is linear in the mismeasured variables.
 
@@ -273,5 +319,9 @@ def corrected_moments(
     """Return the moments under quadrature, in closed form where the design allows."""
     if predictor.design.is_linear:
         return LinearMoments(function, predictor, centre, covariance, rule)
+    is_split = isinstance(rule, Trapezoid) and rule.is_separable and function.is_affine
+    if is_split and is_separable(predictor.design, covariance):
+        products = SeparateProducts(predictor.design, centre, covariance, cast(Trapezoid, rule))
+        return ProductMoments(function, predictor, products)
     steps, weights = imaginary_steps(covariance, rule, predictor.rows)
     return NodeMoments(function, predictor, centre, steps, weights)

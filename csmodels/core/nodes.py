@@ -36,6 +36,10 @@ class Quadrature:
         """Count the nodes that are evaluated, which is one of each mirrored pair."""
         return (math.prod(max(line, 1 - 2 * line) for line in self._lines(dimensions)) + 1) // 2
 
+    def cost(self, dimensions: int) -> int:
+        """Count the nodes that a row holds at once."""
+        return self.size(dimensions)
+
     def _lines(self, dimensions: int) -> tuple[int, ...]:
         """Give the one-dimensional rule of each dimension, coded as `_line` reads it."""
         return (self.points,) * dimensions
@@ -57,11 +61,20 @@ class Trapezoid(Quadrature):
 
     Gauss–Hermite converges slowly for terms that grow as fast as splines. The trapezoid rule takes
     `reach` even steps on each side of 0, and its variables are the first dimensions of the nodes.
+    If it `is_separable`, the variables are taken one at a time, and never as a grid.
     """
 
     wide: tuple[int, ...] = ()
     reach: int = 0
+    is_separable: bool = False
     suits_splines: ClassVar[bool] = True
+
+    @property
+    def line(self) -> "Trapezoid":
+        return Trapezoid(self.points, (0,), self.reach)
+
+    def cost(self, dimensions: int) -> int:
+        return self.size(1) if self.is_separable else self.size(dimensions)
 
     def _lines(self, dimensions: int) -> tuple[int, ...]:
         wide = min(len(self.wide), dimensions)
@@ -118,6 +131,8 @@ class MonteCarlo:
 
     def size(self, dimensions: int) -> int:
         return self.draws
+
+    cost = size
 
     def nodes(self, dimensions: int, rows: slice) -> tuple[Array, Array]:
         people = np.arange(rows.start, rows.stop) // self.copies

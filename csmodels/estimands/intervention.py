@@ -45,14 +45,14 @@ class Intervention:
         self._rule = Quadrature(max(points, least, (design.degree or 0) + 2))
         if splines_in(design):
             self._rule = spline_rule(design, [noise.in_rows(slice(None))], self._design.formula)
-        if self._rule.size(dimensions) > MAX_NODES:
+        if self._rule.cost(dimensions) > MAX_NODES:
             raise CSModelsError(
                 f"Averaging over {dimensions} mismeasured variables in a nonlinear design passes "
                 f"the limit of {MAX_NODES:,} nodes, under either method. Make the formula linear "
                 "in them."
             )
         self._noisy = noise.variables
-        self.width = design.width + self.size * (design.size + 2) + self._rule.size(dimensions)
+        self.width = design.width + self.size * (design.size + 2) + self._rule.cost(dimensions)
 
     def in_rows(self, cohort: Cohort, coefficients: Array, rows: slice) -> RowValues:
         local = slice(0, length(rows))

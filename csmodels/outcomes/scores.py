@@ -43,6 +43,7 @@ class LinearScore(Score):
     """r = y − η."""
 
     closed_form = True
+    is_affine = True
 
     def derivatives(self, y: Array, eta: Array, order: int) -> list[Array]:
         return [y - eta, -np.ones(1), np.zeros(1), np.zeros(1)][: order + 1]

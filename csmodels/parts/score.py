@@ -60,7 +60,7 @@ class PredictorScore(EstimatingFunction):
         self.is_exact = is_closed or not dimensions or self.rule.is_random
         self.dimensions = 1 if is_reduced else dimensions
         shapes = len(expansion.shapes)
-        at_nodes = self.rule.size(self.dimensions) * (2 if is_reduced else 2 * shapes)
+        at_nodes = self.rule.cost(self.dimensions) * (2 if is_reduced else 2 * shapes)
         copies = len(self.functions) * len(weighting.summands)
         self.width = copies * (2 * expansion.width + shapes**2 + at_nodes)
 

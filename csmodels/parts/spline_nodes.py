@@ -9,6 +9,7 @@ import numpy as np
 from csmodels.core.arrays import Array, eigh, matmul, root, transpose
 from csmodels.core.expansion import Expansion
 from csmodels.core.nodes import TRAPEZOID_STEP, Trapezoid
+from csmodels.core.separable import is_separable
 from csmodels.errors import NoSolutionError
 
 # Along the imaginary axis a product grows at this share of the rate at which the error's density
@@ -30,6 +31,7 @@ def spline_rule(expansion: Expansion, covariances: Iterable[Array], formula: str
 
     `covariances` are those of the imaginary steps, in each block of rows.
     """
+    covariances = list(covariances)
     splines = splines_in(expansion)
     size = len(expansion.mismeasured)
     growth_by_shape = (
@@ -61,4 +63,5 @@ def spline_rule(expansion: Expansion, covariances: Iterable[Array], formula: str
     reach = min(np.sqrt(64 / (1 - growth)), 34) / TRAPEZOID_STEP
     wide = np.flatnonzero(np.any(list(splines.values()), axis=0)).tolist()
     points = max(map(len, expansion.shapes)) + 2 if len(splines) == len(expansion.entire) else 12
-    return Trapezoid(points, tuple(wide), math.ceil(reach))
+    separable = all(is_separable(expansion, covariance) for covariance in covariances)
+    return Trapezoid(points, tuple(wide), math.ceil(reach), separable)

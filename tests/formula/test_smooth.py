@@ -136,3 +136,27 @@ def test_methods_that_cannot_bear_it_are_refused_by_name():
         csm.CSIPW(
             "Y ~ smooth(A)", DATA, propensity=csm.KnownWeights(lambda d: d.w), me_cov=0.2
         ).fit()
+
+
+@pytest.mark.parametrize(
+    ("terms", "error", "propensity"),
+    [
+        ("smooth(A) * V", {"A": 0.2}, "A ~ L"),
+        ("smooth(A, bandwidth=0.66)", {"A": 0.2}, None),
+        ("smooth(A, df=2) + smooth(L, df=2) + A:L", {"A": 0.2, "L": 0.05}, None),
+        ("smooth(A, df=2) * L", {"A": "w", "L": 0.05}, None),
+    ],
+)
+def test_tables_of_one_variable_agree_with_the_grid_of_nodes(terms, error, propensity, monkeypatch):
+    data = confounded(300).assign(w=lambda d: d.w / 10)
+
+    def numbers():
+        options = {"propensity": propensity} if propensity else {}
+        kind = csm.CSIPW if propensity else csm.CSGFormula
+        results = kind(f"Y ~ {terms}", data, me_cov=error, exposures="A", **options).fit()
+        curve = results.dose_response([-1, 1]).summary_frame()
+        return np.r_[results.params, results.bse, curve["mean"], curve["mean_se"]]
+
+    found = numbers()
+    monkeypatch.setattr("csmodels.parts.spline_nodes.is_separable", lambda *_: False)
+    assert_allclose(found, numbers(), rtol=2e-7)
