@@ -11,6 +11,7 @@ from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from csmodels.progress import tracked
 
@@ -143,3 +144,8 @@ def bin_edges(ordered: Array, low: float, high: float, count: int) -> Array:
     width = unit * np.ceil((high - low) / count / unit)
     first = ordered[0] - unit / 2 + width * np.floor((low - ordered[0] + unit / 2) / width)
     return np.asarray(np.arange(first, high + width, width))
+
+
+def stacked(matrices: list[Any]) -> Any:
+    """Put matrices one below another. They are all dense, or all sparse."""
+    return (sparse.vstack if sparse.issparse(matrices[0]) else np.vstack)(matrices)

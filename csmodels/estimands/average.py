@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from csmodels.core.arrays import Array, dot, length, summed
+from csmodels.core.arrays import Array, dot, length, stacked, summed
 from csmodels.core.covariance import FULL_LEVERAGE, inflation
 from csmodels.core.estimates import Estimates, from_influence, from_replicates, widened
 from csmodels.core.stack import Stack
@@ -55,14 +55,17 @@ class Average:
     def means(
         self, cohort: Cohort, coefficients: Array, with_gradient: bool = False
     ) -> tuple[Array, Array, Array]:
-        """Return each subgroup's total weight, means, and summed gradient."""
+        """Return each subgroup's total weight, means, and summed gradient.
+
+        The gradient has a row for each subgroup and estimate, and may be sparse.
+        """
 
         def in_rows(rows: slice) -> tuple[Array, Array, Array]:
             row_values = self._estimand.in_rows(cohort, coefficients, rows)
             weights = self._weights(cohort, rows)
             gradient = np.zeros(1)
             if with_gradient:
-                gradient = np.array([row_values.total_gradient(by_row) for by_row in weights])
+                gradient = stacked([row_values.total_gradient(by_row) for by_row in weights])
             return weights.sum(axis=1), weights @ row_values.values.T, gradient
 
         with np.errstate(all="ignore"):
@@ -79,7 +82,7 @@ class Average:
         totals, means, gradient = self.means(
             self._cohort, fit.coefficients, with_gradient=not fit.bootstrap_draws
         )
-        if not max(np.abs(means).max(), np.abs(gradient).max()) < 1e150:
+        if not max(np.abs(means).max(), abs(gradient).max()) < 1e150:
             raise CSModelsError(
                 "The mean overflows at some doses. Keep them near the observed range."
             )
@@ -126,7 +129,7 @@ class Average:
         return deviations
 
     def _add_measurement(self) -> None:
-        """Extend the gradient to the measurement's parameters, which follow β in the influence."""
+        """Find the gradient in the measurement's parameters, which follow β in the influence."""
         self._stack = Stack([], 0, self._problem.equations())
         read = set(self._estimand.variables)
         perturbations = [
@@ -143,7 +146,7 @@ class Average:
                 for span, left, right in self._measurement_terms(rows):
                     by_row = np.broadcast_to(right, (len(right), length(rows)))
                     gradient[..., span] += left @ by_row.T
-        self._gradient = np.concatenate([self._gradient, gradient], axis=2)
+        self._in_measurement = gradient
 
     def _measurement_terms(self, rows: slice) -> Iterator[tuple[slice, Array, Array]]:
         """Yield the scores' derivative in the measurement's parameters, as terms left ⊗ right.
@@ -162,7 +165,9 @@ class Average:
         size = len(self._fit.coefficients)
         assert self._fit.influence is not None
         steps = self._fit.influence[:, batch.units]
-        influence = self._gradient @ steps
+        influence = (self._gradient @ steps[:size]).reshape(*self._means.shape, -1)
+        if self._moved:
+            influence += self._in_measurement @ steps[size:]
 
         def scores(rows: slice) -> Array:
             if cov_type != "jackknife":

@@ -2,16 +2,19 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Protocol, TypeAlias
+from typing import TYPE_CHECKING, Protocol, TypeAlias
 
 import numpy as np
 
 from csmodels.core.arrays import Array
 from csmodels.errors import Finding
-from csmodels.fitting.fit import Fit
 from csmodels.fitting.problem import Problem
+from csmodels.fitting.solve import Solution
 from csmodels.frames.columns import Column
 from csmodels.parts.cohort import Cohort
+
+if TYPE_CHECKING:
+    from csmodels.estimands.narrowed import Narrowed
 
 
 @dataclass
@@ -25,7 +28,7 @@ class RowValues:
     gradient: Array
 
     def total_gradient(self, weights: Array) -> Array:
-        """Sum over rows, with `weights` by row or by (estimate, row)."""
+        """Sum over rows, with `weights` by row or by (estimate, row). It may be sparse."""
         return np.asarray(np.einsum("kpn,kn->kp", self.gradient, np.atleast_2d(weights)))
 
     def along(self, steps: Array) -> Array:
@@ -90,5 +93,15 @@ class TimedEstimand(Estimand, Protocol):
     problem: Problem
     findings: list[Finding]
 
-    def settle(self, fit: Fit) -> None:
-        """Take in the fit of that problem, and refuse estimates that give it no meaning."""
+    @property
+    def is_worth_narrowing(self) -> bool:
+        """Whether those parameters are so many that `narrowed` should be used."""
+
+    def parameters(self, solution: Solution) -> Array:
+        """Work them all out, from a solution of the problem without them."""
+
+    def narrowed(self, base: Array, gradient: Array) -> tuple[Problem, "Narrowed"]:
+        """Return a problem that stacks only the combinations that matter, and this in those."""
+
+    def settle(self, coefficients: Array, baselines: Sequence[Array]) -> None:
+        """Take in their estimates, and refuse any that give it no meaning."""

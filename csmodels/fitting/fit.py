@@ -53,8 +53,9 @@ class Fit:
     `influence` has a row for each coefficient, then for each estimated parameter of the
     measurement, and a column for each unit. A bootstrap has `bootstrap_draws` instead, and a fit
     whose rows were removed has only `cov`. `findings` arose in solving, and `checked` in
-    testing the model's assumptions. `baselines` are those of outcome models that are kept together.
-    `published` has the effect on the coefficients of one standard error of each published value.
+    testing the model's assumptions. `baselines` are the steps of each baseline hazard, if there are
+    several. `published` has the effect on the coefficients of one standard error of each published
+    value.
     """
 
     coefficients: Array
@@ -165,7 +166,7 @@ def fit(problem: Problem, options: Options) -> tuple[Fit, Solution]:
         influence,
         bootstrap_draws,
         tuple(findings),
-        baselines=solution.baselines,
+        baselines=solution.baselines if solution.further else (),
         published=published,
     )
     return fitted, solution

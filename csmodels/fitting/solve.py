@@ -90,7 +90,7 @@ class Solution(Stack):
 
     @property
     def baselines(self) -> tuple[Array, ...]:
-        return tuple(f.baseline() for f in (self.function, *self.further)) if self._kept else ()
+        return tuple(function.baseline() for function in (self.function, *self.further))
 
     def further_parameters(self) -> Iterator[Named]:
         for equations, function, outcome in zip(

@@ -33,6 +33,7 @@ from csmodels.outcomes.cox_score import FEWER_STRATA, PAIRWISE, CoxScore
 from csmodels.outcomes.incidence import Incidences
 from csmodels.outcomes.latent_cox import LatentCoxScore
 from csmodels.outcomes.pairwise import PairwiseScore
+from csmodels.outcomes.periods import Periods
 from csmodels.outcomes.risk_sets import STRATUM
 from csmodels.outcomes.risks import Risks
 from csmodels.parts.cohort import Cohort
@@ -60,8 +61,8 @@ class Cox(Outcome):
     event's variable that may be competing events. `entry_variables` are those of any start time.
     `score` is the user's argument. Any `n_competing` events have a further model like this one.
 
-    Two fields add equations to the stack. `periods`, by (start or end, period), adds each stratum's
-    mean cumulative hazard in each period, counted from after the time `since`. `trend`, by slot,
+    Two fields add equations to the stack. `periods` adds cumulative hazards.
+    `trend`, by slot,
     adds the scores of coefficients that change over time as it does.
     """
 
@@ -85,8 +86,7 @@ class Cox(Outcome):
     entry_variables: tuple[str, ...] = ()
     score: str = "auto"
     n_competing: int = 0
-    periods: Array | None = None
-    since: float = -np.inf
+    periods: Periods | None = None
     trend: Array | None = None
 
     def functions(self, weighting: Weighting, rule: Rule | None) -> list[CoxScore]:

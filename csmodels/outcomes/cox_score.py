@@ -112,7 +112,7 @@ class CoxScore(PredictorScore):
         if self.cohort.n_rows // self.cohort.copies < SMALL_STRATUM * len(model.ends):
             self.advice = " This score also needs large risk sets: use score='exact'."
         if model.periods is not None:
-            self.blocks[HAZARDS] = Block(len(model.ends) * model.periods.shape[1])
+            self.blocks[HAZARDS] = Block(model.periods.size(model.n_strata))
         if model.trend is not None:
             self.blocks[TREND] = Block(model.design.basis.size)
 
@@ -234,15 +234,8 @@ class CoxScore(PredictorScore):
             *_, information, self._profiles[TREND] = self._sweep(coefficients, model.trend)
             self._sums += [(TREND, OUTCOME, information), (TREND, TREND, np.eye(len(information)))]
         if model.periods is not None:
-            start, end = model.periods[:, :, None]
             sets = self.profile.sets
-            with np.errstate(all="ignore"):
-                shares = np.where(
-                    model.times <= start, 1.0, np.maximum((end - model.times) / (end - start), 0)
-                )
-            is_in = np.arange(len(model.ends))[:, None, None] == model.strata
-            is_in &= model.times > model.since
-            shares = (np.nan_to_num(shares) * is_in).reshape(-1, sets.size)
+            shares = model.periods.shares(model.times, model.strata, model.n_strata)
             self._hazards = shares @ self.profile.hazard
             self._per_event = shares * sets.over_steps(1)
             falls = shares * sets.events

@@ -17,7 +17,6 @@ import numpy as np
 from scipy import ndimage
 
 from csmodels.core.arrays import Array, row_blocks
-from csmodels.fitting.fit import Fit
 from csmodels.outcomes.risks import MAX_HAZARDS, Cause, Risks, Slope
 
 _MOST_STEPS, _FEWEST_STEPS = 50, 10
@@ -49,6 +48,7 @@ class _Steps:
 class Incidences(Risks):
     """The periods are single times, at which the long steps end."""
 
+    mix: Array
     _missed: dict[int, tuple[Array, Array]]
 
     def _periods(self) -> tuple[Array, Array]:
@@ -70,13 +70,13 @@ class Incidences(Risks):
         times = self.times[:, None]
         return np.asarray((ends <= times) * (places - times if self.is_mean else 1.0))
 
-    def settle(self, fit: Fit) -> None:
-        super().settle(fit)
+    def settle(self, coefficients: Array, baselines: Sequence[Array]) -> None:
+        super().settle(coefficients, baselines)
         self._missed = {}
         for stratum in self.used:
             slots = [
                 (model.times[model.strata == stratum], baseline[model.strata == stratum])
-                for model, baseline in zip(self.models, fit.baselines, strict=True)
+                for model, baseline in zip(self.models, baselines, strict=True)
             ]
             times = self._within(np.unique(np.concatenate([times for times, _ in slots])))
             steps = np.zeros((2, len(times)))
@@ -89,7 +89,7 @@ class Incidences(Risks):
         """Return each event's whole hazard, and what long steps miss, by (time, grid, grid)."""
         wholes = np.maximum(np.abs(steps).sum(axis=1), 1e-300)
         shares = steps / wholes[:, None]
-        ends = self.periods[1]
+        ends = self.periods.edges[1]
         periods = np.searchsorted(ends, times)
         long_shares = np.array([np.bincount(periods, row, len(ends)) for row in shares])
         missed = _on_grid(shares, self._mix(times, times)) - _on_grid(long_shares, self.mix)

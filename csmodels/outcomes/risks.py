@@ -8,19 +8,21 @@ from functools import cached_property
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
-from csmodels.core.arrays import Array
+from csmodels.core.arrays import Array, stacked
 from csmodels.errors import CSModelsError, NoSolutionError
 from csmodels.estimands.estimand import RowValues, Settings, Timing
-from csmodels.fitting.fit import Fit
+from csmodels.estimands.narrowed import Narrowed, directions_of
 from csmodels.fitting.problem import Problem
+from csmodels.fitting.solve import Solution
 from csmodels.outcomes.follow_up import (
     require_correctable,
     require_followed,
     require_large_strata,
     strata_under,
 )
+from csmodels.outcomes.periods import Periods
 from csmodels.outcomes.times import snapped
 from csmodels.parts.cohort import Cohort
 
@@ -30,6 +32,7 @@ if TYPE_CHECKING:
 # A restricted mean takes each stratum's mean cumulative hazard in at most this many periods.
 MOST_PERIODS = 100
 MAX_HAZARDS = 2_000
+_MANY_INFLUENCES = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,11 @@ class Slope:
     cause: int
     lag: int
     values: Array
+
+
+def mixed(mix: Array | None, pieces: Array, lag: int = 0) -> Array:
+    """Combine the pieces of the periods from `lag` on. With no mix, each time has its own."""
+    return pieces if mix is None else np.tensordot(mix[:, lag:], pieces, 1)
 
 
 class Risks:
@@ -84,12 +92,14 @@ class Risks:
         require_correctable(problem, cox, predictor.variables)
         self.findings = require_large_strata(problem, cox)
         self.findings += require_followed(problem, cox, self.used, self.times, self.origin)
-        self.periods, self.mix = self._periods()
+        edges, self.mix = self._periods()
+        self.periods = Periods(edges, self.since)
         self._constant = (self.times - self.origin) * self.is_mean
-        self.problem = self._stacking_hazards(problem)
+        self._require_few_hazards()
+        self.problem = self._stacking(problem, [self.periods] * len(self.models))
         self.variables = predictor.variables
         self.size = len(settings) * predictor.size * len(self.times)
-        per_dose = 4 * len(self.models) ** 2 * self.periods.shape[1]
+        per_dose = 4 * len(self.models) ** 2 * edges.shape[1]
         self.width = len(settings) * (predictor.width + predictor.size * per_dose)
 
     def event_times(self, most: int) -> Array:
@@ -98,29 +108,57 @@ class Risks:
         times = times[(times > self.since) & (times < self.times.max())]
         return np.asarray(times[:: -(-len(times) // most) or 1])
 
-    def _periods(self) -> tuple[Array, Array]:
-        """Return the periods, by (start or end, period), and the mix."""
+    def _periods(self) -> tuple[Array, Array | None]:
+        """Return the periods, by (start or end, period), and any mix."""
         times = self.times
         if not self.is_mean:
-            return np.array([times, times]), np.eye(len(times))
+            return np.array([times, times]), None
         edges = np.unique([self.origin, *self.event_times(MOST_PERIODS), *times])
         edges = np.resize(edges, max(len(edges), 2))
         return np.array([edges[:-1], edges[1:]]), -np.diff(edges) * (edges[1:] <= times[:, None])
 
-    def _stacking_hazards(self, problem: Problem) -> Problem:
-        n_periods = self.periods.shape[1] * len(self.models)
+    def _require_few_hazards(self) -> None:
+        n_periods = self.periods.edges.shape[1] * len(self.models)
         n_strata = len(self.models[0].ends)
         if n_periods * n_strata > MAX_HAZARDS:
             raise CSModelsError(
                 f"This needs the hazard at {n_periods:,} times in each of {n_strata:,} "
                 f"strata, and the limit is {MAX_HAZARDS:,} in all. Use fewer times or strata."
             )
-        first, *others = (replace(m, periods=self.periods, since=self.since) for m in self.models)
+
+    def _stacking(self, problem: Problem, periods: Sequence[Periods]) -> Problem:
+        first, *others = (replace(m, periods=p) for m, p in zip(self.models, periods, strict=True))
         further = (
             replace(outcome, model=model, is_kept=True)
             for outcome, model in zip(problem.further_outcomes, others, strict=True)
         )
         return replace(problem, outcome=first, further_outcomes=tuple(further))
+
+    @property
+    def is_worth_narrowing(self) -> bool:
+        n_hazards = self.periods.size(self.models[0].n_strata)
+        is_large = n_hazards * self.problem.cohort.n_rows > _MANY_INFLUENCES
+        # Each time needs a few directions of its own.
+        return is_large and n_hazards > 10 * len(self.times)
+
+    def parameters(self, solution: Solution) -> Array:
+        parts = []
+        for model, function in zip(
+            self.models, (solution.function, *solution.further), strict=True
+        ):
+            hazards = self.periods.hazards(
+                model.times, model.strata, model.n_strata, function.baseline()
+            )
+            parts += [function.coefficients, hazards.ravel()]
+        return np.concatenate(parts)
+
+    def narrowed(self, base: Array, gradient: Array) -> tuple[Problem, Narrowed]:
+        size = self.models[0].design.basis.size
+        dense = gradient.toarray() if hasattr(gradient, "toarray") else gradient
+        each = [directions_of(own[:, size:]) for own in np.hsplit(dense, len(self.models))]
+        periods = [replace(self.periods, directions=directions) for directions in each]
+        whole = linalg.block_diag(*(block for own in each for block in (np.eye(size), own)))
+        return self._stacking(self.problem, periods), Narrowed(self, base, whole)
 
     def _by_cause(self, coefficients: Array) -> list[tuple[Array, Array]]:
         """Split the coefficients into each event's β, and its Λ by (stratum, period)."""
@@ -131,9 +169,9 @@ class Risks:
             for own in np.split(coefficients, len(self.models))
         ]
 
-    def settle(self, fit: Fit) -> None:
-        is_asked = self.is_mean | np.isin(self.periods[1], self.times)
-        if self._by_cause(fit.coefficients)[0][1][self.used][:, is_asked].min() < 0:
+    def settle(self, coefficients: Array, baselines: Sequence[Array]) -> None:
+        is_asked = self.is_mean | np.isin(self.periods.edges[1], self.times)
+        if self._by_cause(coefficients)[0][1][self.used][:, is_asked].min() < 0:
             raise NoSolutionError(
                 "The corrected cumulative hazard is negative, as too few events offset the "
                 "correction's negative weights. Choose a later time, or merge strata."
@@ -145,8 +183,7 @@ class Risks:
         """Return the mixed pieces by (time, dose, row), and a function for the pieces' slopes."""
         (cause,) = causes
         survival = np.exp(-cause.hazards * cause.relative)
-        mixed = np.tensordot(self.mix, 1 - survival, 1)
-        return mixed, lambda: [Slope(0, 0, survival * cause.relative)]
+        return mixed(self.mix, 1 - survival), lambda: [Slope(0, 0, survival * cause.relative)]
 
     def in_rows(self, cohort: Cohort, coefficients: Array, rows: slice) -> RowValues:
         cox = self.models[0]
@@ -174,7 +211,7 @@ class _Stacked(RowValues):
         self._parts = parts
 
     def total_gradient(self, weights: Array) -> Array:
-        return np.vstack([part.total_gradient(weights) for part in self._parts])
+        return cast(Array, stacked([part.total_gradient(weights) for part in self._parts]))
 
     def along(self, steps: Array) -> Array:
         return np.vstack([part.along(steps) for part in self._parts])
@@ -188,7 +225,7 @@ class _RiskValues(RowValues):
         values: Array,
         slopes: Callable[[], list[Slope]],
         causes: Sequence[Cause],
-        mix: Array,
+        mix: Array | None,
         strata: Array,
         n_strata: int,
     ) -> None:
@@ -206,7 +243,7 @@ class _RiskValues(RowValues):
     def _changes(self, cause: int, steps: Array) -> Array:
         """The change in the values by (time, dose, row), for `steps` in one cause's Λ."""
         changes = (
-            np.tensordot(self._mix[:, s.lag :], s.values * steps[: len(s.values)], 1)
+            mixed(self._mix, s.values * steps[: len(s.values)], s.lag)
             for s in self._slopes
             if s.cause == cause
         )
@@ -225,23 +262,47 @@ class _RiskValues(RowValues):
         sums = values.reshape(n_periods, n_doses * n_rows) @ adder
         return np.asarray(sums.reshape(n_periods, n_doses, self._n_strata))
 
-    def total_gradient(self, weights: Array) -> Array:
+    def _in_beta(self, number: int, weights: Array) -> Array:
+        cause = self._causes[number]
+        # A rise in η raises every Λ in proportion.
+        in_eta = self._changes(number, cause.hazards) * weights
+        first = cause.eta.total_gradient(in_eta[0])
+        if len(in_eta) <= first.shape[1] or not first.size:
+            return np.vstack([first, *map(cause.eta.total_gradient, in_eta[1:])])
+        units = np.eye(first.shape[1])[:, :, None] * np.ones(len(weights))
+        columns = (np.einsum("tdn,dn->td", in_eta, cause.eta.along(unit)) for unit in units)
+        return np.column_stack([column.ravel() for column in columns])
+
+    def _in_hazards(self, number: int, weights: Array) -> Array:
+        assert self._mix is not None
         n_times, n_periods = self._mix.shape
-        blocks = []
-        for number, cause in enumerate(self._causes):
-            # A rise in η raises every Λ in proportion.
-            in_eta = self._changes(number, cause.hazards)
-            blocks.append(np.vstack([cause.eta.total_gradient(s * weights) for s in in_eta]))
-            in_hazards = np.zeros((n_times, len(cause.relative), self._n_strata, n_periods))
-            for slope in (slope for slope in self._slopes if slope.cause == number):
-                sums = self._by_stratum(slope.values, weights)
-                mixed = np.einsum("tp,pds->tdsp", self._mix[:, slope.lag :], sums)
-                in_hazards[..., : len(sums)] += mixed
-            blocks.append(in_hazards.reshape(len(self.values), -1))
-        return np.hstack(blocks)
+        shape = n_times, len(self._causes[0].relative), self._n_strata, n_periods
+        gradient = np.zeros(shape)
+        for slope in (slope for slope in self._slopes if slope.cause == number):
+            sums = self._by_stratum(slope.values, weights)
+            gradient[..., : len(sums)] += np.einsum("tp,pds->tdsp", self._mix[:, slope.lag :], sums)
+        return gradient.reshape(len(self.values), -1)
+
+    def total_gradient(self, weights: Array) -> Array:
+        if self._mix is not None:
+            finders = self._in_beta, self._in_hazards
+            return np.hstack([f(j, weights) for j in range(len(self._causes)) for f in finders])
+        # Each risk depends on the hazards at its own time alone.
+        in_beta = self._in_beta(0, weights)
+        sums = self._by_stratum(self._slopes[0].values, weights)
+        n_times, n_doses, n_strata = sums.shape
+        size = in_beta.shape[1]
+        entries = np.hstack([in_beta, sums.reshape(-1, n_strata)])
+        columns = np.empty(entries.shape, dtype=int)
+        columns[:, :size] = np.arange(size)
+        times = np.arange(n_times).repeat(n_doses)[:, None]
+        columns[:, size:] = size + n_times * np.arange(n_strata) + times
+        starts = np.arange(0, entries.size + 1, entries.shape[1])
+        shape = len(entries), size + n_times * n_strata
+        return cast(Array, sparse.csr_matrix((entries.ravel(), columns.ravel(), starts), shape))
 
     def along(self, steps: Array) -> Array:
-        n_hazards = self._n_strata * self._mix.shape[1]
+        n_hazards = self._n_strata * len(self._causes[0].hazards)
         rows = np.arange(steps.shape[1])
         changes = np.zeros(self.values.shape)
         for number, own in enumerate(np.split(steps, len(self._causes))):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,8 +15,8 @@ from csmodels.core.estimates import Estimates
 from csmodels.core.links import LOGIT_LIMIT
 from csmodels.errors import CSModelsError, Finding, NoSolutionError, warn
 from csmodels.estimands.average import Average
-from csmodels.estimands.estimand import Estimand, TimedEstimand
-from csmodels.fitting.fit import Fit
+from csmodels.estimands.estimand import Estimand, TimedEstimand, Timing
+from csmodels.fitting.fit import Fit, correct
 from csmodels.formula.terms import variables_of
 from csmodels.frames.columns import one_by_one
 from csmodels.results.effects import Question
@@ -35,14 +36,11 @@ def means(
     timing = question.timing
     if timing.times is not None:
         timed = _over_time(results, question, groups)
-        key = (timing.measure, timing.start, *timing.times)
-        extended = results._with_parameters_for(timed, key)
-        timed.settle(extended)
+        in_parameters, extended = _with_baseline(results, timed, timing, groups)
         for finding in timed.findings:
             warn(finding)
-        return groups.labels, average(results, timed, groups.members, extended).estimates(
-            results.cov_type
-        )
+        averaged = average(results, in_parameters, groups.members, extended)
+        return groups.labels, averaged.estimates(results.cov_type)
     estimand = question.estimand(results._analysed_spec.problem, fit.points, groups.modifiers)
     estimates = average(results, estimand, groups.members).estimates(results.cov_type)
     spread = estimand.predictor_sd
@@ -69,6 +67,28 @@ def average(
     problem = results._analysed_spec.problem
     progress = results._options.progress
     return Average(problem, fit or results._fit, estimand, members, progress)
+
+
+def _with_baseline(
+    results: CSResults, timed: TimedEstimand, timing: Timing, groups: Subgroups
+) -> tuple[Estimand, Fit]:
+    """Fit again with the baseline hazard in the stack, and restate the estimand to suit."""
+    assert timing.times is not None
+    if not timed.is_worth_narrowing:
+        extended = results._with_parameters(
+            timed.problem, (timing.measure, timing.start, *timing.times)
+        )
+        timed.settle(extended.coefficients, extended.baselines)
+        return timed, extended
+    problem = results._spec.problem
+    problem = replace(problem, outcome=problem.outcome.with_score(results._fit.score))
+    solution = correct(problem, replace(results._options, start=results._fit.coefficients)).solution
+    base = timed.parameters(solution)
+    timed.settle(base, solution.baselines)
+    cohort = results._analysed_spec.problem.cohort
+    gradient = average(results, timed, groups.members).means(cohort, base, True)[2]
+    problem, narrowed = timed.narrowed(base, gradient)
+    return narrowed, results._with_parameters(problem, None)
 
 
 def _over_time(results: CSResults, question: Question, groups: Subgroups) -> TimedEstimand:

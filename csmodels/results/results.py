@@ -15,8 +15,8 @@ from csmodels.checks.information import few_degrees_of_freedom
 from csmodels.core.arrays import Array
 from csmodels.core.estimates import Estimates
 from csmodels.errors import CSModelsError, Finding, warn
-from csmodels.estimands.estimand import TimedEstimand
 from csmodels.fitting.fit import COV_TYPES, Fit, Options, fit, nuisance_errors
+from csmodels.fitting.problem import Problem
 from csmodels.fitting.spec import ModelSpec
 from csmodels.progress import task
 from csmodels.results.diagnostics.overview import Diagnostics
@@ -151,14 +151,14 @@ class CSResults(Inference, Effects, Policies, Predictions):
     ) -> tuple[pd.DataFrame | None, Estimates]:
         return means(self, question, by, among)
 
-    def _with_parameters_for(self, estimand: TimedEstimand, key: tuple[Any, ...]) -> Fit:
-        """Fit again with the baseline hazard in the stack, at the times that `key` names."""
+    def _with_parameters(self, problem: Problem, key: tuple[Any, ...] | None) -> Fit:
+        """Fit a problem that stacks the baseline hazard too. It is kept under any `key`."""
         # Read once, as another thread may replace it.
         latest_key, extended = self._with_hazards
-        if extended is None or latest_key != key:
+        if extended is None or key is None or latest_key != key:
             with task("Baseline hazard", self._options.progress):
                 options = replace(self._options, start=self._fit.coefficients)
-                extended = fit(estimand.problem, options)[0]
+                extended = fit(problem, options)[0]
             self._with_hazards = key, extended
         return extended
 

@@ -249,3 +249,22 @@ def test_a_cause_that_was_not_named_warns():
     results = csm.CSGFormula(f"{COMPETING} ~ A", data, me_cov=ERROR).fit()
     with pytest.warns(csm.CSModelsWarning, match="censors the codes .*3.*Name them all"):
         means(results, [0], time=1)
+
+
+@pytest.mark.filterwarnings("ignore:.*(risk sets have|different clusters)")
+@pytest.mark.parametrize("left", [COMPETING, "Surv(time, cause > 0)"])
+@pytest.mark.parametrize(
+    "asked", [{"time": [0.4, 0.6]}, {"time": 0.6, "measure": "rmst", "by": "V"}]
+)
+def test_a_few_combinations_of_the_hazards_stand_for_them_all(left, asked, monkeypatch):
+    data = DATA.assign(site=DATA.index % (24 if "by" not in asked else 3))
+    error = csm.ErrorCovariance.from_replicates(data, {"A": ["A", "again"]})
+    formula = f"{left} ~ A + V + strata(site)"
+    results = csm.CSGFormula(
+        formula, data, me_cov=error, score="likelihood", groups=data.index
+    ).fit()
+    expected = results.dose_response(np.linspace(-1, 1, 12), **asked).summary_frame()
+    monkeypatch.setattr("csmodels.outcomes.risks._MANY_INFLUENCES", 0)
+    found = results.dose_response(np.linspace(-1, 1, 12), **asked).summary_frame()
+    assert_allclose(found, expected, rtol=1e-7)
+    assert len(results._with_hazards[1].coefficients) < 50

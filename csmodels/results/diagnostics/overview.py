@@ -258,7 +258,7 @@ def _monte_carlo_error(
         totals, _, slopes = average(results, estimand).means(
             solution.cohort, function.coefficients, True
         )
-        gradient = np.vstack([gradient, slopes[0] / totals[0]])
+        gradient = np.vstack([gradient, slopes / totals[0]])
     rule = cast(MonteCarlo, function.rule)
     other = function.on(solution.weighting, replace(rule, seed=rule.seed + 1))
     variance = 0 * se
