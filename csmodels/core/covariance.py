@@ -15,13 +15,14 @@ import numpy as np
 from csmodels.core.arrays import Array, dot, length
 from csmodels.core.stack import Stack, Term
 from csmodels.core.units import Batch, SamplingUnits
-from csmodels.errors import NoSolutionError
+from csmodels.errors import CSModelsError, NoSolutionError
 
 LEVERAGE_BOUND = 0.75
 # A unit whose leverage is this close to 1 determines some parameter alone.
 FULL_LEVERAGE = 1e-7
 # Past this many numbers, the scores are worked out a second time instead of being held.
 MOST_KEPT_SCORES = 2**25
+MAX_JACKKNIFE_WORK = 1e11
 
 
 class Linearisation:
@@ -81,6 +82,7 @@ class Linearisation:
             for batch in self.units.batches(self.stack.width):
                 influence[:, batch.units] = self._jackknife_rows(batch)[positions]
         else:
+            _require_affordable(self.stack.size, self.units.n_rows)
             for batch in self.units.batches(self.stack.width + self.stack.size**2):
                 influence[:, batch.units] = self._jackknife_units(batch)[positions]
         return influence
@@ -135,6 +137,15 @@ class Linearisation:
         _require_leverage_below_one(1 - np.linalg.eigvals(suspects))
         sandwich = (self.inverse @ self._scores(batch)).T[:, :, None]
         return np.asarray(np.linalg.solve(np.eye(self.stack.size) - hat, sandwich)[:, :, 0].T)
+
+
+def _require_affordable(size: int, n_rows: int) -> None:
+    if size**2 * n_rows > MAX_JACKKNIFE_WORK:
+        raise CSModelsError(
+            f"A jackknife of {size:,} parameters over {n_rows:,} clustered or copied rows passes "
+            f"the limit of {MAX_JACKKNIFE_WORK:.0e} for the rows times the square of the "
+            "parameters. Use cov_type='bias-corrected'."
+        )
 
 
 def inflation(leverage: Array) -> Array:

@@ -226,7 +226,7 @@ class Column:
         if self.is_coded:
             column = self.without_unused_levels()
             return column.values, column.levels
-        codes, distinct = pd.factorize(self.values, sort=True)
+        codes, distinct = pd.factorize(np.asarray(self.values), sort=True)
         convert = {"boolean": bool, "integer": int}.get(self.kind, float)
         return codes, tuple(map(convert, distinct))
 

@@ -4,19 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
 
 from csmodels.checks.context import QuickContext
-from csmodels.core.arrays import Array
+from csmodels.core.arrays import Array, join, row_blocks
+from csmodels.core.repeats import Repeats
 from csmodels.core.stack import Equations, Named
 from csmodels.errors import Finding, NoSolutionError
 from csmodels.fitting.fit import Fit
 from csmodels.fitting.spec import ModelSpec
+from csmodels.formula.atoms import AtomTable
 from csmodels.formula.evaluate import single_column
 from csmodels.formula.syntax import Factor
+from csmodels.frames.columns import Column
 from csmodels.measurement.counts import negative_counts
 from csmodels.measurement.linear_system import LinearSystem
 from csmodels.measurement.misclassification import Confusion
@@ -48,6 +51,10 @@ class Category:
     @property
     def size(self) -> int:
         return int(self.matrices.shape[1])
+
+    @cached_property
+    def inverses(self) -> Array:
+        return np.linalg.inv(self.matrices)
 
     def rows_of_matrices(self) -> Iterator[tuple[str, int, int, LinearSystem]]:
         """Yield the block's key, the group, the true level and the system of each estimated row."""
@@ -128,7 +135,7 @@ class Misclassified(Measurement):
         if context.correction.ignores_error:
             return
         for category, levels in zip(self.categories, self.levels, strict=True):
-            shares = np.linalg.inv(category.matrices)[category.groups, category.records].T
+            shares = category.inverses[category.groups, category.records].T
             yield from negative_counts(context.spec, category.name, levels, shares)
 
     @property
@@ -139,7 +146,7 @@ class Misclassified(Measurement):
     def _shares(self, people: Array | slice) -> list[Array]:
         """Each variable's factor of the shares, by (row, copy)."""
         return [
-            np.linalg.inv(c.matrices)[c.groups[people], c.records[people]][:, true]
+            c.inverses[c.groups[people], c.records[people]][:, true]
             for c, true in zip(self.categories, self._true, strict=True)
         ]
 
@@ -150,12 +157,11 @@ class Misclassified(Measurement):
         for category, true, levels in zip(self.categories, self._true, self.levels, strict=True):
             _require_prevalences(category, levels, np.broadcast_to(cohort.sampling_weights, n))
             examples = np.unique(category.records, return_index=True)[1]
-            columns[category.name] = cohort.table.columns[category.name].take(
-                np.tile(examples[true], n)
-            )
-        table = cohort.table.take(np.arange(n * copies) // copies).with_columns(columns)
+            columns[category.name] = cohort.table.columns[category.name].take(examples[true])
+        table = _copied(cohort.table, columns, copies)
         spread = replace(cohort, copies=copies).spread
-        shares = np.prod(self._shares(slice(None)), axis=0).ravel()
+        blocks = row_blocks(n, copies * len(self.categories))
+        shares = join([np.prod(self._shares(people), axis=0).ravel() for people in blocks])
         outcome = spread(cohort.outcome)
         if self.outcome is not None:
             outcome = single_column(self.outcome, table.evaluator(table.columns))
@@ -163,7 +169,9 @@ class Misclassified(Measurement):
             Workspace(table),
             outcome,
             None if cohort.offset is None else spread(cohort.offset),
-            spread(cohort.sampling_weights) * shares,
+            shares
+            if len(cohort.sampling_weights) == 1
+            else spread(cohort.sampling_weights) * shares,
             cohort.units.repeated(copies),
             replace(cohort.noise, pattern=spread(cohort.noise.pattern)),
             copies,
@@ -196,7 +204,7 @@ class Misclassified(Measurement):
         ):
             rest = sampling[people] * np.prod([*shares[:j], *shares[j + 1 :]], axis=0)
             for key, group, row, _ in category.rows_of_matrices():
-                inverse = np.linalg.inv(category.matrices[group])
+                inverse = category.inverses[group]
                 is_in = category.groups[people] == group
                 left = inverse[category.records[people], row] * is_in * rest
                 rates[key] = left * (inverse[-1] - inverse[:-1])[:, true]
@@ -222,6 +230,25 @@ class Misclassified(Measurement):
         return replace(self, categories=tuple(c.resampled(counts) for c in self.categories))
 
 
+def _copied(table: AtomTable, true: dict[str, Column], copies: int) -> AtomTable:
+    """Copy each row, with the `true` values of some variables in its copies."""
+    n = len(table.columns[next(iter(true))].values)
+    columns = {
+        name: replace(true[name], values=Repeats.of_copies(true[name].values, n))
+        if name in true
+        else replace(column, values=Repeats.of_rows(column.values, copies))
+        for name, column in table.columns.items()
+    }
+    values = {number: Repeats.of_rows(by_row, copies) for number, by_row in table.values.items()}
+    moving = table.depending_on(table.values, true)
+    pure = [number for number in moving if set(table.atoms[number].variables) <= true.keys()]
+    values |= {k: Repeats.of_copies(v, n) for k, v in table.evaluate(pure, true).items()}
+    if mixed := [number for number in moving if number not in pure]:
+        whole = {name: replace(c, values=np.asarray(c.values)) for name, c in columns.items()}
+        values |= table.evaluate(mixed, whole)
+    return replace(table, columns=columns, values=values)
+
+
 def _reweighted(cohort: Cohort, step: Any) -> Cohort:
     return replace(cohort, sampling_weights=cohort.sampling_weights + step)
 
@@ -229,7 +256,7 @@ def _reweighted(cohort: Cohort, step: Any) -> Cohort:
 def _require_prevalences(category: Category, levels: tuple[Any, ...], weights: Array) -> None:
     counts = np.zeros(category.matrices.shape[:2])
     np.add.at(counts, (category.groups, category.records), weights)
-    true = np.einsum("gr,grt->gt", counts, np.linalg.inv(category.matrices))
+    true = np.einsum("gr,grt->gt", counts, category.inverses)
     remedy = "Check the probabilities."
     if category.systems:
         remedy = "If people were validated because of their record, pass from_validation weights=."

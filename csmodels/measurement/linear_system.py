@@ -61,18 +61,22 @@ class _Solved:
         self._solution = system.solution()
         size = len(self._solution)
         self.blocks = {key: Block(size)}
-        self.width = size * (size + 1)
+        self.width = size
 
     def evaluate(self, rows: slice, detail: Detail) -> Contribution:
         system = self._estimator
         key = self._key
         size = len(self._solution)
         inside = slice(*np.searchsorted(system.slots, [rows.start, rows.stop]))
-        scores = np.zeros((size, length(rows)))
-        products = np.zeros((size, size, length(rows)))
+        if inside.start == inside.stop:
+            return Contribution()
         places = system.slots[inside] - rows.start
-        scores[:, places] = system.targets[:, inside]
-        products[..., places] = system.products[..., inside]
-        scores -= np.einsum("ijn,j->in", products, self._solution)
+        own = system.products[..., inside]
+        scores = np.zeros((size, length(rows)))
+        scores[:, places] = system.targets[:, inside] - np.einsum("ijn,j->in", own, self._solution)
+        if detail in ("scores", "summed"):
+            return Contribution({key: scores}, sums=[(key, key, own.sum(axis=2))])
+        products = np.zeros((size, size, length(rows)))
+        products[..., places] = own
         terms = [Term(key, ONE, key, products[j], slice(j, j + 1)) for j in range(size)]
         return Contribution({key: scores}, terms)

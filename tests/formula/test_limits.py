@@ -86,3 +86,13 @@ def test_a_wide_design_within_the_limits_is_fitted(data):
     formula = f"Y ~ A + C(age) + C(site) + ({joined(' + ', 15)})**2 + {joined(':', 8)}"
     results = csm.CSGFormula(formula, data, me_cov={"A": 0}).fit()
     assert len(assert_is_ols(results, formula, data).params) == 221
+
+
+def test_a_jackknife_that_would_take_hours_is_refused_and_its_remedy_works(data, monkeypatch):
+    monkeypatch.setattr("csmodels.core.covariance.MAX_JACKKNIFE_WORK", 3**2 * 3000 - 1)
+    model = csm.CSGFormula("x0 ~ x1 + x2", data, me_cov={"x1": 0.1}, groups=data.id // 10)
+    with pytest.raises(csm.CSModelsError, match=r"3 parameters over 3,000 .* limit.*bias-corr"):
+        model.fit(cov_type="jackknife")
+    assert (model.fit(cov_type="bias-corrected").bse > 0).all()
+    monkeypatch.setattr("csmodels.core.covariance.MAX_JACKKNIFE_WORK", 3**2 * 3000)
+    assert (model.fit(cov_type="jackknife").bse > 0).all()

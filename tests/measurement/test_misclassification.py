@@ -221,3 +221,23 @@ def test_validation_data_that_refute_the_model():
         estimated = Misclassification.from_validation(frame, measured="T", true="gold")
         with pytest.warns(csm.CSModelsWarning, match=message):
             csm.CSGFormula("Y ~ T", frame, misclassified={"T": estimated})
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize("cov_type", ["sandwich", "jackknife"])
+def test_copies_that_are_not_written_out_give_the_same_fit(estimator, cov_type, monkeypatch):
+    wrong = {"T": Misclassification.from_validation(DATA, measured="T", true="gold")}
+    wrong["g"] = Misclassification(LETTERS)
+    options = {"me_cov": {"A": DATA.w / 10}, "weights": "w", "exposures": ["A", "T"]}
+    if estimator is not csm.CSGFormula:
+        options["propensity"] = ["A ~ L + g", "T ~ L"]
+    formula = "Y ~ A + T" + " + C(g) + I(T * L)" * (estimator is not csm.CSIPW)
+
+    def numbers():
+        results = estimator(formula, DATA, misclassified=wrong, **options).fit(cov_type=cov_type)
+        curve = results.dose_response({"A": [0, 1], "T": [0, 1]}).summary_frame()
+        return np.r_[results.params, results.bse, curve.to_numpy(float).ravel()]
+
+    written = numbers()
+    monkeypatch.setattr("csmodels.core.repeats.LONGEST_WRITTEN", 0)
+    assert_allclose(numbers(), written, rtol=1e-10)
