@@ -195,12 +195,9 @@ def survival():
     report("Cox, n = 20,000, 10 covariates, against lifelines with robust errors", ours, robust)
     report("The same, against lifelines without them", ours, plain)
     data = followed(500_000, 20)
-    times = medians(partial(cox, data, True), partial(by_lifelines, data, False), repeats=3)
+    times = medians(partial(cox, data, True), partial(by_lifelines, data, False), repeats=1)
     report("Cox with its risk curve, n = 500,000, 20 covariates, against lifelines' fit", *times)
-    print(
-        "| The same: peak memory beyond the frame | | | "
-        f"{peak_memory(partial(cox, data, True)):.2f} GB |"
-    )
+    memory_row("The same", partial(cox, data, True))
     small, large = (partial(cox, followed(n, 10)) for n in (100_000, 1_000_000))
     report("Cox, 1,000,000 rows against 100,000", *medians(large, small))
     print(f"| The same, in peak memory | | | {peak_memory(large) / peak_memory(small):.2f} |")
@@ -216,7 +213,7 @@ def incidence():
 
     large, small = curve(200_000), curve(20_000)
     report("An incidence curve, 200,000 rows against 20,000", *medians(large, small, repeats=1))
-    print(f"| The same: peak memory at 200,000 | | | {peak_memory(large):.2f} GB |")
+    memory_row("The same, at 200,000", large)
 
 
 def latent():
@@ -249,7 +246,7 @@ def latent():
         *medians(
             partial(hazards, data),
             lambda: CoxPHFitter().fit(data, "time", "event", formula=spline),
-            repeats=3,
+            repeats=1,
         ),
     )
     report(
@@ -262,10 +259,77 @@ def latent():
     )
     data = sample(1_000_000)
     for name, function in {"logit": logistic, "Cox": hazards}.items():
-        print(
-            f"| Latent, {name}, n = 1,000,000: peak memory | | | "
-            f"{peak_memory(partial(function, data)):.2f} GB |"
-        )
+        memory_row(f"Latent, {name}, n = 1,000,000", partial(function, data))
+
+
+def memory_row(work, function):
+    print(f"| {work}: peak memory | | | {peak_memory(function):.2f} GB |", flush=True)
+
+
+def smooths():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(50_000, 4)), columns=["A", "B", "D", "L"])
+    data["Y"] = rng.normal(np.tanh(data["A"]) + data["L"])
+
+    def fit(terms, rows, noisy):
+        errors = dict.fromkeys(noisy, 0.2)
+        model = csm.CSGFormula(f"Y ~ {terms} + L", data[:rows], me_cov=errors, exposures="A")
+        return analyse(model, DOSES)
+
+    times = medians(*(partial(fit, term, 50_000, "A") for term in ("smooth(A)", "poly(A, 4)")))
+    report("`smooth` against a corrected quartic, n = 50,000", *times)
+    added = [
+        (" + ".join(f"smooth({v})" for v in names), 2000, names) for names in ("A", "AB", "ABD")
+    ]
+    one, two, three = medians(*(partial(fit, *arguments) for arguments in added))
+    report("Two smooths with error against one, n = 2,000", two, one)
+    report("Three against one", three, one)
+
+
+def risks():
+    def fit(n, terms, strata=1):
+        data = followed(n, 1).assign(site=np.arange(n) % strata)
+        formula = f"Surv(time, event) ~ {terms}"
+        return csm.CSGFormula(formula, data, me_cov={"A": 0.16}).fit(progress=False)
+
+    def curve(results, doses, **options):
+        return lambda: results.dose_response(doses, **options).summary_frame()
+
+    results, doses = fit(2000, "A * L0"), np.linspace(-1, 1, 50)
+    few, many = np.linspace(0.1, 2, 40), np.linspace(0.1, 2, 400)
+    times = medians(curve(results, doses, time=many), curve(results, doses, time=few), repeats=3)
+    report("50 doses at 400 times against 40, n = 2,000", *times)
+    work = "50 doses, 40 times and 10 values of a modifier"
+    memory_row(work, curve(results, doses, time=few, by={"L0": DOSES}))
+    for work, strata, measure in [("A risk", 2000, "risk"), ("A restricted mean", 19, "rmst")]:
+        results = fit(200_000, "A + L0 + strata(site)", strata)
+        work += f" over {strata:,} strata, n = 200,000"
+        memory_row(work, curve(results, DOSES, time=0.5, measure=measure))
+
+
+def categories():
+    rng = np.random.default_rng(0)
+
+    def sample(n, levels, names):
+        data = pd.DataFrame(rng.normal(size=(n, 2)), columns=["A", "Y"])
+        for name in names:
+            data["true"], other = rng.integers(levels, size=(2, n))
+            data[name] = np.where(rng.random(n) < 0.1, other, data["true"])
+        return data
+
+    def fit(data, wrong):
+        formula = "Y ~ A + " + " + ".join(f"C({name})" for name in wrong)
+        model = csm.CSGFormula(formula, data, me_cov={"A": 0.1}, misclassified=wrong, exposures="A")
+        return analyse(model, DOSES)
+
+    stated = dict.fromkeys("UVW", csm.Misclassification(pd.DataFrame(0.9 * np.eye(5) + 0.02)))
+    work = "125 misclassified combinations, n = 100,000"
+    memory_row(work, partial(fit, sample(100_000, 5, "UVW"), stated))
+    data = sample(4000, 40, "U")
+    validated = csm.Misclassification.from_validation(data, measured="U", true="true")
+    stated = csm.Misclassification(pd.DataFrame(0.9 * np.eye(40) + 0.1 / 40))
+    times = medians(*(partial(fit, data, {"U": m}) for m in (validated, stated)), repeats=1)
+    report("40 levels, validated against stated, n = 4,000", *times)
 
 
 def peak_memory(function):
@@ -370,8 +434,8 @@ def scaling():
 STAGES = {
     "Reading formulas and data": ["estimators.py:__init__"],
     "Propensity models": ["normal.py:fit"],
-    "Weights and the outcome equations": ["weighting.py:__init__", "solver.py:solve_linear"],
-    "Stacked Jacobian and influences": ["direct.py:linearised"],
+    "The outcome equations": ["solver.py:solve_linear"],
+    "Stacked Jacobian and influences": ["solved.py:linearised"],
     "The curve and its errors": ["effects.py:_curve", "curves.py:_columns"],
 }
 
@@ -431,6 +495,9 @@ PARTS = {
         survival,
         incidence,
         latent,
+        smooths,
+        risks,
+        categories,
         exposures,
         covariances,
         refits,
