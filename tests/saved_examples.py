@@ -66,7 +66,7 @@ def make():
         "error": estimated.for_mean(2),
     }
     found["without data"].remove_data()
-    return found | past_the_paper(data)
+    return found | past_the_paper(data) | as_followed(data)
 
 
 def past_the_paper(data):
@@ -90,6 +90,39 @@ def past_the_paper(data):
     return found
 
 
+def line(params, rows):
+    residual = rows["Y"] - params[0] - params[1] * rows["A"]
+    return [residual, residual * rows["A"]]
+
+
+def as_followed(data):
+    wave = np.sin(np.arange(120))
+    data = data.assign(time=1 + wave**2, cause=np.arange(120) % 3, pair=np.arange(120) // 4)
+    data = data.assign(seen=data.Y.where(wave < 0.8), once=data.A_true - 0.3 * np.roll(wave, 11))
+    data = data.assign(asked=1 + 0.7 * data.Y + 0.2 * wave)
+    stated, logit = {"me_cov": {"A": 0.1}}, {"family": sm.families.Binomial()}
+    reference = csm.ErrorCovariance.from_validation(data, {"A": ("A", ["again", "once"])})
+    outcome = csm.ErrorCovariance.from_validation(data, {"asked": ("asked", "Y")}, bias="~ V")
+    competing = "Surv(time, cause == 1, competing=cause == 2) ~ A + L"
+    models = {
+        "latent": csm.CSGFormula(
+            "event ~ I(A > 0) + L", data, latent=csm.Latent(), **stated, **logit
+        ),
+        "dropout": csm.CSGFormula("seen ~ A + L", data, dropout="~ A + L", **stated),
+        "cox competing": csm.CSGFormula(competing, data, **stated),
+        "matched": csm.CSGFormula("event ~ A + L + strata(pair)", data, **stated, **logit),
+        "published": csm.CSGFormula("Y ~ A + L", data, me_cov={"A": csm.Published(0.1, se=0.02)}),
+        "reference": csm.CSGFormula("Y ~ A + L", data, me_cov=reference),
+        "biased outcome": csm.CSGFormula("asked ~ V + L", data, exposures="V", me_cov=outcome),
+        "equations": csm.CSEquations(line, data, start={"level": 0, "A": 0}, **stated),
+    }
+    found = {name: model.fit() for name, model in models.items()}
+    for name in ("latent", "cox competing", "published"):
+        found[f"{name} without data"] = copy.deepcopy(found[name])
+        found[f"{name} without data"].remove_data()
+    return found
+
+
 def numbers(name, saved):
     """Everything that must survive, including a refit."""
     if name == "error":
@@ -98,15 +131,12 @@ def numbers(name, saved):
         return np.r_[saved.weights, saved.influence["distance"], saved.balance["after"]]
     if not hasattr(saved, "params"):
         return saved.summary_frame().select_dtypes("number").to_numpy().ravel()
-    parts = [
-        saved.params,
-        saved.conf_int(),
-        saved.cov_params(),
-        saved.predict(pd.DataFrame(NEW_ROWS)),
-    ]
-    if not name.endswith("without data"):
+    parts = [saved.params, saved.conf_int(), saved.cov_params()]
+    if name not in ("matched", "equations"):
+        parts.append(saved.predict(pd.DataFrame(NEW_ROWS)))
+    if name not in ("matched", "equations") and not name.endswith("without data"):
         doses = {key: NEW_ROWS[key] for key in saved.model.exposures}
-        curve = saved.dose_response(doses, time=1.5 if name == "cox" else None)
+        curve = saved.dose_response(doses, time=1.5 if name.startswith("cox") else None)
         parts += [curve.summary_frame().iloc[:, -4:], saved.predict()]
     if name != "pooled" and not name.endswith("without data"):
         other = "jackknife" if name == "smooth" else "bias-corrected"
