@@ -67,7 +67,7 @@ class ModelSpec:
     def require_formula(self, action: str) -> None:
         if not self.problem.outcome.from_formula:
             raise NotOfferedError(
-                f"CSEquations has no {action}, which needs a formula. Add a parameter for what you "
+                f"CSEquations has no {action}, as it has no formula. Add a parameter for what you "
                 "want, with an equation of its own, or use CSGFormula."
             )
 

@@ -265,3 +265,46 @@ def test_refits_show_the_coefficients_and_files_keep_them():
 def test_what_needs_a_formula_is_refused_by_name(ask):
     with pytest.raises(csm.CSModelsError, match="CSEquations has no"):
         ask(own(linear).fit())
+
+
+@pytest.mark.parametrize("start", [10, 50])
+def test_a_jump_in_a_parameter_is_not_taken_for_a_root(start):
+    data = DATA.assign(age=np.arange(400) % 100)
+    model = own(lambda params, rows: [(rows.age <= params[0]) - 0.5], data, {"median": start}, {})
+    with pytest.raises(csm.CSModelsError, match=r"Equation 1 .* jumps .* np.tanh"):
+        model.fit()
+    smoothed = own(
+        lambda params, rows: [np.tanh((rows.age - params[0]) / 5)], data, {"m": start}, {}
+    )
+    assert_allclose(smoothed.fit().params, 49.5)
+
+
+def test_functions_of_one_name_pool_only_if_they_are_the_same():
+    def fit(power):
+        return own(lambda params, rows: [rows.A**power - params[0]], start={"moment": 0}).fit()
+
+    assert_allclose(csm.pool([fit(1), fit(1)]).params, DATA.A.mean())
+    with pytest.raises(csm.CSModelsError, match="function's code"):
+        csm.pool([fit(1), fit(2)])
+
+
+def test_a_kink_in_a_thin_tail_is_refused():
+    data = confounded(4000)
+    data.loc[:5, "A"] = [7, 8, 9, 10, 11, 16]
+    model = own(lambda params, rows: [np.maximum(rows.A, 9) - params[0]], data, {"mean": 0})
+    with pytest.raises(csm.CSModelsError, match="cannot be corrected"):
+        model.fit()
+
+
+@pytest.mark.parametrize(
+    ("function", "remedy"),
+    [
+        (lambda params, rows: [rows["a"] - params[0]], "no such column.*'A'"),
+        (lambda params, rows: [rows["A"] - params["mean"]], "read by position"),
+        (lambda params, rows: [(rows["A"] - params[0]).sum()], "not their sum"),
+        (lambda params, rows: [rows["A"].to_numpy()[0] * DATA["Y"]], "your own frame"),
+    ],
+)
+def test_each_slip_has_its_own_remedy(function, remedy):
+    with pytest.raises(csm.CSModelsError, match=remedy):
+        own(function, start={"mean": 0}).fit()

@@ -29,8 +29,7 @@ Scores = Callable[[Array, Array], Array]
 def require_correctable(scores: Scores, cohort: Cohort, names: Sequence[str]) -> None:
     variables = cohort.noise.variables
     everyone = slice(0, cohort.n_rows)
-    places = np.linspace(0, cohort.n_rows - 1, _ROWS_PER_VARIABLE).astype(int)
-    rows = np.unique(np.argsort(cohort.measured(everyone), axis=1)[:, places])
+    rows = np.unique([_spread_over(values) for values in cohort.measured(everyone)])
     roots = symmetric_root(cohort.noise.in_rows(everyone))
     roots = np.broadcast_to(roots, (*roots.shape[:2], cohort.n_rows))[..., rows]
     at_centres = scores(rows, np.zeros((len(variables), 1, len(rows))))[:, 0].real
@@ -51,6 +50,14 @@ def require_correctable(scores: Scores, cohort: Cohort, names: Sequence[str]) ->
             drops_imaginary = np.allclose(values[number], scores(rows, steps.real + 0j)[number])
             is_nowhere_smooth = np.median(np.abs(gaps[number, 0])) > 1e-9 * sizes[number]
             raise _refusal(opening, drops_imaginary, bool(is_nowhere_smooth))
+
+
+def _spread_over(values: Array) -> Array:
+    """Pick rows evenly by rank, and evenly by value, which reaches a fault in a thin tail."""
+    order = np.argsort(values)
+    by_rank = np.linspace(0, len(values) - 1, _ROWS_PER_VARIABLE).astype(int)
+    evenly = np.linspace(values.min(), values.max(), _ROWS_PER_VARIABLE)
+    return order[np.append(by_rank, np.searchsorted(values[order], evenly[:-1]))]
 
 
 def _directions(size: int) -> Array:
@@ -74,7 +81,8 @@ def _refusal(opening: str, drops_imaginary: bool, is_nowhere_smooth: bool) -> CS
     # Less error might keep clear of it, so a sensitivity analysis may go on.
     return NoSolutionError(
         f"{opening} It has a jump, a kink or a pole within the error's reach. Look for a "
-        "comparison, np.abs, np.maximum, a log, a root or a division. A logistic score has poles, "
-        "and is valid only while the error gives its linear predictor z a standard deviation of at "
-        "most 0.7. Past that, use the residual y * exp(-z / 2) - (1 - y) * exp(z / 2)."
+        "comparison, np.abs, np.maximum, a log, a root or a division. If it is a logistic score, "
+        "its poles allow it only while the error gives its linear predictor z a standard "
+        "deviation of at most 0.7. Past that, use the residual y * exp(-z / 2) - (1 - y) * exp(z "
+        "/ 2)."
     )

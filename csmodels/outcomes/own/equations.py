@@ -51,7 +51,10 @@ class OwnModel(Outcome):
         return {"Function": self.name, "Columns read": ", ".join(self.function.columns)}
 
     def identity(self) -> dict[str, list[Any]]:
-        return {"columns read": list(self.function.columns)}
+        return {
+            "columns read": list(self.function.columns),
+            "function's code": [self.function.fingerprint],
+        }
 
 
 class OwnScore(EstimatingFunction):
@@ -135,12 +138,26 @@ class OwnScore(EstimatingFunction):
         if free.any():
             raise NoSolutionError(
                 f"The equations of {self._model.name} do not identify "
-                f"{listing(np.array(self.design.names)[free])}: some change in that moves none of "
-                "them. Look for a parameter that is unused, an equation that repeats others or is "
-                "not smooth in the parameters, or a start that is far off."
+                f"{listing(np.array(self.design.names)[free])}: the equations stay the same when "
+                "it changes. Look for a parameter that is unused, an equation that repeats others "
+                "or is not smooth in the parameters, or a start that is far off."
             )
+        plain._require_smooth(root)
         self._require_sound(root)
         return root
+
+    def _require_smooth(self, root: Array) -> None:
+        """At a jump, a difference looks like a steep slope, and any point like a root."""
+        step = newton.STEP * self._sizes * np.linspace(0.2, 0.3, len(root))
+        information = self._information(root)
+        missed = self._total(root + step) - self._total(root) + information @ step
+        jumps = np.abs(missed) > 0.3 * (np.abs(information) @ step)
+        if jumps.any():
+            raise NoSolutionError(
+                f"Equation {jumps.argmax() + 1} of {self._model.name} jumps as the parameters "
+                "change, as that of a median does, so it has no standard error here. Replace any "
+                "comparison with a parameter by a smooth function, such as np.tanh."
+            )
 
     def search(self, start: Array, whitener: Array, maxiter: int, tol: float) -> Array | None:
         if self._root is not None and np.array_equal(self._root[0], start):

@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+import functools
+import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from types import CodeType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from csmodels.core.arrays import Array
-from csmodels.errors import CSModelsError
+from csmodels.errors import CSModelsError, suggestion
 from csmodels.frames.columns import Column
 from csmodels.frames.for_functions import frame_at_nodes
 from csmodels.frames.user_object import UserObject
+
+# A function may refer to itself.
+_DEEPEST = 4
 
 
 def call(
@@ -24,16 +30,33 @@ def call(
         with np.errstate(all="ignore"):
             returned = function(params.copy(), rows)
     except Exception as error:
-        cause = "It gets any number of rows, so it must read every column from its second argument."
-        if any(dtype.kind == "c" for dtype in rows.dtypes):
-            cause = (
-                "It cannot be corrected unless it takes complex values in the mismeasured columns, "
-                "so write it with arithmetic and np.exp: no comparison, cast or special.expit."
-            )
+        cause = _likely_cause(error, len(params), rows)
         raise CSModelsError(
             f"Your estimating function failed ({type(error).__name__}: {error}). {cause}"
         ) from error
     return _as_scores(returned, len(params), len(rows))
+
+
+def _likely_cause(error: Exception, n_params: int, rows: pd.DataFrame) -> str:
+    if isinstance(error, KeyError):
+        return (
+            "Its second argument is a DataFrame, which has no such column. "
+            f"{suggestion(error.args[0] if error.args else '', rows.columns)}"
+        )
+    if isinstance(error, IndexError) or "to unpack" in str(error):
+        return (
+            f"It is called as function(params, rows), where params is an array of {n_params} "
+            "numbers in the order of start, read by position. Check that start has one for each."
+        )
+    if any(dtype.kind == "c" for dtype in rows.dtypes):
+        return (
+            "It cannot be corrected unless it takes complex values in the mismeasured columns, "
+            "so write it with arithmetic and np.exp: no comparison, cast or special.expit."
+        )
+    return (
+        "It gets any number of rows, so it must read every column from its second argument. For "
+        "pd.get_dummies, make the column categorical, so that a few rows still have every level."
+    )
 
 
 def _as_scores(returned: Any, n_equations: int, n_rows: int) -> Array:
@@ -58,7 +81,9 @@ def _as_scores(returned: Any, n_equations: int, n_rows: int) -> Array:
         ):
             raise CSModelsError(
                 f"Equation {number} of your function must have a number for each of the {n_rows:,} "
-                f"rows, but has the shape {array.shape} and the type {array.dtype}."
+                f"rows that it was given, but has the shape {array.shape} and the type "
+                f"{array.dtype}. Read every column from the function's second argument, and not "
+                "from your own frame."
             )
     scores = np.empty((n_equations, n_rows), np.result_type(float, *arrays))
     for row, array in zip(scores, arrays, strict=True):
@@ -72,6 +97,21 @@ def require_unchanged(before: pd.DataFrame, after: pd.DataFrame) -> None:
             "Your estimating function changes its rows, which are used again in every call. Keep "
             "what it works out in variables of its own."
         )
+
+
+def _code_of(value: Any, depth: int = 0) -> Any:
+    """Return a function's instructions, and the plain constants that it was made with."""
+    if isinstance(value, functools.partial):
+        parts = [value.func, *value.args, *value.keywords.values()]
+    elif isinstance(value, CodeType):
+        parts = [value.co_code, *value.co_names, *value.co_consts]
+    elif hasattr(value, "__code__"):
+        captured = [cell.cell_contents for cell in value.__closure__ or ()]
+        parts = [value.__code__, *captured, *(value.__defaults__ or ())]
+    else:
+        is_plain = isinstance(value, str | bytes | int | float | np.ufunc)
+        return value if is_plain else type(value).__name__
+    return [_code_of(part, depth + 1) for part in parts] if depth < _DEEPEST else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +132,14 @@ class UserFunction:
         }
         return frame_at_nodes(read, whole | dict(replaced), len(read[self.columns[0]].values))
 
+    @property
+    def fingerprint(self) -> str:
+        """Tells apart functions of one name, such as two lambdas."""
+        try:
+            return f"{zlib.crc32(repr(_code_of(self.function.get())).encode()):08x}"
+        except CSModelsError:
+            return "not restored"
+
     def __call__(self, params: Array, rows: pd.DataFrame) -> Array:
         return call(self.function.get(), params, rows)
 
@@ -108,5 +156,6 @@ class UserFunction:
             raise CSModelsError(
                 f"In equation {is_mixed.argmax() + 1} of your function, a row's value depends on "
                 "the other rows, or on chance. Standard errors and the correction need each row by "
-                "itself. For a mean or a variance, add a parameter with an equation of its own."
+                "itself. Return each row's term and not their sum, and do not use the rows' index "
+                "or number. For a mean or a variance, add a parameter with an equation of its own."
             )
