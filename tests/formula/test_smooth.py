@@ -1,6 +1,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -138,6 +139,11 @@ def test_methods_that_cannot_bear_it_are_refused_by_name():
         ).fit()
 
 
+def correlated(correlation):
+    shared = correlation * 0.1
+    return pd.DataFrame([[0.2, shared], [shared, 0.05]], ["A", "L"], ["A", "L"])
+
+
 @pytest.mark.parametrize(
     ("terms", "error", "propensity"),
     [
@@ -145,6 +151,8 @@ def test_methods_that_cannot_bear_it_are_refused_by_name():
         ("smooth(A, bandwidth=0.66)", {"A": 0.2}, None),
         ("smooth(A, df=2) + smooth(L, df=2) + A:L", {"A": 0.2, "L": 0.05}, None),
         ("smooth(A, df=2) * L", {"A": "w", "L": 0.05}, None),
+        ("smooth(A, df=2) + smooth(L, df=2)", correlated(-0.2), None),
+        ("smooth(A, df=2) + smooth(L, df=2)", correlated(0.7), None),
     ],
 )
 def test_tables_of_one_variable_agree_with_the_grid_of_nodes(terms, error, propensity, monkeypatch):
