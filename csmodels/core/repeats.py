@@ -8,9 +8,6 @@ import numpy as np
 
 from csmodels.core.arrays import Array
 
-# Shorter arrays are simply written out, which is faster.
-LONGEST_WRITTEN = 2_000_000
-
 
 class Repeats(np.lib.mixins.NDArrayOperatorsMixin):
     """Entry i is `values`[i // `run`], going round again at their end.
@@ -25,17 +22,17 @@ class Repeats(np.lib.mixins.NDArrayOperatorsMixin):
         self.dtype = values.dtype
 
     @classmethod
-    def of_rows(cls, values: Array, copies: int) -> Array:
+    def of_rows(cls, values: Array, copies: int, is_written: bool) -> Array:
         """Give each of a row's copies that row's value."""
-        return cls(values, copies, len(values) * copies)._or_written()
+        return cls(values, copies, len(values) * copies)._as_array(is_written)
 
     @classmethod
-    def of_copies(cls, values: Array, n_rows: int) -> Array:
+    def of_copies(cls, values: Array, n_rows: int, is_written: bool) -> Array:
         """Give every row's copies the same `values`."""
-        return cls(values, 1, len(values) * n_rows)._or_written()
+        return cls(values, 1, len(values) * n_rows)._as_array(is_written)
 
-    def _or_written(self) -> Array:
-        return cast(Array, self) if len(self) > LONGEST_WRITTEN else self.__array__()
+    def _as_array(self, is_written: bool) -> Array:
+        return self.__array__() if is_written else cast(Array, self)
 
     def __len__(self) -> int:
         return self.shape[0]

@@ -29,8 +29,8 @@ def require_in_formulas(names: Collection[str], variables: Collection[str]) -> N
     for name in names:
         if name not in variables:
             raise CSModelsError(
-                f"me_cov names {name!r}, which is on the right side of no formula, and is not the "
-                f"outcome. {suggestion(name, variables)}"
+                f"me_cov names {name!r}, which is on the right side of no formula for the outcome "
+                f"or an exposure, and is not the outcome. {suggestion(name, variables)}"
             )
 
 

@@ -27,6 +27,9 @@ from csmodels.parts.cohort import Cohort, Workspace
 from csmodels.parts.measurement import Measurement, Perturbation
 from csmodels.parts.published import Use, Values, left_after
 
+# Up to this many numbers, the copies of the rows are written out, which is faster.
+MOST_WRITTEN = 20_000_000
+
 
 @dataclass(frozen=True, eq=False)
 class Category:
@@ -233,16 +236,22 @@ class Misclassified(Measurement):
 def _copied(table: AtomTable, true: dict[str, Column], copies: int) -> AtomTable:
     """Copy each row, with the `true` values of some variables in its copies."""
     n = len(table.columns[next(iter(true))].values)
+    is_written = n * copies * (len(table.values) + len(table.columns)) <= MOST_WRITTEN
     columns = {
-        name: replace(true[name], values=Repeats.of_copies(true[name].values, n))
+        name: replace(true[name], values=Repeats.of_copies(true[name].values, n, is_written))
         if name in true
-        else replace(column, values=Repeats.of_rows(column.values, copies))
+        else replace(column, values=Repeats.of_rows(column.values, copies, is_written))
         for name, column in table.columns.items()
     }
-    values = {number: Repeats.of_rows(by_row, copies) for number, by_row in table.values.items()}
+    values = {
+        number: Repeats.of_rows(by_row, copies, is_written)
+        for number, by_row in table.values.items()
+    }
     moving = table.depending_on(table.values, true)
     pure = [number for number in moving if set(table.atoms[number].variables) <= true.keys()]
-    values |= {k: Repeats.of_copies(v, n) for k, v in table.evaluate(pure, true).items()}
+    values |= {
+        k: Repeats.of_copies(v, n, is_written) for k, v in table.evaluate(pure, true).items()
+    }
     if mixed := [number for number in moving if number not in pure]:
         whole = {name: replace(c, values=np.asarray(c.values)) for name, c in columns.items()}
         values |= table.evaluate(mixed, whole)

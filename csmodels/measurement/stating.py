@@ -62,8 +62,8 @@ def with_misclassification(spec: ModelSpec, stated: Mapping[str, Confusion]) -> 
     for name, confusion in stated.items():
         if name not in (*spec.variables, *left.variables):
             raise CSModelsError(
-                f"misclassified names {name!r}, which is in no formula. "
-                f"{suggestion(name, [*spec.variables, *left.variables])}"
+                f"misclassified names {name!r}, which is in no formula for the outcome or an "
+                f"exposure. {suggestion(name, [*spec.variables, *left.variables])}"
             )
         if name in variables_of(spec.offsets) or name == spec.offset_column:
             raise CSModelsError(f"An offset cannot involve the misclassified {name!r}. Remove it.")

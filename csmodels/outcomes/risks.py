@@ -31,7 +31,10 @@ if TYPE_CHECKING:
 
 # A restricted mean takes each stratum's mean cumulative hazard in at most this many periods.
 MOST_PERIODS = 100
+# The most hazards that the stack holds. With more strata it holds combinations of them, which are
+# found from the derivative of each estimate in each hazard.
 MAX_HAZARDS = 2_000
+MAX_DERIVATIVES = 10_000_000
 _MANY_INFLUENCES = 2_000_000
 
 
@@ -95,10 +98,10 @@ class Risks:
         edges, self.mix = self._periods()
         self.periods = Periods(edges, self.since)
         self._constant = (self.times - self.origin) * self.is_mean
-        self._require_few_hazards()
         self.problem = self._stacking(problem, [self.periods] * len(self.models))
         self.variables = predictor.variables
         self.size = len(settings) * predictor.size * len(self.times)
+        self._require_few_hazards()
         per_dose = 4 * len(self.models) ** 2 * edges.shape[1]
         self.width = len(settings) * (predictor.width + predictor.size * per_dose)
 
@@ -117,14 +120,27 @@ class Risks:
         edges = np.resize(edges, max(len(edges), 2))
         return np.array([edges[:-1], edges[1:]]), -np.diff(edges) * (edges[1:] <= times[:, None])
 
+    @property
+    def _n_hazards(self) -> int:
+        return self.periods.size(self.models[0].n_strata) * len(self.models)
+
     def _require_few_hazards(self) -> None:
-        n_periods = self.periods.edges.shape[1] * len(self.models)
-        n_strata = len(self.models[0].ends)
-        if n_periods * n_strata > MAX_HAZARDS:
-            raise CSModelsError(
-                f"This needs the hazard at {n_periods:,} times in each of {n_strata:,} "
-                f"strata, and the limit is {MAX_HAZARDS:,} in all. Use fewer times or strata."
+        if self._n_hazards <= MAX_HAZARDS:
+            return
+        n_strata = self.models[0].n_strata
+        limit = f"{MAX_HAZARDS:,} in all. Use fewer times."
+        if self.is_worth_narrowing:
+            if self.size <= MAX_HAZARDS and self.size * self._n_hazards <= MAX_DERIVATIVES:
+                return
+            most = min(MAX_DERIVATIVES // self._n_hazards, MAX_HAZARDS)
+            limit = (
+                f"then {most:,} estimates in one call, not {self.size:,}. Ask for fewer doses or "
+                "times at once, or merge strata."
             )
+        raise CSModelsError(
+            f"This needs the hazard at {self._n_hazards // n_strata:,} times in each of "
+            f"{n_strata:,} strata, and the limit is {limit}"
+        )
 
     def _stacking(self, problem: Problem, periods: Sequence[Periods]) -> Problem:
         first, *others = (replace(m, periods=p) for m, p in zip(self.models, periods, strict=True))
@@ -138,6 +154,7 @@ class Risks:
     def is_worth_narrowing(self) -> bool:
         n_hazards = self.periods.size(self.models[0].n_strata)
         is_large = n_hazards * self.problem.cohort.n_rows > _MANY_INFLUENCES
+        is_large |= self._n_hazards > MAX_HAZARDS
         # Each time needs a few directions of its own.
         return is_large and n_hazards > 10 * len(self.times)
 

@@ -239,5 +239,5 @@ def test_copies_that_are_not_written_out_give_the_same_fit(estimator, cov_type, 
         return np.r_[results.params, results.bse, curve.to_numpy(float).ravel()]
 
     written = numbers()
-    monkeypatch.setattr("csmodels.core.repeats.LONGEST_WRITTEN", 0)
+    monkeypatch.setattr("csmodels.measurement.categories.MOST_WRITTEN", 0)
     assert_allclose(numbers(), written, rtol=1e-10)

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from brute_force import errors_from_refits
 from numpy.testing import assert_allclose
+from samples import followed
 
 import csmodels as csm
 
@@ -268,3 +269,20 @@ def test_a_few_combinations_of_the_hazards_stand_for_them_all(left, asked, monke
     found = results.dose_response(np.linspace(-1, 1, 12), **asked).summary_frame()
     assert_allclose(found, expected, rtol=1e-7)
     assert len(results._with_hazards[1].coefficients) < 50
+
+
+def test_a_restricted_mean_over_many_strata_agrees_with_the_whole_stack(monkeypatch):
+    data = followed(1500, digits=4).assign(site=np.arange(1500) % 25)
+    formula = "Surv(time, event) ~ A + L + strata(site)"
+
+    def contrast():
+        results = csm.CSGFormula(formula, data, me_cov={"A": 0.2}, score="likelihood").fit()
+        return results.contrast({"A": 1}, {"A": 0}, time=0.5, measure="rmst")
+
+    narrowed = contrast()
+    monkeypatch.setattr("csmodels.outcomes.risks.MAX_DERIVATIVES", 3000)
+    with pytest.raises(csm.CSModelsError, match=r"25 strata, and the limit is then 1 estimates"):
+        contrast()
+    monkeypatch.setattr("csmodels.outcomes.risks.MAX_HAZARDS", 3000)
+    monkeypatch.setattr("csmodels.outcomes.risks._MANY_INFLUENCES", np.inf)
+    assert_allclose(narrowed, contrast(), rtol=1e-6)
