@@ -117,6 +117,8 @@ def as_followed(data):
         "equations": csm.CSEquations(line, data, start={"level": 0, "A": 0}, **stated),
     }
     found = {name: model.fit() for name, model in models.items()}
+    found["ratios"] = found["cox competing"].ratio_table()
+    found["incidences"] = found["cox competing"].dose_response(time=[1.2, 1.5])
     for name in ("latent", "cox competing", "published"):
         found[f"{name} without data"] = copy.deepcopy(found[name])
         found[f"{name} without data"].remove_data()

@@ -74,13 +74,14 @@ def read_survival(
         entry_variables=parts["start"].variables if "start" in parts else (),
         n_competing=int(competing.sum()),
     )
+    timed = replace(cox, starts=start, stops=stop)
     if competitor is None:
-        return cox, outcome, ()
+        return timed, outcome, ()
     response, times, strata = slots_of(start, stop, competing, codes)
     other = replace(
         cox, name="the competing event", times=times, strata=strata, n_events=cox.n_competing
     )
-    return cox, outcome, (FurtherOutcome(other, response),)
+    return timed, outcome, (FurtherOutcome(other, response),)
 
 
 def _read_competing(factor: Factor | None, builder: AtomBuilder, event: Array) -> Array:

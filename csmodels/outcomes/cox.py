@@ -41,6 +41,7 @@ from csmodels.parts.outcome import Outcome
 from csmodels.parts.weighting import Weighting
 
 _MOST_LATENT_STRATA = 100
+_JUST_PAST_0 = 1e-300
 _MANY_STRATA = 10
 _LARGE_STRATUM = 200
 _WITH_COMPETING = {
@@ -60,10 +61,10 @@ class Cox(Outcome):
     with nobody at risk, as `unobserved_periods` does. `other_codes` describes any codes of the
     event's variable that may be competing events. `entry_variables` are those of any start time.
     `score` is the user's argument. Any `n_competing` events have a further model like this one.
+    `starts` and `stops` are the recorded rows' times.
 
-    Two fields add equations to the stack. `periods` adds cumulative hazards.
-    `trend`, by slot,
-    adds the scores of coefficients that change over time as it does.
+    Two fields add equations to the stack. `periods` adds cumulative hazards. `trend`, by slot, adds
+    the scores of coefficients that change over time as it does.
     """
 
     measures: ClassVar[tuple[str, ...]] = ("risk", "rmst", "hazard")
@@ -86,6 +87,8 @@ class Cox(Outcome):
     entry_variables: tuple[str, ...] = ()
     score: str = "auto"
     n_competing: int = 0
+    starts: Array | None = None
+    stops: Array | None = None
     periods: Periods | None = None
     trend: Array | None = None
 
@@ -120,7 +123,16 @@ class Cox(Outcome):
 
     def without_rows(self) -> Cox:
         nothing = np.zeros(0, dtype=int)
-        return replace(self, times=nothing, strata=nothing, anchors=None, unobserved=None)
+        blank: dict[str, Any] = dict.fromkeys(["anchors", "unobserved", "starts", "stops"])
+        return replace(self, times=nothing, strata=nothing, **blank)
+
+    def at_risk(self, times: Array) -> Array | None:
+        if self.stops is None:
+            return None
+        has_entered = (
+            True if self.starts is None else self.starts < np.maximum(times, _JUST_PAST_0)[:, None]
+        )
+        return np.asarray(has_entered & (times[:, None] <= self.stops))
 
     def kind_of_mean(self, spec: ModelSpec) -> str:
         return "hazard"

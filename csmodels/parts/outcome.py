@@ -114,6 +114,10 @@ class Outcome(Part, ABC):
         """For a binary outcome, how many rows are recorded with it."""
         return None
 
+    def at_risk(self, times: Array) -> Array | None:
+        """Say who is at risk, by (time, recorded row). None if that is not known."""
+        return None
+
     def refusal(self, action: str) -> str | None:
         """Say why `action`, a method of results or a model's argument, is refused. None if not."""
         return None

@@ -7,6 +7,7 @@ from csmodels.results.pooling import PooledResults
 from csmodels.results.prediction import Prediction
 from csmodels.results.refits.comparison import Comparison
 from csmodels.results.refits.sensitivity import Sensitivity
+from csmodels.results.reports.ratio_table import RatioTable
 from csmodels.results.results import CSResults
 
 __all__ = [
@@ -17,5 +18,6 @@ __all__ = [
     "ErrorDiagnostics",
     "PooledResults",
     "Prediction",
+    "RatioTable",
     "Sensitivity",
 ]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from csmodels import arguments
-from csmodels.core.arrays import Array, bin_edges
+from csmodels.core.arrays import Array
 from csmodels.core.links import IDENTITY
 from csmodels.errors import CSModelsError, Finding, listing, suggestion, warn
 from csmodels.estimands.curve import Curve, curve
@@ -31,8 +31,6 @@ GRID_POINTS = 50
 MAX_DEFAULT_DOSES = 1_000
 # How far outside the observed range a dose may lie without a warning, as a share of that range.
 EXTRAPOLATION = 0.5
-BINS = 40
-MOST_COUNTED = 50_000
 
 
 def dose_frame(
@@ -138,27 +136,6 @@ def _span(spec: ModelSpec, name: str) -> Array:
     return np.asarray(ends + (1 + variance / kernel) * np.average(gaps, 1, weights))
 
 
-def histograms(spec: ModelSpec, doses: Mapping[str, Array]) -> dict[str, tuple[Array, Array]]:
-    """The counts and edges of each continuous exposure, over the range of its doses.
-
-    The values are the measured ones, less any bias. A curve keeps these, and never the rows.
-    """
-    cohort = spec.problem.cohort
-    by_exposure = {}
-    step = cohort.copies * (cohort.n_rows // (cohort.copies * MOST_COUNTED) + 1)
-    for name in spec.problem.exposures:
-        if name in spec.levels:
-            continue
-        low = min(doses[name])
-        high = max(doses[name])
-        if not low < high:
-            continue
-        values = np.sort(cohort.table.columns[name].values[::step])
-        edges = bin_edges(values, low, high, BINS)
-        by_exposure[name] = np.diff(np.searchsorted(values, edges)), edges
-    return by_exposure
-
-
 class When(NamedTuple):
     """The arguments ``time``, ``measure`` and ``start``, as the user gave them."""
 
@@ -170,10 +147,14 @@ class When(NamedTuple):
 class Grid:
     """Doses, read and checked once for all the fits that use them.
 
-    `when` are the user's arguments that say what to measure.
+    `when` are the user's arguments that say what to measure. `is_default` says that the user
+    named no doses.
     """
 
-    def __init__(self, spec: ModelSpec, doses: pd.DataFrame, when: When) -> None:
+    def __init__(
+        self, spec: ModelSpec, doses: pd.DataFrame, when: When, is_default: bool = False
+    ) -> None:
+        self.is_default = is_default
         self.frame = doses
         self.labels = columns_of(doses)
         self.when = when

@@ -1,7 +1,7 @@
 """Curves and contrasts, for one fit or a pool."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,7 +10,7 @@ from statsmodels.stats.contrast import ContrastResults
 
 from csmodels import arguments
 from csmodels.core.estimates import Estimates
-from csmodels.errors import CSModelsError, Finding, warn
+from csmodels.errors import CSModelsError, Finding, silenced, warn
 from csmodels.estimands.curve import Curve
 from csmodels.estimands.estimand import Scenario, Timing
 from csmodels.estimands.intervention import Intervention
@@ -18,7 +18,7 @@ from csmodels.fitting.problem import Problem
 from csmodels.fitting.spec import ModelSpec
 from csmodels.frames.columns import Column
 from csmodels.results.curves import DoseResponse
-from csmodels.results.doses import Grid, When, histograms
+from csmodels.results.doses import Grid, When
 from csmodels.results.hypotheses import as_statsmodels
 from csmodels.results.intervals import (
     RELATIVE_MEASURES,
@@ -30,6 +30,10 @@ from csmodels.results.intervals import (
     read_scale,
     side_by_side,
 )
+from csmodels.results.people import histograms, numbers_at_risk, usual_range
+
+# With fewer of the default doses in view, a plot gets doses of its own.
+_FEWEST_IN_VIEW = 15
 
 
 class Question(Protocol):
@@ -113,19 +117,51 @@ class Effects(ABC):
         base = self._doses(reference, "reference")
         if len(base) > 1:
             raise CSModelsError(f"reference must be one dose, but has {len(base)}.")
-        return self._against(doses, base, (by, among), scale, When(time, measure, start))
+        when = When(time, measure, start)
+
+        def against(given: pd.DataFrame) -> DoseResponse:
+            return self._against(given, base, (by, among), scale, when)
+
+        return self._with_view(against, doses) if at is None else against(doses)
 
     def _grid(self, at: Any, when: When | None = None) -> Grid:
-        return Grid(self._spec, self._doses(at), when or When())
+        return Grid(self._spec, self._doses(at), when or When(), at is None)
 
     def _curve(self, grid: Grid, by: Any = None, among: Any = None) -> DoseResponse:
-        if grid.timing.measure in RELATIVE_MEASURES:
-            middle = grid.frame.iloc[[(len(grid.frame) - 1) // 2]]
-            return self._against(grid.frame, middle, (by, among), None, grid.when)
-        groups, estimates = self._means(grid, by, among)
-        groups = _with_times(groups, grid)
-        labels = grid.labels if groups is None else columns_of(_crossed(grid.frame, groups))
-        return self._described(labels, estimates, grid, by)
+        def estimate(doses: pd.DataFrame) -> DoseResponse:
+            if grid.timing.measure in RELATIVE_MEASURES:
+                middle = grid.frame.iloc[[(len(grid.frame) - 1) // 2]]
+                return self._against(doses, middle, (by, among), None, grid.when)
+            asked = grid if doses is grid.frame else Grid(self._spec, doses, grid.when)
+            groups, estimates = self._means(asked, by, among)
+            groups = _with_times(groups, asked)
+            labels = asked.labels if groups is None else columns_of(_crossed(doses, groups))
+            return self._described(labels, estimates, asked, (by, among))
+
+        return self._with_view(estimate, grid.frame) if grid.is_default else estimate(grid.frame)
+
+    def _with_view(
+        self, estimate: Callable[[pd.DataFrame], DoseResponse], doses: pd.DataFrame
+    ) -> DoseResponse:
+        """Estimate the curve at the default `doses`, and keep its plot to where the people are."""
+        curve = estimate(doses)
+        name = next((name for name in doses if name not in self._spec.levels), None)
+        if name is None:
+            return curve
+        low, high = usual_range(self._spec, name)
+        low = max(low, doses[name].min())
+        high = min(high, doses[name].max())
+        is_shown = (low <= curve._labels[name]) & (curve._labels[name] <= high)
+        if is_shown.all() or not low < high:
+            return curve
+        if len(np.unique(curve._labels[name][is_shown])) < _FEWEST_IN_VIEW:
+            closer = np.interp(doses[name], [doses[name].min(), doses[name].max()], [low, high])
+            with silenced():
+                close_up = estimate(doses.assign(**{name: closer}))
+            return curve._with({"close-up": close_up._with({"is cropped": True})})
+        in_view = {column: values[is_shown] for column, values in curve._labels.items()}
+        counts = histograms(self._spec, in_view)
+        return curve._with({"shown": is_shown, "histograms": counts, "is cropped": True})
 
     def _against(
         self,
@@ -137,14 +173,14 @@ class Effects(ABC):
     ) -> DoseResponse:
         groups, estimates, grid, scale = self._contrasts(doses, base, who, scale, when)
         labels = columns_of(_crossed(doses, _with_times(groups, grid)))
-        return self._described(labels, estimates, grid, who[0], scale, base.to_dict("records")[0])
+        return self._described(labels, estimates, grid, who, scale, base.to_dict("records")[0])
 
     def _described(
         self,
         labels: Columns,
         estimates: Estimates,
         grid: Grid,
-        by: Any,
+        who: tuple[Any, Any],
         scale: Any = None,
         reference: Any = None,
     ) -> DoseResponse:
@@ -166,6 +202,9 @@ class Effects(ABC):
             "kind": problem.outcome.kind_of_mean(self._spec),
             "histograms": histograms(self._spec, labels),
         }
+        by = who[0]
+        if timing.times is not None and np.ptp(timing.times) > 0:
+            description["at risk"] = numbers_at_risk(self._spec, timing.times, *who)
         if isinstance(by, Mapping):
             names = " and ".join(by)
             is_conditional = not self._spec.estimator.has_outcome_model

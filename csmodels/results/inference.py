@@ -2,7 +2,7 @@
 
 import contextlib
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from itertools import combinations
 from types import SimpleNamespace
@@ -31,7 +31,9 @@ from csmodels.results.intervals import (
     p_values,
     t_statistics,
 )
+from csmodels.results.ratios import RatioRows, ratio_notes, ratios_of
 from csmodels.results.reports.description import levels_among_ratios, ratio_name
+from csmodels.results.reports.ratio_table import RatioTable
 from csmodels.results.reports.summary import Report, Summary, Summary2, as_text
 
 
@@ -58,6 +60,10 @@ class Inference(ABC, LikelihoodModelResults, ResultsWrapper):  # type: ignore[mi
 
     @abstractmethod
     def _report(self, alpha: float) -> Report: ...
+
+    @abstractmethod
+    def _beside_naive(self) -> dict[str, Estimates | None]:
+        """Return the naive coefficients, if any error is corrected, and then this fit's."""
 
     @cached_property
     def _coefficients(self) -> Estimates:
@@ -377,7 +383,52 @@ class Inference(ABC, LikelihoodModelResults, ResultsWrapper):  # type: ignore[mi
         columns = contrast_columns(self._coefficients, "ratio" if eform else "difference", alpha)
         return pd.DataFrame(columns, self.params.index).rename_axis(columns=name)
 
-    def _ratio_table(self, table: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    def ratio_table(
+        self,
+        variables: str | Sequence[str] | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        per: Mapping[str, float] | None = None,
+        labels: Mapping[Any, str] | None = None,
+        transform: Mapping[str, Callable[[Any], Any]] | None = None,
+        alpha: float = 0.05,
+        digits: int | None = None,
+    ) -> RatioTable:
+        """Lay out the odds, risk, rate or hazard ratios for a paper, beside the naive ones.
+
+        Each compares two values of one variable, given the others. A variable in an interaction has
+        its ratios at each level of the other, or at its median.
+
+        Parameters
+        ----------
+        variables : str or list of str, optional
+            Those to show, in order. By default all, with the exposures first.
+        at : mapping, optional
+            Values to compare, with the reference first, as in ``{"sbp": [120, 140, 160]}``. By
+            default a factor shows its levels, and a curve five quantiles against the median.
+        per : mapping, optional
+            The step of a variable that enters as a straight line, as in ``{"age": 5}``. By default,
+            the largest power of 10 within two standard deviations. A log is shown per doubling.
+        labels : mapping, optional
+            Words for a variable, or for a level, as in ``{"male": "Sex", ("male", 0): "Female"}``.
+        transform : mapping, optional
+            Shows a variable in its own units, as ``{"log_hdl": np.exp}`` does. `at` stays in the
+            model's units.
+        alpha : float
+            One minus the confidence level.
+        digits : int, optional
+            The decimals. By default two, or as many as tell an estimate from its limits.
+        """
+        name = ratio_name(self._spec, "ratio_table()")
+        alpha = arguments.proportion("alpha", alpha)
+        digits = None if digits is None else arguments.count("digits", digits, 0)
+        fits = self._beside_naive()
+        rows, multipliers = RatioRows(self._spec, variables, at, per, labels, transform).contrasts()
+        ratios = {label: ratios_of(fit, multipliers, rows, alpha) for label, fit in fits.items()}
+        notes = ratio_notes(self._spec, labels or {}, len(fits) > 1)
+        return RatioTable(rows, ratios, name.capitalize(), notes, alpha, digits)
+
+    def _as_ratios(self, table: pd.DataFrame, alpha: float) -> pd.DataFrame:
         ratios = self.summary_frame(alpha, eform=True)
         table = table.copy()
         names = ["coef", "std err", *_limit_names(alpha)]
@@ -400,7 +451,7 @@ class Inference(ABC, LikelihoodModelResults, ResultsWrapper):  # type: ignore[mi
         tables = {}
         # With no intercept to give a level, ratios are all that the coefficients mean.
         if problem.outcome.has_baseline and problem.design.names:
-            table = self._ratio_table(self._coefficient_table(alpha), alpha)
+            table = self._as_ratios(self._coefficient_table(alpha), alpha)
             tables[_heading(table)] = table.iloc[:, [0, -2, -1]]
         if problem.table.splines:
             with contextlib.suppress(CSModelsError):
@@ -422,7 +473,7 @@ class Inference(ABC, LikelihoodModelResults, ResultsWrapper):  # type: ignore[mi
                 tables[name] = tables[name].set_axis(list(xname))
         notes = list(report.notes)
         if arguments.flag("eform", eform):
-            ratios = self._ratio_table(tables.pop("Coefficients"), alpha)
+            ratios = self._as_ratios(tables.pop("Coefficients"), alpha)
             tables.pop(_heading(ratios), None)
             tables = {_heading(ratios): ratios, **tables}
             notes += levels_among_ratios(self._spec)

@@ -122,6 +122,14 @@ class PooledResults(Inference, Effects, Policies):
         for cached in ("_pooled", "_coefficients"):
             self.__dict__.pop(cached, None)
 
+    def _beside_naive(self) -> dict[str, Estimates | None]:
+        each = [result._beside_naive() for result in self.results]
+        pooled: dict[str, Estimates | None] = {}
+        for label in each[0]:
+            solved = [fit for fits in each if (fit := fits[label]) is not None]
+            pooled[label] = self._pool(solved) if len(solved) == len(each) else None
+        return pooled
+
     def _report(self, alpha: float) -> Report:
         first = self.results[0]
         facts = description.facts_of(first._spec, first._options, first._fit)

@@ -14,7 +14,7 @@ from csmodels.checks.context import QuickContext
 from csmodels.checks.information import few_degrees_of_freedom
 from csmodels.core.arrays import Array
 from csmodels.core.estimates import Estimates
-from csmodels.errors import CSModelsError, Finding, warn
+from csmodels.errors import CSModelsError, Finding, NoSolutionError, warn
 from csmodels.fitting.fit import COV_TYPES, Fit, Options, fit, nuisance_errors
 from csmodels.fitting.problem import Problem
 from csmodels.fitting.spec import ModelSpec
@@ -255,6 +255,19 @@ class CSResults(Inference, Effects, Policies, Predictions):
             "effective size": description.effective_sample_size(spec, self._fit),
             "error": description.error_table(spec).to_dict(),
         }
+
+    def _beside_naive(self) -> dict[str, Estimates | None]:
+        self._require_data("ratio_table()")
+        naive = self.model._corrections[0]
+        if not self._spec.inexact:
+            return {"Estimate": self._coefficients}
+        if self._options.correction.ignores_error:
+            return {"Naive": self._coefficients}
+        try:
+            uncorrected = self._refit(correction=naive)._coefficients
+        except NoSolutionError:
+            uncorrected = None
+        return {"Naive": uncorrected, "Corrected": self._coefficients}
 
     def _report(self, alpha: float) -> Report:
         row_facts = self._row_facts()

@@ -61,6 +61,7 @@ from csmodels.results.refits.coefficients import CoefficientSensitivity
 from csmodels.results.refits.comparison import Comparison
 from csmodels.results.refits.sensitivity import Sensitivity
 from csmodels.results.refits.stacked import Refit
+from csmodels.results.reports.ratio_table import RatioTable
 from csmodels.results.results import CSResults
 from csmodels.weights.balance_model import BalanceModel, Given
 from csmodels.weights.discrete import DiscreteModel
@@ -104,6 +105,7 @@ RECORDS = {
     "results": Record(CSResults, "_model _options _fit _remembered", True),
     "pooled results": Record(PooledResults, "results", True),
     "curve": Record(DoseResponse, "_labels _estimates _description", True),
+    "ratio table": Record(RatioTable, "_rows _ratios _title _notes _alpha _digits", True),
     "sensitivity": Record(Sensitivity, _REFITS, True),
     "sensitivity of coefficients": Record(CoefficientSensitivity, _REFITS, True),
     "comparison": Record(Comparison, _REFITS, True),
@@ -197,7 +199,7 @@ RECORDS = {
     "cox": Record(
         Cox,
         "name design ties times strata ends constants n_events stratified_by is_split "
-        "anchors unobserved other_codes entry_variables score n_competing",
+        "anchors unobserved other_codes entry_variables score n_competing starts stops",
     ),
     "matched sets": Record(
         MatchedSets,

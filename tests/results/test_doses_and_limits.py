@@ -10,7 +10,8 @@ from samples import confounded
 from scipy import stats
 
 import csmodels as csm
-from csmodels.results.doses import dose_frame, histograms
+from csmodels.results.doses import dose_frame
+from csmodels.results.people import histograms
 
 DATA = confounded()
 LOW, HIGH = DATA.A.min(), DATA.A.max()

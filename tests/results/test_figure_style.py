@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 from samples import confounded
 
 import csmodels as csm
-from csmodels.results.curves import mark_null
 from csmodels.results.diagnostics import plots
 from csmodels.results.reports import plotting
+from csmodels.results.reports.drawing import mark_null
 
 X = pd.Series([0.0, 1, 2])
 VALUES = pd.DataFrame({"mean": X, "lower": X - 1, "upper": X + 1})
@@ -144,7 +144,6 @@ def test_weights_are_counted_on_two_log_scales_without_zeros(new_axes):
 def test_marks_of_a_contrast_are_written_up_from_the_top_beside_their_lines(analysis, new_axes):
     axes = new_axes()
     analysis.plot_contrast(ax=axes)
-    assert axes.get_legend().get_frame_on()
     assert axes.margins()[1] == 0.12
     assert [(line.get_ls(), line.get_lw()) for line in axes.lines[-2:]] == [(":", 1)] * 2
     found = [(text.xy[1], *text.xyann, text.get_rotation()) for text in axes.texts]

@@ -14,7 +14,8 @@ from csmodels import arguments
 from csmodels.checks.confounding import BALANCED
 from csmodels.core.arrays import Array
 from csmodels.errors import CSModelsError
-from csmodels.results.reports.plotting import add_legend, label_log_axis, panels, plain
+from csmodels.results.reports.legends import add_legend
+from csmodels.results.reports.plotting import label_log_axis, panels, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -93,7 +94,8 @@ def love(table: pd.DataFrame, measure: str, ax: Axes) -> None:
     ax.axvline(0, **_GUIDE)
     for threshold in (-BALANCED, BALANCED):
         ax.axvline(threshold, linestyle="--", **_GUIDE)
-    ax.set(title="Balance", xlabel=measure, ylim=(-0.7, len(table) - 0.3))
+    ax.set(title="Balance", xlabel=measure)
+    ax.set_ylim(-0.7, len(table) - 0.3, auto=True)
     if "after" in table:
         add_legend(ax, frameon=True)
 

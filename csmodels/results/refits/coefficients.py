@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -37,7 +38,9 @@ class CoefficientSensitivity(Sensitivity):
         alpha: float = 0.05,
         simultaneous: bool = False,
         x: str | None = None,
+        transform: Callable[[Any], Any] | None = None,
+        xlabel: str | None = None,
     ) -> Figure:
-        if simultaneous or x is not None:
+        if simultaneous or (x, transform, xlabel) != (None, None, None):
             self._original._spec.require_formula("curves")
         return self._plot_coefficients(ax, alpha)

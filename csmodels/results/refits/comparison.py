@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +12,7 @@ from csmodels.fitting.correction import Correction
 from csmodels.results.doses import Grid
 from csmodels.results.refits.stacked import Refit, Refits
 from csmodels.results.reports import plotting
+from csmodels.results.reports.legends import add_legend
 from csmodels.results.reports.summary import Report, Summarised, Summary
 
 if TYPE_CHECKING:
@@ -72,18 +74,32 @@ class Comparison(Refits, Summarised):
         tables = {"Coefficient (standard error)": self._coefficient_table()}
         return Summary(Report("Corrections compared", facts, tables, list(self._notes)))
 
-    def plot(self, ax: Any = None, *, alpha: float = 0.05, x: str | None = None) -> Figure:
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        alpha: float = 0.05,
+        x: str | None = None,
+        transform: Callable[[Any], Any] | None = None,
+        xlabel: str | None = None,
+    ) -> Figure:
         """Draw the curves, with the band of the model's own correction, and return the figure.
 
-        For `CSEquations`, it draws the coefficients.
+        The arguments are as in `DoseResponse.plot`. For `CSEquations`, it draws the coefficients.
         """
         if not self._doses:
+            if (x, transform, xlabel) != (None, None, None):
+                self._original._spec.require_formula("curves")
             return self._plot_coefficients(ax, alpha)
         figure, (axes,) = plotting.panels(ax)
-        solved = [(r.name, r.curve) for r in reversed(self._refits) if r.curve is not None]
-        for position, (name, curve) in enumerate(solved):
+        solved = [
+            (refit.name, refit.curve._drawing(alpha, False, x, transform, xlabel))
+            for refit in reversed(self._refits)
+            if refit.curve is not None
+        ]
+        for position, (name, drawing) in enumerate(solved):
             label = name if position else f"{name} ({100 * (1 - alpha):g}% interval)"
-            x = curve._draw(axes, alpha, False, x, (position, len(solved)), label, position == 0)
-        solved[0][1]._draw_histogram(axes, str(x))
-        plotting.add_legend(axes)
+            drawing.draw(axes, (position, len(solved)), label, position == 0)
+        solved[0][1].draw_people(axes)
+        add_legend(axes)
         return figure

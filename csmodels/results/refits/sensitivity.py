@@ -13,13 +13,13 @@ from scipy import optimize
 from csmodels.errors import CSModelsError, NoSolutionError
 from csmodels.fitting.spec import ModelSpec
 from csmodels.progress import task, tracked
-from csmodels.results.curves import axis_label, null_value
 from csmodels.results.doses import Grid
 from csmodels.results.intervals import read_scale
 from csmodels.results.refits.levels import Levels
 from csmodels.results.refits.sensitivity_plots import plot_contrast, plot_levels
 from csmodels.results.refits.stacked import Refit, Refits
 from csmodels.results.reports import plotting
+from csmodels.results.reports.drawing import axis_label, null_value
 from csmodels.results.reports.summary import Report, Summarised, Summary, number
 
 if TYPE_CHECKING:
@@ -268,13 +268,17 @@ class Sensitivity(Refits, Summarised):
         alpha: float = 0.05,
         simultaneous: bool = False,
         x: str | None = None,
+        transform: Callable[[Any], Any] | None = None,
+        xlabel: str | None = None,
     ) -> Figure:
         """Draw one panel per level, as in the paper's Figure 4, and return the figure.
 
         `ax` is a sequence of axes, such as a row from ``plt.subplots``. If no level is the one that
-        was fitted, each panel also has the fitted curve.
+        was fitted, each panel also has the fitted curve. The rest is as in `DoseResponse.plot`.
         """
-        return plot_levels(self, ax, alpha, simultaneous, x)
+        return plot_levels(
+            self, ax, lambda c: c._drawing(alpha, simultaneous, x, transform, xlabel)
+        )
 
     def plot_contrast(
         self,

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import textwrap
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from csmodels.results.curves import mark_null
+from csmodels.results.curves import DoseResponse
 from csmodels.results.reports import plotting
+from csmodels.results.reports.drawing import Drawing, mark_null
+from csmodels.results.reports.legends import add_legend
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,39 +21,34 @@ if TYPE_CHECKING:
 
 
 def plot_levels(
-    analysis: Sensitivity, ax: Any, alpha: float, simultaneous: bool, x: str | None
+    analysis: Sensitivity, ax: Any, drawing_of: Callable[[DoseResponse], Drawing]
 ) -> Figure:
     figure, axes = plotting.panels(ax, len(analysis._refits), sharex=True, sharey=True)
     drawn = []
     fitted = analysis._fitted_position()
     original = None
     if fitted is None and analysis._original._remembered is None:
-        original = analysis._original.dose_response(
-            pd.DataFrame(analysis._doses), **analysis._timing()
-        )
+        is_default = analysis._description.keys() & {"shown", "close-up"}
+        doses = None if is_default else pd.DataFrame(analysis._doses)
+        original = drawing_of(analysis._original.dose_response(doses, **analysis._timing()))
     for position, (panel, refit) in enumerate(zip(axes, analysis._refits, strict=True)):
         title = f"{refit.name} (fitted)" if position == fitted else refit.name
         panel.set_title(plotting.plain(textwrap.fill(title, 36)), fontsize="medium")
         if refit.curve is None:
             panel.text(0.5, 0.5, "No solution", ha="center", transform=panel.transAxes)
             continue
-        x = refit.curve._draw(panel, alpha, simultaneous, x)
+        drawing = drawing_of(refit.curve)
+        drawing.draw(panel)
         if original is not None:
-            original._draw_as_guide(panel, x, analysis._fitted_name())
-        drawn.append((panel, refit.curve))
-    for panel, curve in drawn:
-        curve._draw_histogram(panel, str(x))
+            original.draw_as_guide(panel, analysis._fitted_name())
+        drawn.append((panel, drawing))
+    for panel, drawing in drawn:
+        drawing.draw_people(panel)
     shown = [panel for panel, _ in drawn]
-    plotting.add_legend(shown[0])
-    x_label = shown[0].get_xlabel()
-    y_label = shown[0].get_ylabel()
-    limits = np.array([panel.get_ylim() for panel in shown])
-    for panel in axes:
-        place = panel.get_subplotspec()
-        is_first = panel is axes[0] or place is None or place.is_first_col()
-        panel.set(xlabel=x_label, ylabel=y_label if is_first else "")
-        panel.xaxis.set_tick_params(labelbottom=True)
-        panel.set(xlim=shown[0].get_xlim(), ylim=(limits.min(), limits.max()))
+    plotting.share_view(axes, shown)
+    add_legend(shown[0])
+    # The legend may have raised its panel's axis.
+    plotting.share_view(axes, shown[:1])
     return figure
 
 
@@ -101,7 +99,6 @@ def plot_contrast(
             **marked,
         )
     axes.margins(y=0.12)
-    plotting.add_legend(axes, frameon=True)
     mark_null(axes, scale)
     marks = [(place, "no solution") for place in places[table["status"] != "ok"]]
     crossing = analysis.null_crossing(*pair, scale, alpha=alpha)
@@ -126,4 +123,5 @@ def plot_contrast(
     first, second = map(plotting.settings, pair)
     axes.set_ylabel(plotting.plain(analysis._contrast_label(scale)))
     axes.set_title(f"{first} against {second}", fontsize="medium")
+    add_legend(axes)
     return figure

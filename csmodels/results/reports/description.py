@@ -118,14 +118,14 @@ def error_table(spec: ModelSpec) -> pd.DataFrame:
     return table
 
 
-def ratio_name(spec: ModelSpec) -> str:
+def ratio_name(spec: ModelSpec, asker: str = "eform") -> str:
     """What the exponential of a coefficient is."""
-    spec.require_formula("eform")
+    spec.require_formula(asker)
     name = spec.problem.outcome.ratio_name(spec)
     if name is None:
         raise CSModelsError(
-            f"eform needs a log or logit link, as under the {spec.problem.outcome.link.name} link "
-            "a coefficient is not the log of a ratio. For a ratio of means, use contrast(..., "
+            f"{asker} needs a log or logit link, as under the {spec.problem.outcome.link.name} "
+            "link a coefficient is not the log of a ratio. For a ratio of means, use contrast(..., "
             "scale='ratio')."
         )
     return name

@@ -23,11 +23,12 @@ _MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 # The intervals along a curve that has no band, and the share of the height that a histogram takes.
 _BARS = 6
 _FOOT = 0.1
+_FEW_TIMES = 10
 FITTED: dict[str, Any] = {"color": "#D55E00", "linestyle": "--", "linewidth": 1, "gid": "labelled"}
 _LEVELS: WeakKeyDictionary[Axes, list[Any]] = WeakKeyDictionary()
 
 
-def _shown(value: Any) -> str:
+def as_typed(value: Any) -> str:
     """A code or a dose that someone typed keeps every digit; a computed one gets about four."""
     if not isinstance(value, float):
         return str(value)
@@ -38,12 +39,26 @@ def _shown(value: Any) -> str:
 
 def plain(text: Any) -> str:
     """Keep a label from being read as mathtext."""
-    return _shown(text).replace("$", r"\$")
+    return as_typed(text).replace("$", r"\$")
 
 
 def settings(values: dict[str, Any], escaped: bool = True) -> str:
-    text = ", ".join(f"{name} = {_shown(value)}" for name, value in values.items())
+    text = ", ".join(f"{name} = {as_typed(value)}" for name, value in values.items())
     return plain(text) if escaped else text
+
+
+def transformed(transform: Any, doses: Array) -> Array:
+    try:
+        with np.errstate(all="ignore"):
+            shown = np.asarray(transform(doses.copy()), dtype=float)
+    except (TypeError, ValueError):
+        shown = np.zeros(0)
+    if shown.shape != doses.shape or not np.isfinite(shown).all():
+        raise CSModelsError(
+            "transform must be a function that turns an array of doses into as many finite "
+            "numbers, such as np.exp."
+        )
+    return shown
 
 
 def panels(
@@ -71,22 +86,16 @@ def panels(
     return figure, list(grid.flat[:count])
 
 
-def add_legend(ax: Axes, frameon: bool = False) -> None:
-    """Labels are passed explicitly, because matplotlib hides those that start with '_'."""
-    lines = [line for line in ax.get_lines() if line.get_gid() == "labelled"]
-    if lines:
-        ax.legend(
-            lines, [str(line.get_label()) for line in lines], frameon=frameon, fontsize="small"
-        )
-
-
 def label_log_axis(axis: Axis) -> None:
     """Use plain numbers, and enough of them when the range is narrow."""
     from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
     low, high = axis.get_view_interval()
     is_horizontal = axis is axis.axes.xaxis
-    if high < 8 * low:
+    if low < 1 < high and 3 * low < high < 8 * low:
+        # Evenly spaced numbers would leave the part below 1 bare.
+        axis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
+    elif high < 8 * low:
         axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     elif high < (60 if is_horizontal else 300) * low:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
@@ -124,6 +133,7 @@ def draw_estimates(
     style: tuple[int, int],
     is_discrete: bool,
     intervals: str | None,
+    in_steps: bool = False,
 ) -> None:
     """Draw the three columns of `values`: estimate, lower and upper. `style` is (number, of).
 
@@ -146,18 +156,28 @@ def draw_estimates(
     dash = _DASHES[number % len(_DASHES)]
     places = x.to_numpy(float)[order]
     middle, lower, upper = values.to_numpy()[order].T
+    band: dict[str, Any] = {"step": "post" if in_steps else None}
+    if in_steps:
+        # Nothing is known between a few times, so their own values are marked.
+        named |= {"drawstyle": "steps-post", "marker": marker if len(x) < _FEW_TIMES else None}
     if intervals == "bars":
         # Each curve has its bars at other doses, so that none hides another.
         at = (
             places[0]
             + np.ptp(places) * (np.arange(_BARS) + 0.1 + 0.7 * (number + 0.5) / total) / _BARS
         )
+        if in_steps:
+            at = places[np.searchsorted(places, at, "right") - 1]
         ax.vlines(at, np.interp(at, places, lower), np.interp(at, places, upper), colour, lw=1)
     elif intervals == "band":
-        ax.fill_between(places, lower, upper, color=colour, alpha=0.12, linewidth=0, gid="band")
+        ax.fill_between(
+            places, lower, upper, color=colour, alpha=0.12, linewidth=0, gid="band", **band
+        )
     if intervals == "band" and total > 1:
         # Overlapping bands are told apart in grey only by their edges.
-        ax.fill_between(places, lower, upper, fc="none", ec=colour, linestyle=dash, linewidth=0.5)
+        ax.fill_between(
+            places, lower, upper, fc="none", ec=colour, linestyle=dash, linewidth=0.5, **band
+        )
     ax.plot(places, middle, color=colour, linestyle=dash, **named)
 
 
@@ -199,7 +219,51 @@ def draw_histogram(ax: Axes, counts: Array, edges: Array, label: str) -> None:
     )
     if ax.get_autoscaley_on():
         scale = ax.yaxis.get_transform()
-        low, high = scale.transform(np.array(ax.dataLim.intervaly))
+        siblings = [panel for panel in ax.get_shared_y_axes().get_siblings(ax) if panel.lines]
+        ranges = np.array([panel.dataLim.intervaly for panel in siblings])
+        low, high = scale.transform(np.array([ranges.min(), ranges.max()]))
         limits = np.array([low - 2.2 * _FOOT * (high - low), high + 0.05 * (high - low)])
         if limits[0] < limits[1]:
             ax.set_ylim(*scale.inverted().transform(limits), auto=True)
+
+
+def draw_numbers_at_risk(ax: Axes, times: Array, rows: dict[str, Array]) -> None:
+    """Below the axis, under a tick at each time. They replace those of an earlier curve."""
+    for earlier in [a for a in ax.texts if a.get_gid() == "at risk"]:
+        earlier.remove()
+    ax.set_xticks(times)
+
+    def write(text: str, line: int, time: float | None = None) -> None:
+        is_label = time is None
+        ax.annotate(
+            text,
+            (0 if time is None else time, 0),
+            xycoords="axes fraction" if is_label else ax.get_xaxis_transform(),
+            xytext=(-20 if is_label else 0, -42 - 11 * line),
+            textcoords="offset points",
+            ha="right" if is_label else "center",
+            fontsize="small",
+            annotation_clip=False,
+            gid="at risk",
+        )
+
+    lines = rows if "" in rows else {"": np.zeros(0), **rows}
+    for line, (label, counts) in enumerate(lines.items()):
+        write(label or "At risk", line)
+        for time, count in zip(times, counts, strict=False):
+            write(f"{count:,}", line, time)
+
+
+def share_view(axes: list[Axes], drawn: list[Axes] | None = None) -> None:
+    """Give all panels the limits and labels of those that were `drawn` on."""
+    drawn = drawn or axes
+    x_label = drawn[0].get_xlabel()
+    y_label = drawn[0].get_ylabel() or axes[0].get_ylabel()
+    x_limits = drawn[0].get_xlim()
+    limits = np.array([panel.get_ylim() for panel in drawn])
+    for panel in axes:
+        place = panel.get_subplotspec()
+        is_first = panel is axes[0] or place is None or place.is_first_col()
+        panel.set(xlabel=x_label, ylabel=y_label if is_first else "", xlim=x_limits)
+        panel.xaxis.set_tick_params(labelbottom=True)
+        panel.set_ylim(limits.min(), limits.max(), auto=None)

@@ -27,6 +27,7 @@ _LATEX = {
     **{character: f"\\{character}" for character in "&%$#_{}"},
     **{"\\": r"\textbackslash{}", "~": r"$\sim$", "^": r"\textasciicircum{}", '"': "''"},
     **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"},
+    **{"–": "--", "≥": r"$\geq$", "≤": r"$\leq$", "−": "$-$", "μ": r"$\mu$", "²": "$^2$"},
     # After a line break, a bracket or a star would be read as its argument.
     **{"[": "{[}", "]": "{]}", "*": "{*}"},
 }
@@ -125,15 +126,15 @@ class _Page:
                 table(title, [row(header, "th", "right"), *(row(r, "td", "right") for r in body)])
             )
         elements += [f"<p><small>{html.escape(note)}</small></p>" for note in self.notes]
-        return _literal(elements)
+        return as_literal_html(elements)
 
     def latex(self, label: str) -> str:
         def row(cells: list[str]) -> str:
-            return " & ".join(map(_latex, cells)) + r" \\"
+            return " & ".join(map(escaped_latex, cells)) + r" \\"
 
         def tabular(title: str, columns: str, rows: list[str]) -> list[str]:
             head = [
-                rf"\textbf{{{_latex(title)}}}\par\nopagebreak\smallskip",
+                rf"\textbf{{{escaped_latex(title)}}}\par\nopagebreak\smallskip",
                 rf"\begin{{tabular}}{{{columns}}}",
             ]
             return [*head, r"\toprule", *rows, r"\bottomrule", r"\end{tabular}\par\bigskip"]
@@ -150,11 +151,11 @@ class _Page:
                 title, "l" + "r" * (len(header) - 1), [row(header), r"\midrule", *map(row, body)]
             )
         lines.append(r"\end{center}")
-        lines += [rf"\noindent{{\footnotesize {_latex(note)}}}\par" for note in self.notes]
+        lines += [rf"\noindent{{\footnotesize {escaped_latex(note)}}}\par" for note in self.notes]
         return "\n".join(lines)
 
 
-def _latex(text: str) -> str:
+def escaped_latex(text: str) -> str:
     if re.fullmatch(r"-[\d.]+(e[-+]\d+)?", text):
         return f"$-${text[1:]}"
     return "".join(_LATEX.get(character, character) for character in text)
@@ -196,10 +197,12 @@ class Framed(ABC):
 
     def _repr_html_(self) -> str:
         table = self.summary_frame().to_html(max_rows=12, border=0, float_format=number)
-        return _literal([f'<p style="font-weight:bold">{html.escape(self._heading())}</p>', table])
+        return as_literal_html(
+            [f'<p style="font-weight:bold">{html.escape(self._heading())}</p>', table]
+        )
 
 
-def _literal(parts: list[str]) -> str:
+def as_literal_html(parts: list[str]) -> str:
     # These classes stop notebooks and Sphinx from reading dollar signs as mathematics.
     return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
 
