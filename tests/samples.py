@@ -1,5 +1,7 @@
 """Small data sets with a known truth."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 
@@ -52,3 +54,14 @@ def fit(estimator, data, me_cov, terms="A", **options):
         options.setdefault("propensity", "A ~ L + V")
     formula = f"Y ~ {terms}" + ("" if estimator is csm.CSIPW else " + L + V")
     return estimator(formula, data, me_cov=me_cov, **options).fit(**fitting)
+
+
+def what_combines():
+    """The manual's tables of that name, side by side."""
+    page = (Path(__file__).parents[1] / "docs" / "guide.md").read_text(encoding="utf-8")
+    tables = []
+    for block in page.partition("## What combines")[2].split("\n\n"):
+        if block.startswith("|"):
+            header, _, *rows = (line.strip("| ").split(" | ") for line in block.splitlines())
+            tables.append(pd.DataFrame(rows, columns=header).set_index("Error"))
+    return pd.concat(tables, axis=1)

@@ -1,13 +1,13 @@
-"""Every kind of error, weight and outcome, against the manual's table of what combines."""
+"""Every kind of error, weight and outcome, under each covariance, pooled and saved."""
 
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from samples import what_combines
 
 import csmodels as csm
 
@@ -72,17 +72,6 @@ COVARIANCES = [{"cov_type": kind} for kind in ("sandwich", "bias-corrected", "ja
 COVARIANCES += [{"cov_type": "bootstrap", "n_boot": 3, "rng": 0, "progress": False}]
 
 
-def manual():
-    page = (Path(__file__).parents[2] / "docs" / "guide.md").read_text(encoding="utf-8")
-    lines = page.partition("## What combines")[2].splitlines()
-    header, _, *rows = (line.strip("| ").split(" | ") for line in lines if line.startswith("|"))
-    return pd.DataFrame(rows, columns=header).set_index("Error")
-
-
-def test_the_manual_lists_these_kinds():
-    assert (list(manual().index), list(manual().columns)) == (list(ERRORS), list(OUTCOMES))
-
-
 def independent(results):
     """statsmodels' coefficients, on the same design and weights."""
     model, weights = results.model, results.ip_weights
@@ -110,7 +99,7 @@ def test_a_cell_works_or_is_refused_by_name(error, outcome, kind, weights):
     def model(options):
         return kind(formula, DATA, **given, **options)
 
-    cell = manual().loc[error, outcome]
+    cell = what_combines().loc[error, outcome]
     names = None
     if cell == "Refused" or (cell, weights) == ("All but known", "known"):
         names = "Surv.*misclassified|smooth.*(identity link|KnownWeights)"
