@@ -168,7 +168,7 @@ pd.DataFrame({"estimate": results.params, "std_err": results.bse}).loc[["A1", "A
 #
 # - Start with `CSDR` if a straight line, or a constant ratio per unit of dose, is plausible.
 # - Use `CSGFormula` for a curved response, or when the weights are extreme.
-# - Use [balancing weights](6_skewed_exposure.ipynb) when the exposure is not normal.
+# - Use [balancing weights](7_skewed_exposure.ipynb) when the exposure is not normal.
 # - Use `CSIPW` when you understand the exposure better than the outcome, as in a trial that
 #   randomised the dose.
 #

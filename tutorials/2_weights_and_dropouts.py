@@ -115,7 +115,7 @@ figure = results.diagnostics().plot(ax=axes, which=["weights", "balance", "qq", 
 # exposure and a covariate below 0.1 in size, but not every one for its square. The QQ plot shows
 # that the exposure is not normal given the covariates, though the propensity model assumes so. So
 # the estimate leans on the outcome model, as the summary's note says. For such exposures, see
-# [balancing weights](6_skewed_exposure.ipynb).
+# [balancing weights](7_skewed_exposure.ipynb).
 #
 # No plot checks the remaining assumptions, and here they deserve doubt:
 #
