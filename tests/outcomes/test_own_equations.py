@@ -2,6 +2,7 @@
 
 import pickle
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -308,3 +309,13 @@ def test_a_kink_in_a_thin_tail_is_refused():
 def test_each_slip_has_its_own_remedy(function, remedy):
     with pytest.raises(csm.CSModelsError, match=remedy):
         own(function, start={"mean": 0}).fit()
+
+
+def test_a_plot_of_coefficients_draws_each_fits_interval():
+    comparison = own(linear).fit().compare(n_draws=2, rng=0)
+    figure = comparison.plot(alpha=0.1)
+    table = comparison.summary_frame(0.1).query("term == 'A'")
+    ends = [segment[:, 0] for segment in figure.axes[1].collections[0].get_segments()]
+    assert_allclose(ends, table[["ci_lower", "ci_upper"]])
+    assert_allclose(figure.axes[1].lines[0].get_xdata(), table["estimate"])
+    plt.close(figure)

@@ -124,5 +124,8 @@ def test_risks_over_time_are_steps_with_the_numbers_at_risk(entry):
     assert at_risk(axes) == ["At risk", *by_level[0], *by_level[1]]
     panel = results.dose_response([0], by="site", time=times).plot().axes[3]
     assert at_risk(panel) == ["At risk", *counts(data[data.site == 3])]
+    arms = fit(f"Surv({entry}time, event) ~ A + V", data, exposures=["A", "V"])
+    axes = arms.dose_response({"A": 0, "V": [0, 1]}, time=times).plot().axes[0]
+    assert at_risk(axes) == ["At risk", *by_level[0], *by_level[1]]
     means = results.dose_response([0], time=times, measure="rmst").plot(histogram=False).axes[0]
     assert (curves(means)[0].get_drawstyle(), at_risk(means)) == ("default", [])
