@@ -7,7 +7,7 @@
 # ---
 
 # %% [markdown]
-# # Getting started
+# # Weights and dropouts
 #
 # How does cutting down on cigarettes change body weight? Two things stand between the data and an
 # answer. People who cut down differ from those who do not, and nobody reports their smoking
@@ -19,23 +19,27 @@
 
 # %%
 import matplotlib.pyplot as plt
-from causaldata import nhefs_complete
+from causaldata import nhefs
 
 import csmodels as csm
 
-data = nhefs_complete.load_pandas().data
-data = data.rename(columns={"wt82_71": "weight_gain", "smkintensity82_71": "change"})
-data = data[data["smokeintensity"] <= 25]
+cohort = nhefs.load_pandas().data
+cohort = cohort.rename(columns={"wt82_71": "weight_gain", "smkintensity82_71": "change"})
+cohort = cohort[cohort["smokeintensity"] <= 25]
+data = cohort.dropna(subset="weight_gain")
 data[["weight_gain", "change", "smokeintensity", "age"]].describe().round(1)
 
 # %% [markdown]
-# We keep the 1,162 people who smoked at most 25 cigarettes a day in 1971. The outcome,
+# We keep the 1,162 people who smoked at most 25 cigarettes a day in 1971, and were weighed again
+# in 1982. The outcome,
 # `weight_gain`, is in kilograms from 1971 to 1982. The exposure, `change`, is the change in
 # cigarettes a day over the same years.
 #
 # ## Fit a model
 #
-# `CSDR`, the doubly robust estimator, needs three things:
+# `CSDR`, the *doubly robust* estimator, weights people so that the exposure is unrelated to the
+# confounders, and also adjusts for them. Either step, if its model is right, removes the
+# confounding. It needs three things:
 #
 # - a formula for the outcome, given the exposure and the confounders;
 # - `propensity`, a formula for the exposure, given the confounders;
@@ -116,6 +120,28 @@ figure = results.diagnostics().plot(ax=axes, which=["weights", "balance", "qq", 
 # that the exposure is not normal given the covariates, though the propensity model assumes so. So
 # the estimate leans on the outcome model, as the summary's note says. For such exposures, see
 # [balancing weights](7_skewed_exposure.ipynb).
+#
+# ## People who dropped out
+#
+# So far we left out those who were not weighed in 1982. That biases the result if they differ from
+# the rest. `dropout` models who stayed, and weights them to stand in for those who did not.
+
+# %%
+weighted = csm.CSDR(
+    f"weight_gain ~ change + {confounders}",
+    cohort,
+    propensity=f"change ~ {confounders}",
+    dropout="~ change + sex + race + age + smokeintensity + smokeyrs + wt71",
+    me_cov=csm.ErrorCovariance.from_sd({"change": 3}),
+).fit(cov_type="jackknife")
+print(f"{cohort['weight_gain'].isna().sum()} of {len(cohort):,} people dropped out")
+weighted.contrast(fewer, same).round(3)
+
+# %% [markdown]
+# Few were lost, and the estimate moves by little against its standard error. The weights assume
+# that dropping out is unrelated to weight gain among people who are alike in the listed terms.
+#
+# ## What remains in doubt
 #
 # No plot checks the remaining assumptions, and here they deserve doubt:
 #

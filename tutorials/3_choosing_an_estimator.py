@@ -166,11 +166,7 @@ pd.DataFrame({"estimate": results.params, "std_err": results.bse}).loc[["A1", "A
 # %% [markdown]
 # ## Which to use
 #
-# - Start with `CSDR` if a straight line, or a constant ratio per unit of dose, is plausible.
-# - Use `CSGFormula` for a curved response, or when the weights are extreme.
-# - Use [balancing weights](7_skewed_exposure.ipynb) when the exposure is not normal.
-# - Use `CSIPW` when you understand the exposure better than the outcome, as in a trial that
-#   randomised the dose.
+# [Which analysis to run](../choosing.md#the-estimator) turns all this into advice.
 #
 # Fit more than one. If they disagree by more than chance, at least one model is wrong. If they
 # agree, they may still share a fault, as they did above when both models left out `L1`.

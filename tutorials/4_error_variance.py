@@ -70,7 +70,8 @@ slopes(
 # standard error.
 #
 # A reliability depends on how much people differ, so it carries over only to a similar population.
-# The standard deviation often travels better. Either is taken as known.
+# The standard deviation often travels better. Here both are taken as known. If the paper gives an
+# interval, pass `csm.Published(10, ci=(8, 12))` in place of the number.
 #
 # ## Replicates from a pilot
 #
