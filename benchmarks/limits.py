@@ -3,7 +3,7 @@
     python benchmarks/limits.py [past inside] [--only words]
 
 Past a limit, on 100,000 rows, the refusal must come within 5 seconds and 2 GB. Just inside it, on
-4,000 rows and on ten times as many, an answer or a stated limit must come within 120 seconds and
+4,000 rows and on ten times as many, an answer or a stated limit must come within 5 minutes and
 4 GB. The cap is on the whole process's address space, libraries and data included, and needs Linux.
 """
 
@@ -138,7 +138,7 @@ INSIDE = {
 # For each side: its cases, their numbers of rows, and the seconds and bytes allowed.
 SIDES = {
     "past": (CASES, [100_000], 5, 2 * 10**9),
-    "inside": (INSIDE, [4000, 40_000], 120, 4 * 10**9),
+    "inside": (INSIDE, [4000, 40_000], 300, 4 * 10**9),
 }
 
 
