@@ -238,14 +238,14 @@ class CoxScore(PredictorScore):
             shares = model.periods.shares(model.times, model.strata, model.n_strata)
             self._hazards = shares @ self.profile.hazard
             self._per_event = shares * sets.over_steps(1)
-            falls = shares * sets.events
-            self._falls = sets.exposed(
-                falls * sets.over_steps(2), falls * sets.over_steps(2, 1) if sets.has_ties else None
-            )
             self._sums += [
                 (HAZARDS, OUTCOME, shares @ self.profile.slopes().T),
                 (HAZARDS, HAZARDS, np.eye(len(shares))),
             ]
+            tied = shares * (sets.events * sets.over_steps(2, 1)) if sets.has_ties else None
+            # In place, as these are the largest arrays of the fit.
+            shares *= sets.events * sets.over_steps(2)
+            self._falls = sets.exposed(shares, tied)
 
     @property
     def values(self) -> Array:

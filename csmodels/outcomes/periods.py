@@ -40,12 +40,15 @@ class Periods:
 
     def shares(self, times: Array, strata: Array, n_strata: int) -> Array:
         """How much of each slot's step is in each parameter, by (parameter, slot)."""
-        if self.directions is None:
-            is_in = np.arange(n_strata)[:, None, None] == strata
-            return np.asarray((self._reach(times) * is_in).reshape(-1, len(times)))
-        directions = self.directions.reshape(len(self.directions), n_strata, self.edges.shape[1])
-        shares = np.empty((len(directions), len(times)))
-        for slots in row_blocks(len(times), (4 + len(directions)) * self.edges.shape[1]):
-            own = directions[:, strata[slots]]
-            shares[:, slots] = np.einsum("dnp,pn->dn", own, self._reach(times[slots]))
+        n_periods = self.edges.shape[1]
+        shares = np.empty((self.size(n_strata), len(times)))
+        per_slot = len(shares) * (1 if self.directions is None else n_periods)
+        for slots in row_blocks(len(times), 4 * n_periods + per_slot):
+            reach = self._reach(times[slots])
+            if self.directions is None:
+                is_in = np.arange(n_strata)[:, None, None] == strata[slots]
+                shares[:, slots] = (reach * is_in).reshape(len(shares), -1)
+            else:
+                own = self.directions.reshape(-1, n_strata, n_periods)[:, strata[slots]]
+                shares[:, slots] = np.einsum("dnp,pn->dn", own, reach)
         return shares

@@ -36,6 +36,7 @@ MOST_PERIODS = 100
 MAX_HAZARDS = 2_000
 MAX_DERIVATIVES = 10_000_000
 _MANY_INFLUENCES = 2_000_000
+MAX_INFLUENCES = 100_000_000
 
 
 @dataclass(frozen=True)
@@ -125,10 +126,11 @@ class Risks:
         return self.periods.size(self.models[0].n_strata) * len(self.models)
 
     def _require_few_hazards(self) -> None:
-        if self._n_hazards <= MAX_HAZARDS:
+        most_stacked = min(MAX_HAZARDS, MAX_INFLUENCES // self.problem.recorded.n_rows)
+        if self._n_hazards <= most_stacked:
             return
         n_strata = self.models[0].n_strata
-        limit = f"{MAX_HAZARDS:,} in all. Use fewer times."
+        limit = f"{most_stacked:,} in all, for this many rows. Ask for fewer times at once."
         if self.is_worth_narrowing:
             if self.size <= MAX_HAZARDS and self.size * self._n_hazards <= MAX_DERIVATIVES:
                 return

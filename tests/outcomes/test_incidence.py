@@ -286,3 +286,11 @@ def test_a_restricted_mean_over_many_strata_agrees_with_the_whole_stack(monkeypa
     monkeypatch.setattr("csmodels.outcomes.risks.MAX_HAZARDS", 3000)
     monkeypatch.setattr("csmodels.outcomes.risks._MANY_INFLUENCES", np.inf)
     assert_allclose(narrowed, contrast(), rtol=1e-6)
+
+
+def test_too_many_times_for_the_rows_are_refused(monkeypatch):
+    monkeypatch.setattr("csmodels.outcomes.risks.MAX_INFLUENCES", 300 * 3)
+    results = csm.CSGFormula("Surv(time, event) ~ A", followed(), me_cov=0.1).fit()
+    assert len(results.dose_response([0], time=[0.3, 0.6, 0.9]).summary_frame()) == 3
+    with pytest.raises(csm.CSModelsError, match=r"4 times .* limit is 3 in all"):
+        results.dose_response([0], time=[0.3, 0.6, 0.9, 1.2])
