@@ -89,6 +89,12 @@ class ModelSpec:
         return tuple(dict.fromkeys((*self.problem.noisy, *changed)))
 
     @property
+    def rescaled(self) -> tuple[str, ...]:
+        """The variables whose readings are on another scale than their true values."""
+        steps = (step for step in self.problem.measurement if not step.expands_rows)
+        return tuple(name for step in steps for name in step.changed_variables())
+
+    @property
     def source_findings(self) -> list[Finding]:
         """The findings that arose as the measurement's steps were built from the data."""
         return [finding for step in self.problem.measurement for finding in step.source_findings()]

@@ -41,7 +41,6 @@ from csmodels.parts.outcome import Outcome
 from csmodels.parts.weighting import Weighting
 
 _MOST_LATENT_STRATA = 100
-_JUST_PAST_0 = 1e-300
 _MANY_STRATA = 10
 _LARGE_STRATUM = 200
 _WITH_COMPETING = {
@@ -126,12 +125,19 @@ class Cox(Outcome):
         blank: dict[str, Any] = dict.fromkeys(["anchors", "unobserved", "starts", "stops"])
         return replace(self, times=nothing, strata=nothing, **blank)
 
+    def events_analysed(self, spec: ModelSpec) -> int:
+        return self.n_events
+
     def at_risk(self, times: Array) -> Array | None:
         if self.stops is None:
             return None
-        has_entered = (
-            True if self.starts is None else self.starts < np.maximum(times, _JUST_PAST_0)[:, None]
-        )
+        has_entered: Any = True
+        if self.starts is not None:
+            # Those who enter first are counted from that moment, and the rest from just after it.
+            first = self.starts.min()
+            has_entered = (
+                self.starts < np.where(times == first, np.nextafter(first, np.inf), times)[:, None]
+            )
         return np.asarray(has_entered & (times[:, None] <= self.stops))
 
     def kind_of_mean(self, spec: ModelSpec) -> str:

@@ -114,6 +114,10 @@ class Outcome(Part, ABC):
         """For a binary outcome, how many rows are recorded with it."""
         return None
 
+    def events_analysed(self, spec: ModelSpec) -> int | None:
+        """The number of events of any outcome that has them."""
+        return self.count_events(spec)
+
     def at_risk(self, times: Array) -> Array | None:
         """Say who is at risk, by (time, recorded row). None if that is not known."""
         return None

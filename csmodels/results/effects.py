@@ -30,7 +30,7 @@ from csmodels.results.intervals import (
     read_scale,
     side_by_side,
 )
-from csmodels.results.people import histograms, numbers_at_risk, usual_range
+from csmodels.results.people import TAIL, dose_quantiles, histograms, numbers_at_risk
 
 # With fewer of the default doses in view, a plot gets doses of its own.
 _FEWEST_IN_VIEW = 15
@@ -103,7 +103,9 @@ class Effects(ABC):
             For a Cox model, the time by which the risk is taken. Several add a ``time`` column.
         measure : {"risk", "rmst", "hazard"}, optional
             For a Cox model: the risk, by default; the mean survival time, restricted to `time`; or
-            the hazard ratio, given the covariates, against `reference` or else the middle dose.
+            the hazard ratio, given the covariates, against `reference`. Without one, the table is
+            against the dose in its middle row; if few people have that, a default plot is against
+            the median.
             With competing events, the risk is the cumulative incidence, and the restricted mean is
             the time not lost to the event.
         start : float, optional
@@ -138,26 +140,44 @@ class Effects(ABC):
             labels = asked.labels if groups is None else columns_of(_crossed(doses, groups))
             return self._described(labels, estimates, asked, (by, among))
 
-        return self._with_view(estimate, grid.frame) if grid.is_default else estimate(grid.frame)
+        def against_median(doses: pd.DataFrame) -> DoseResponse:
+            middle = grid.frame.iloc[[(len(grid.frame) - 1) // 2]].copy()
+            middle[name] = median
+            return self._against(doses, middle, (by, among), None, grid.when)
+
+        name = _first_continuous(self._spec)
+        if not grid.is_default or name is None:
+            return estimate(grid.frame)
+        low, median, high = dose_quantiles(self._spec, name, [0.1, 0.5, 0.9])
+        is_odd = not low <= grid.frame[name].iloc[(len(grid.frame) - 1) // 2] <= high
+        # Against a dose that few people have, a ratio is imprecise everywhere.
+        needs_reference = is_odd and grid.timing.measure in RELATIVE_MEASURES
+        return self._with_view(estimate, grid.frame, against_median if needs_reference else None)
 
     def _with_view(
-        self, estimate: Callable[[pd.DataFrame], DoseResponse], doses: pd.DataFrame
+        self,
+        estimate: Callable[[pd.DataFrame], DoseResponse],
+        doses: pd.DataFrame,
+        for_plot: Callable[[pd.DataFrame], DoseResponse] | None = None,
     ) -> DoseResponse:
-        """Estimate the curve at the default `doses`, and keep its plot to where the people are."""
+        """Estimate the curve at the default `doses`, and keep its plot to where the people are.
+
+        `for_plot` estimates the curve to draw, if that differs.
+        """
         curve = estimate(doses)
-        name = next((name for name in doses if name not in self._spec.levels), None)
+        name = _first_continuous(self._spec)
         if name is None:
             return curve
-        low, high = usual_range(self._spec, name)
+        low, high = dose_quantiles(self._spec, name, [TAIL, 1 - TAIL])
         low = max(low, doses[name].min())
         high = min(high, doses[name].max())
         is_shown = (low <= curve._labels[name]) & (curve._labels[name] <= high)
-        if is_shown.all() or not low < high:
+        if (is_shown.all() and for_plot is None) or not low < high:
             return curve
-        if len(np.unique(curve._labels[name][is_shown])) < _FEWEST_IN_VIEW:
+        if for_plot or len(np.unique(curve._labels[name][is_shown])) < _FEWEST_IN_VIEW:
             closer = np.interp(doses[name], [doses[name].min(), doses[name].max()], [low, high])
             with silenced():
-                close_up = estimate(doses.assign(**{name: closer}))
+                close_up = (for_plot or estimate)(doses.assign(**{name: closer}))
             return curve._with({"close-up": close_up._with({"is cropped": True})})
         in_view = {column: values[is_shown] for column, values in curve._labels.items()}
         counts = histograms(self._spec, in_view)
@@ -200,6 +220,7 @@ class Effects(ABC):
             "times": timing.times,
             "start": timing.start,
             "kind": problem.outcome.kind_of_mean(self._spec),
+            "rescaled": self._spec.rescaled,
             "histograms": histograms(self._spec, labels),
         }
         by = who[0]
@@ -352,6 +373,10 @@ class Effects(ABC):
             grid,
             scale,
         )
+
+
+def _first_continuous(spec: ModelSpec) -> str | None:
+    return next((name for name in spec.problem.exposures if name not in spec.levels), None)
 
 
 def labelled(

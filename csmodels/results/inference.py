@@ -31,7 +31,7 @@ from csmodels.results.intervals import (
     p_values,
     t_statistics,
 )
-from csmodels.results.ratios import RatioRows, ratio_notes, ratios_of
+from csmodels.results.ratios import NAIVE, Fits, RatioRows, ratio_notes, ratios_of
 from csmodels.results.reports.description import levels_among_ratios, ratio_name
 from csmodels.results.reports.ratio_table import RatioTable
 from csmodels.results.reports.summary import Report, Summary, Summary2, as_text
@@ -62,7 +62,7 @@ class Inference(ABC, LikelihoodModelResults, ResultsWrapper):  # type: ignore[mi
     def _report(self, alpha: float) -> Report: ...
 
     @abstractmethod
-    def _beside_naive(self) -> dict[str, Estimates | None]:
+    def _beside_naive(self) -> Fits:
         """Return the naive coefficients, if any error is corrected, and then this fit's."""
 
     @cached_property
@@ -424,8 +424,13 @@ class Inference(ABC, LikelihoodModelResults, ResultsWrapper):  # type: ignore[mi
         digits = None if digits is None else arguments.count("digits", digits, 0)
         fits = self._beside_naive()
         rows, multipliers = RatioRows(self._spec, variables, at, per, labels, transform).contrasts()
-        ratios = {label: ratios_of(fit, multipliers, rows, alpha) for label, fit in fits.items()}
-        notes = ratio_notes(self._spec, labels or {}, len(fits) > 1)
+        ratios = {
+            label: ratios_of(fit, multipliers, rows, alpha)
+            for label, fit in fits.coefficients.items()
+        }
+        if NAIVE in ratios:
+            ratios[NAIVE].loc[~rows["has_naive"]] = np.nan
+        notes = ratio_notes(self._spec, labels or {}, fits)
         return RatioTable(rows, ratios, name.capitalize(), notes, alpha, digits)
 
     def _as_ratios(self, table: pd.DataFrame, alpha: float) -> pd.DataFrame:

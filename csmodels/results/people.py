@@ -29,11 +29,9 @@ def _sorted_doses(spec: ModelSpec, name: str) -> Array:
     return np.sort(cohort.table.columns[name].values[::step])
 
 
-def usual_range(spec: ModelSpec, name: str) -> tuple[float, float]:
-    """Return the doses between which nearly everyone lies."""
-    values = _sorted_doses(spec, name)
-    left_out = int(TAIL * len(values))
-    return values[left_out], values[-1 - left_out]
+def dose_quantiles(spec: ModelSpec, name: str, shares: list[float]) -> list[float]:
+    """Return the recorded doses nearest to some quantiles."""
+    return list(np.quantile(_sorted_doses(spec, name), shares, method="nearest"))
 
 
 def histograms(spec: ModelSpec, doses: Mapping[str, Array]) -> dict[str, tuple[Array, Array]]:

@@ -16,6 +16,7 @@ from csmodels.results.effects import Effects, Question
 from csmodels.results.inference import Inference
 from csmodels.results.policies import Policies
 from csmodels.results.prediction import Prediction
+from csmodels.results.ratios import Fits
 from csmodels.results.reports import description
 from csmodels.results.reports.description import findings_frame
 from csmodels.results.reports.summary import Report
@@ -122,13 +123,14 @@ class PooledResults(Inference, Effects, Policies):
         for cached in ("_pooled", "_coefficients"):
             self.__dict__.pop(cached, None)
 
-    def _beside_naive(self) -> dict[str, Estimates | None]:
+    def _beside_naive(self) -> Fits:
         each = [result._beside_naive() for result in self.results]
         pooled: dict[str, Estimates | None] = {}
-        for label in each[0]:
-            solved = [fit for fits in each if (fit := fits[label]) is not None]
+        for label in each[0].coefficients:
+            solved = [fit for fits in each if (fit := fits.coefficients[label]) is not None]
             pooled[label] = self._pool(solved) if len(solved) == len(each) else None
-        return pooled
+        notes = dict.fromkeys(note for fits in each for note in fits.notes)
+        return Fits(pooled, [*notes, f"Pooled over {len(each)} imputations."])
 
     def _report(self, alpha: float) -> Report:
         first = self.results[0]

@@ -6,7 +6,7 @@ import itertools
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,21 +24,31 @@ from csmodels.results.reports.plotting import as_typed, transformed
 
 _MOST_BLOCKS = 20
 _QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
+_TAIL_QUANTILES = (0.95, 0.05, 0.99, 0.01, 0.999, 0.001, 1.0, 0.0)
+NAIVE = "Naive"
+CORRECTED = "Corrected"
+
+
+class Fits(NamedTuple):
+    """Each column's coefficients, or None where there is no solution, and sentences about them."""
+
+    coefficients: dict[str, Estimates | None]
+    notes: list[str]
 
 
 @dataclass(frozen=True, eq=False)
 class Values:
     """The values of one variable that a table compares, each with its name.
 
-    `reference` is a position among them. If `is_step`, there are two, and only their ratio is
-    shown.
+    `reference` is a position among them. For a straight line there are two, and the one row shown
+    is a `share` of the way between them.
     """
 
     heading: str
     column: Column
     names: list[str]
     reference: int = 0
-    is_step: bool = False
+    share: float | None = None
 
 
 class RatioRows:
@@ -83,12 +93,26 @@ class RatioRows:
             for where, held in self._blocks(name):
                 values = self._values(name)
                 design = self._rows({**held, name: values.column})
-                for position in [1] if values.is_step else range(len(values.names)):
+                is_read = self._are_readings(name, values)
+                for position in range(len(values.names)) if values.share is None else [1]:
                     is_reference = position == values.reference
-                    labels.append((values.heading + where, values.names[position], is_reference))
-                    multipliers.append(design[position] - design[values.reference])
-        frame = pd.DataFrame(labels, columns=["variable", "level", "is_reference"])
+                    has_naive = is_read[position] and is_read[values.reference]
+                    labels.append(
+                        (values.heading + where, values.names[position], is_reference, has_naive)
+                    )
+                    multipliers.append(
+                        (design[position] - design[values.reference]) * (values.share or 1)
+                    )
+        frame = pd.DataFrame(labels, columns=["variable", "level", "is_reference", "has_naive"])
         return frame, np.array(multipliers)
+
+    def _are_readings(self, name: str, values: Values) -> Array:
+        """A naive fit knows only a biased instrument's readings, which may lie far from these."""
+        if name not in self._spec.rescaled or values.share is not None:
+            return np.ones(len(values.names), dtype=bool)
+        readings = self._spec.problem.recorded.table.columns[name].values
+        given = values.column.values
+        return np.asarray((readings.min() <= given) & (given <= readings.max()))
 
     def _rows(self, given: dict[str, Column]) -> Array:
         """Return the user's design, by (row, column). Other variables are as in the first row."""
@@ -135,7 +159,7 @@ class RatioRows:
                 f"The model is not a straight line in {name!r}, so it has no one ratio per unit. "
                 f"List its values instead, as in at={{{name!r}: [reference, ...]}}."
             )
-        values = levels or step or self._points(name, _QUANTILES)
+        values = levels or step or self._points(name, self._telling_quantiles(name))
         if len(values.names) < 2:
             raise CSModelsError(
                 f"{name!r} has only one value to compare. List two or more in at=, or leave it out "
@@ -144,7 +168,10 @@ class RatioRows:
         return values
 
     def _heading(self, name: str) -> str:
-        return str(self._labels.get(name, name))
+        shown = name
+        if name in self._transforms:
+            shown = f"exp({name})" if self._transforms[name] is np.exp else f"{name}, transformed"
+        return str(self._labels.get(name, shown))
 
     def _named(self, name: str, levels: Any) -> list[str]:
         words = {True: "Yes", False: "No"}
@@ -218,44 +245,53 @@ class RatioRows:
         column = self._given(name, order)
         return Values(self._heading(name), column, self._named(name, order), order.index(points[0]))
 
+    def _designs(self, name: str, values: Array) -> Array:
+        """Return the design at some values, side by side for many values of any partners."""
+        others = {other: self._columns[other] for other in self._partners(name)}
+        rows = (
+            np.linspace(0, len(self._columns[name].values) - 1, 50).astype(int) if others else [0]
+        )
+        column = self._given(name, values.tolist())
+        held = ({n: c.take(np.array([row])) for n, c in others.items()} for row in rows)
+        return np.hstack([self._rows({name: column} | own) for own in held])
+
+    def _telling_quantiles(self, name: str) -> tuple[float, ...]:
+        """Add quantiles in the tails, if some term changes only there."""
+        shares = (*_QUANTILES, *_TAIL_QUANTILES)
+        designs = self._designs(
+            name, np.quantile(self._columns[name].values, shares, method="nearest")
+        )
+        is_changed = np.abs(designs - designs[0]) > 1e-9 * np.abs(designs).max(axis=0)
+        is_shown = is_changed[: len(_QUANTILES)].any(axis=0)
+        chosen = list(_QUANTILES)
+        for share, changed in zip(_TAIL_QUANTILES, is_changed[len(_QUANTILES) :], strict=True):
+            if (changed & ~is_shown).any():
+                chosen.append(share)
+                is_shown |= changed
+        return tuple(chosen)
+
     def _step(self, name: str) -> Values | None:
         """Return two values a step apart, if the model is a line in the variable or in its log."""
         values = self._columns[name].values
         probe = np.unique(np.quantile(values, np.linspace(0, 1, 201), method="nearest"))
-        # Its partners take many values too, so that no term vanishes by chance.
-        others = {other: self._columns[other] for other in self._partners(name)}
-        rows = np.linspace(0, len(values) - 1, 50).astype(int) if others else [0]
-        column = self._given(name, probe.tolist())
-        designs = np.hstack(
-            [
-                self._rows({name: column} | {n: c.take(np.array([row])) for n, c in others.items()})
-                for row in rows
-            ]
-        )
-        median = float(np.median(values))
-        if name in self._transforms:
-            return self._doubling(name, probe) if _is_line(probe, designs) else None
-        if _is_line(probe, designs):
-            step = self._per.get(name, 10 ** np.floor(np.log10(2 * values.std())))
+        designs = self._designs(name, probe)
+        own = transformed(self._transforms[name], probe) if name in self._transforms else probe
+        if _is_line(own, designs):
+            everyone = np.interp(values, probe, own)
+            step = self._per.get(name, 10 ** np.floor(np.log10(2 * everyone.std())))
             if not arguments.is_number(step) or not 0 < abs(step) < np.inf:
                 raise CSModelsError(f"per must give {name!r} a number other than 0, not {step!r}.")
-            pair, words = [median, median + step], f"per {as_typed(float(step))}"
-        elif name not in self._per and probe[0] > 0 and _is_line(np.log(probe), designs):
-            pair, words = [median, 2 * median], "per doubling"
+            share, words = step / (own[-1] - own[0]), f"per {as_typed(float(step))}"
+        elif name not in self._per and own.min() > 0 and _is_line(np.log(own), designs):
+            share, words = 1 / np.log2(own[-1] / own[0]), "per doubling"
         else:
             return None
-        return Values(self._heading(name), self._given(name, pair), ["", words], is_step=True)
-
-    def _doubling(self, name: str, probe: Array) -> Values | None:
-        """Return a step that doubles the variable in its own units, if it is a log."""
-        if name in self._per:
-            raise CSModelsError(f"{name!r} is in both per and transform. List its values in at=.")
-        own = transformed(self._transforms[name], probe)
-        if own.min() <= 0 or own[-1] == own[0] or not _is_line(probe, np.log(own)[:, None]):
-            return None
-        step = (probe[-1] - probe[0]) / np.log2(own[-1] / own[0])
-        pair = self._given(name, [probe[0], probe[0] + step])
-        return Values(self._heading(name), pair, ["", "per doubling"], is_step=True)
+        return Values(
+            self._heading(name),
+            self._given(name, probe[[0, -1]].tolist()),
+            ["", words],
+            share=share,
+        )
 
 
 def ratios_of(
@@ -271,7 +307,7 @@ def ratios_of(
     return table
 
 
-def ratio_notes(spec: ModelSpec, labels: Mapping[Any, str], is_corrected: bool) -> list[str]:
+def ratio_notes(spec: ModelSpec, labels: Mapping[Any, str], fits: Fits) -> list[str]:
     """Say what a reader needs to interpret the table."""
     problem = spec.problem
     modelled = problem.table.variables(problem.design.basis.atoms)
@@ -279,16 +315,26 @@ def ratio_notes(spec: ModelSpec, labels: Mapping[Any, str], is_corrected: bool) 
     def named(names: Iterable[str]) -> str:
         return "; ".join(str(labels.get(name, name)) for name in names)
 
-    notes = [f"Rows analysed: {problem.recorded.n_rows:,}."]
+    events = problem.outcome.events_analysed(spec)
+    notes = [
+        f"Rows analysed: {problem.recorded.n_rows:,}"
+        + (f", with {events:,} events." if events else ".")
+    ]
     if len(modelled) > 1:
         notes.append(f"Mutually adjusted: {named(modelled)}.")
     if strata := problem.outcome.strata_variables:
         notes.append(f"Stratified by: {named(strata)}.")
-    if spec.estimator.is_weighted:
+    if len(problem.recorded.sampling_weights) > 1:
+        notes.append("With sampling weights.")
+    if problem.weight_models:
         notes.append("Weighted by inverse probabilities.")
-    if is_corrected:
+    if CORRECTED in fits.coefficients:
         notes.append(f"Corrected for error in: {named(spec.inexact)}.")
-    return [" ".join(notes)]
+    if rescaled := [name for name in spec.rescaled if name in modelled]:
+        notes.append(
+            f"Naive ratios compare readings as recorded, on another scale, of: {named(rescaled)}."
+        )
+    return [" ".join([*notes, *fits.notes])]
 
 
 def _is_line(x: Array, columns: Array) -> bool:

@@ -26,6 +26,7 @@ from csmodels.results.inference import Inference
 from csmodels.results.means import means
 from csmodels.results.policies import Policies
 from csmodels.results.prediction import Predictions
+from csmodels.results.ratios import CORRECTED, NAIVE, Fits
 from csmodels.results.refits.coefficients import CoefficientSensitivity
 from csmodels.results.refits.comparison import Comparison
 from csmodels.results.refits.sensitivity import Sensitivity
@@ -256,18 +257,24 @@ class CSResults(Inference, Effects, Policies, Predictions):
             "error": description.error_table(spec).to_dict(),
         }
 
-    def _beside_naive(self) -> dict[str, Estimates | None]:
+    def _beside_naive(self) -> Fits:
         self._require_data("ratio_table()")
-        naive = self.model._corrections[0]
+        correction = self._options.correction
         if not self._spec.inexact:
-            return {"Estimate": self._coefficients}
-        if self._options.correction.ignores_error:
-            return {"Naive": self._coefficients}
+            return Fits({"Estimate": self._coefficients}, [])
+        if correction.ignores_error:
+            return Fits({NAIVE: self._coefficients}, [])
+        notes = [f"Correction: {correction.describe(self._options)}."]
         try:
-            uncorrected = self._refit(correction=naive)._coefficients
+            naive = self._refit(correction=self.model._corrections[0])
         except NoSolutionError:
-            uncorrected = None
-        return {"Naive": uncorrected, "Corrected": self._coefficients}
+            return Fits({NAIVE: None, CORRECTED: self._coefficients}, notes)
+        if naive._fit.score != self._fit.score:
+            notes.append(
+                "The corrected fit uses the exact score and the naive fit the usual one, which can "
+                "differ even with no error."
+            )
+        return Fits({NAIVE: naive._coefficients, CORRECTED: self._coefficients}, notes)
 
     def _report(self, alpha: float) -> Report:
         row_facts = self._row_facts()

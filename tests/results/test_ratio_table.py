@@ -2,6 +2,7 @@
 
 import pickle
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -59,6 +60,7 @@ def test_a_curve_in_an_interaction_has_a_block_for_each_level():
         assert list(block.index) == ["-1", "0", "1"]
         assert_allclose(block.loc[["-1", "1"], LIMITS], expected[LIMITS])
     assert "Hazard ratio (95% CI)" in table.as_text()
+    assert f"with {DATA.event.sum()} events" in table.as_text()
     assert "Stratified by: g." in " ".join(table.as_text().split())
 
 
@@ -74,7 +76,7 @@ def test_steps_bands_and_own_units():
     results = fit("A + I(age > 55) + pd.cut(size, [0, 1, 2, 99])")
     table = results.ratio_table(transform={"A": lambda a: 10**a}).summary_frame()["Corrected"]
     expected = {
-        ("A", "per doubling"): results.params["A"] * np.log10(2),
+        ("A, transformed", "per doubling"): results.params["A"] * np.log10(2),
         ("age > 55", "No"): 0,
         ("age > 55", "Yes"): results.params["I(age > 55)[T.True]"],
         ("size", "(0, 1]"): 0,
@@ -85,7 +87,7 @@ def test_steps_bands_and_own_units():
     }
     assert np.log(table["estimate"]).to_dict() == pytest.approx(expected)
     listed = results.ratio_table("A", at={"A": np.log([2, 1])}, transform={"A": np.exp})
-    assert list(listed.as_frame().index) == [("A", "1"), ("A", "2")]
+    assert list(listed.as_frame().index) == [("exp(A)", "1"), ("exp(A)", "2")]
 
 
 def test_a_pool_pools_both_columns_and_the_table_can_be_saved():
@@ -153,3 +155,47 @@ def test_bad_arguments(arguments, message):
 def test_a_linear_model_has_no_ratios():
     with pytest.raises(csm.CSModelsError, match=r"ratio_table.. needs a log or logit link"):
         csm.CSGFormula("Y ~ A", DATA, me_cov=0.1).fit().ratio_table()
+
+
+def test_a_change_of_units_keeps_a_line_a_line():
+    results = fit("A + age")
+    table = results.ratio_table("age", transform={"age": lambda age: 12 * age}, per={"age": 6})
+    assert_allclose(
+        table.summary_frame()["Corrected", "estimate"], np.exp(results.params["age"] / 2)
+    )
+
+
+def test_a_term_that_changes_only_in_a_tail_gets_a_row_there():
+    results = fit("A + I(age > 50) + I(age > 68)")
+    ratios = results.ratio_table("age").summary_frame()["Corrected", "estimate"]
+    assert np.log(ratios.iloc[-1] / ratios.iloc[-2]) == pytest.approx(
+        results.params["I(age > 68)[T.True]"]
+    )
+
+
+def test_no_naive_ratio_is_given_far_from_a_biased_instruments_readings():
+    error = csm.ErrorCovariance({"A": 0.02}, intercept=20, slope=0.5)
+    data = DATA.assign(A=20 + DATA.A / 2)
+    results = csm.CSGFormula("event ~ poly(A, 2)", data, me_cov=error, family=LOGIT).fit()
+    table = results.ratio_table(at={"A": [0, 1]})
+    assert list(table.as_frame()["Naive"]) == ["1 (reference)", "not estimable"]
+    assert table.summary_frame()["Corrected", "estimate"].iloc[1] > 1
+    assert "on another scale, of: A." in " ".join(table.as_text().split())
+    assert (
+        "at readings" in results.compare(n_draws=2).plot().axes[0].get_legend().texts[-1].get_text()
+    )
+    plt.close("all")
+
+
+def test_the_note_names_the_correction_and_any_change_of_score():
+    notes = " ".join(fit("A", weights="w").ratio_table().as_text().split())
+    assert f"600, with {DATA.event.sum()} events. With sampling weights." in notes
+    assert "Correction: corrected score" in notes
+    assert "exact score" not in notes
+    steep = DATA.assign(event=(np.random.default_rng(1).logistic(2 * DATA.A_true) > 0) * 1)
+    assert "uses the exact score" in " ".join(fit("A", steep).ratio_table().as_text().split())
+
+
+def test_greek_letters_and_indices_become_latex():
+    latex = fit("A").ratio_table(labels={"A": "β-carotene, B₁₂, λ"}).as_latex()
+    assert r"$\beta$-carotene, B$_1$$_2$, $\lambda$" in latex

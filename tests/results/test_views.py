@@ -33,7 +33,7 @@ def test_the_default_view_leaves_out_the_tails_and_the_table_keeps_them(far):
     results = fit(data=data)
     curve = pickle.loads(pickle.dumps(results.dose_response()))
     x, y = curves(curve.plot().axes[0])[0].get_data()
-    low, high = np.sort(data.A)[[6, -7]]
+    low, high = data.A.quantile([0.01, 0.99], "nearest")
     assert low <= x.min() < low + 0.2
     assert high - 0.2 < x.max() <= high
     assert_allclose(y, results.dose_response(x).summary_frame()["mean"])
@@ -129,3 +129,28 @@ def test_risks_over_time_are_steps_with_the_numbers_at_risk(entry):
     assert at_risk(axes) == ["At risk", *by_level[0], *by_level[1]]
     means = results.dose_response([0], time=times, measure="rmst").plot(histogram=False).axes[0]
     assert (curves(means)[0].get_drawstyle(), at_risk(means)) == ("default", [])
+
+
+def test_overlaid_risks_keep_each_curves_numbers_and_no_false_note():
+    results = fit("Surv(time, event) ~ A + V")
+    axes, times = plt.subplots()[1], np.linspace(0.1, 2, 12)
+    for level in (0, 1):
+        results.dose_response([level], time=times, among={"V": level}).plot(axes, label=f"V{level}")
+    texts = at_risk(axes)
+    assert texts[1:3] + texts[7:9] == ["V0", str(sum(DATA.V == 0)), "V1", str(sum(DATA.V == 1))]
+    assert axes.get_xlabel() == "time"
+
+
+def test_hazard_ratios_of_a_skewed_dose_are_plotted_against_its_median():
+    data = DATA.assign(A=DATA.A.where(DATA.index != DATA.time.idxmin(), 12))
+    results = fit("Surv(time, event) ~ A", data)
+    x, y = curves(results.dose_response(measure="hazard").plot().axes[0])[0].get_data()
+    assert_allclose(y, np.exp(results.params["A"] * (x - data.A.quantile(0.5, "nearest"))))
+
+
+def test_the_axis_is_raised_for_a_legend_over_a_flat_curve():
+    figure = fit("L ~ A").dose_response(np.linspace(-2, 2, 200)).plot(label="Flat" * 18)
+    figure.draw_without_rendering()
+    (axes,) = figure.axes
+    top = axes.transData.transform(axes.collections[0].get_paths()[0].vertices)[:, 1].max()
+    assert top < axes.get_legend().get_window_extent().y0 < axes.bbox.y1

@@ -201,7 +201,12 @@ class Diagnostics(Summarised):
                 measure = "Standardised difference" + (
                     ",\nor correlation for a dose" if is_mixed else ""
                 )
-            available.append(("balance", partial(plots.love, self._largest_imbalances(), measure)))
+            shown = self._largest_imbalances()
+            n_pairs = sum(len(t) for t in (self.balance, self.square_balance) if t is not None)
+            title = "Balance" + (
+                f": {len(shown)} largest of {n_pairs}" if len(shown) < n_pairs else ""
+            )
+            available.append(("balance", partial(plots.love, shown, measure, title=title)))
         if len(self.groups) > 1:
             available.append(
                 (

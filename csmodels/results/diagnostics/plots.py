@@ -76,7 +76,7 @@ def weights(values: pd.Series, size: float, ax: Axes) -> None:
     ax.set(title=title, xlabel="Stabilised weight", ylabel="Rows")
 
 
-def love(table: pd.DataFrame, measure: str, ax: Axes) -> None:
+def love(table: pd.DataFrame, measure: str, ax: Axes, title: str = "Balance") -> None:
     table = table.iloc[::-1]
     places = range(len(table))
     if "after" in table:
@@ -94,7 +94,7 @@ def love(table: pd.DataFrame, measure: str, ax: Axes) -> None:
     ax.axvline(0, **_GUIDE)
     for threshold in (-BALANCED, BALANCED):
         ax.axvline(threshold, linestyle="--", **_GUIDE)
-    ax.set(title="Balance", xlabel=measure)
+    ax.set(title=title, xlabel=measure)
     ax.set_ylim(-0.7, len(table) - 0.3, auto=True)
     if "after" in table:
         add_legend(ax, frameon=True)

@@ -74,6 +74,13 @@ class Comparison(Refits, Summarised):
         tables = {"Coefficient (standard error)": self._coefficient_table()}
         return Summary(Report("Corrections compared", facts, tables, list(self._notes)))
 
+    def _legend_name(self, refit: Refit) -> str:
+        is_naive = refit.results is not None and refit.results._options.correction.ignores_error
+        is_rescaled = set(self._original._spec.rescaled).intersection(self._doses)
+        return (
+            f"{refit.name}, at readings of these values" if is_naive and is_rescaled else refit.name
+        )
+
     def plot(
         self,
         ax: Any = None,
@@ -93,7 +100,7 @@ class Comparison(Refits, Summarised):
             return self._plot_coefficients(ax, alpha)
         figure, (axes,) = plotting.panels(ax)
         solved = [
-            (refit.name, refit.curve._drawing(alpha, False, x, transform, xlabel))
+            (self._legend_name(refit), refit.curve._drawing(alpha, False, x, transform, xlabel))
             for refit in reversed(self._refits)
             if refit.curve is not None
         ]

@@ -289,7 +289,7 @@ class Sensitivity(Refits, Summarised):
         ax: Any = None,
         alpha: float = 0.05,
     ) -> Figure:
-        """Draw one contrast against the error variance, and return the figure."""
+        """Draw one contrast against the level that was varied, and return the figure."""
         return plot_contrast(self, self._pair(a1, a0), self._scale(scale), ax, alpha)
 
 

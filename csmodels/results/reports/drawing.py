@@ -101,7 +101,7 @@ class Drawing:
                 panel.set_title(plotting.settings(subgroup), fontsize="medium")
         if has_people:
             for panel, (subgroup, part) in zip(panels, parts, strict=True):
-                part.draw_people(panel, subgroup)
+                part.draw_people(panel, subgroup, name)
         if is_split:
             plotting.share_view(panels)
         if is_split and ax is None:
@@ -150,9 +150,9 @@ class Drawing:
             plotting.draw_estimates(
                 ax, rows[x], values, label, style, is_discrete, intervals, in_steps
             )
-        self._label_axes(ax, others)
+        self._label_axes(ax, others, earlier > 0)
 
-    def _label_axes(self, ax: Axes, in_legend: list[str]) -> None:
+    def _label_axes(self, ax: Axes, in_legend: list[str], is_overlaid: bool) -> None:
         about = self.about
         rest = [name for name in about["exposures"] if name != self.x and name not in in_legend]
         fixed = {
@@ -161,7 +161,11 @@ class Drawing:
         notes = [plotting.settings(fixed)]
         notes += [f"{plotting.plain(name)} varying too" for name in rest if name not in fixed]
         note = ", ".join(filter(None, notes))
-        ax.set_xlabel(plotting.plain(self.x_name) + (f" (with {note})" if note else ""))
+        x_label = plotting.plain(self.x_name) + (f" (with {note})" if note else "")
+        if is_overlaid and x_label != ax.get_xlabel():
+            # The note would not be true of the earlier curves.
+            x_label = plotting.plain(self.x_name)
+        ax.set_xlabel(x_label)
         ax.set_ylabel(plotting.plain(estimand_label(about, "\n", {self.x: self.x_name})))
         if self.has_log_axis and self.labels[self.x].nunique() > 1:
             ax.set_xscale("log")
@@ -203,7 +207,7 @@ class Drawing:
             places = plotting.level_places(ax, rows[x]) if is_placed else rows[x]
             ax.plot(places, self.values.loc[rows.index].iloc[:, 0].to_numpy(), **style)
 
-    def draw_people(self, ax: Axes, subgroup: dict[str, Any] | None = None) -> None:
+    def draw_people(self, ax: Axes, subgroup: dict[str, Any] | None = None, name: str = "") -> None:
         """Draw the exposure's histogram, or the numbers at risk in any panel's `subgroup`."""
         about = self.about
         if self._is_over_time and (at_risk := about.get("at risk")):
@@ -211,11 +215,13 @@ class Drawing:
             rows = dict(zip(map(plotting.settings, groups), at_risk["counts"], strict=True))
             if subgroup in groups:
                 rows = {"": at_risk["counts"][groups.index(subgroup)]}
-            plotting.draw_numbers_at_risk(ax, at_risk["times"], rows)
+            plotting.draw_numbers_at_risk(ax, at_risk["times"], rows, name)
         counts, edges = about.get("histograms", {}).get(self.x, (np.zeros(1), None))
         if not counts.any():
             return
         label = f"Measured {plotting.plain(self.x_name)}"
+        if self.x in about.get("rescaled", ()):
+            label = "Readings, less their bias"
         if subgroup:
             label = "Measured, in everyone"
         elif about.get("is cropped"):

@@ -25,6 +25,7 @@ _BARS = 6
 _FOOT = 0.1
 _FEW_TIMES = 10
 FITTED: dict[str, Any] = {"color": "#D55E00", "linestyle": "--", "linewidth": 1, "gid": "labelled"}
+_AT_RISK: WeakKeyDictionary[Axes, list[tuple[str, Array, dict[str, Array]]]] = WeakKeyDictionary()
 _LEVELS: WeakKeyDictionary[Axes, list[Any]] = WeakKeyDictionary()
 
 
@@ -173,6 +174,8 @@ def draw_estimates(
         ax.fill_between(
             places, lower, upper, color=colour, alpha=0.12, linewidth=0, gid="band", **band
         )
+        if in_steps and len(x) < _FEW_TIMES:
+            ax.vlines(places, lower, upper, colour, lw=1)
     if intervals == "band" and total > 1:
         # Overlapping bands are told apart in grey only by their edges.
         ax.fill_between(
@@ -227,10 +230,25 @@ def draw_histogram(ax: Axes, counts: Array, edges: Array, label: str) -> None:
             ax.set_ylim(*scale.inverted().transform(limits), auto=True)
 
 
-def draw_numbers_at_risk(ax: Axes, times: Array, rows: dict[str, Array]) -> None:
-    """Below the axis, under a tick at each time. They replace those of an earlier curve."""
-    for earlier in [a for a in ax.texts if a.get_gid() == "at risk"]:
+def draw_numbers_at_risk(ax: Axes, times: Array, rows: dict[str, Array], name: str) -> None:
+    """Below the axis, under a tick at each time. Overlaid curves that differ get a row each."""
+    texts = [text for text in ax.texts if text.get_gid() == "at risk"]
+    for earlier in texts:
         earlier.remove()
+    tables = [*(_AT_RISK.get(ax, []) if texts else []), (name, times, rows)]
+    _AT_RISK[ax] = tables
+    if any(not np.array_equal(own, times) for _, own, _ in tables):
+        # Counts at different times cannot share an axis.
+        return
+    if (
+        len({str({label: list(counts) for label, counts in own.items()}) for _, _, own in tables})
+        > 1
+    ):
+        rows = {
+            ", ".join(filter(None, [curve or f"Curve {number}", label])): counts
+            for number, (curve, _, own) in enumerate(tables, start=1)
+            for label, counts in own.items()
+        }
     ax.set_xticks(times)
 
     def write(text: str, line: int, time: float | None = None) -> None:

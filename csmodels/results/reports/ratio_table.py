@@ -61,7 +61,7 @@ class RatioTable:
             if is_reference:
                 cells.append("1 (reference)")
             elif np.isnan(values[0]):
-                cells.append("no solution")
+                cells.append("not estimable")
             elif np.isnan(values[1]):
                 cells.append("1 (as the reference)")
             else:

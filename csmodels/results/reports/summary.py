@@ -8,6 +8,7 @@ from __future__ import annotations
 import html
 import re
 import textwrap
+import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -27,7 +28,16 @@ _LATEX = {
     **{character: f"\\{character}" for character in "&%$#_{}"},
     **{"\\": r"\textbackslash{}", "~": r"$\sim$", "^": r"\textasciicircum{}", '"': "''"},
     **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"},
-    **{"–": "--", "≥": r"$\geq$", "≤": r"$\leq$", "−": "$-$", "μ": r"$\mu$", "²": "$^2$"},
+    **{"–": "--", "≥": r"$\geq$", "≤": r"$\leq$", "−": "$-$"},
+    **{digit: f"$^{value}$" for value, digit in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")},
+    **{digit: f"$_{value}$" for value, digit in enumerate("₀₁₂₃₄₅₆₇₈₉")},
+    **{
+        letter: "$\\"
+        + unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda")
+        + "$"
+        for letter in "αβγδεζηθικλμνξπρστυφχψω"
+    },
+    "Δ": r"$\Delta$",
     # After a line break, a bracket or a star would be read as its argument.
     **{"[": "{[}", "]": "{]}", "*": "{*}"},
 }
