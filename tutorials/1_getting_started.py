@@ -66,6 +66,7 @@ error.diagnostics().estimates.round(4)
 #
 # ## Fit the model
 #
+# `CSGFormula` is an adjusted regression that is corrected for the error in `me_cov`.
 # The formula is written as in R. `smooth` is a natural spline, so the curve may bend. A spline in a
 # Cox model needs `latent`, which [models the true values](../latent.md) and assumes that they have
 # one mode. A straight line would not need it. We ask for jackknife standard errors, which are the
@@ -157,10 +158,11 @@ diagnostics.proportional_hazards.round(3)
 # time. That of HDL shows no sign of it, though some confounders' may.
 #
 # Tests taken within two years miss slower swings in HDL, so the error may be larger than we
-# estimated. `sensitivity` fits the model again at other reliabilities.
+# estimated. The mean that we analysed has a reliability of about 0.9, above that of one test.
+# `sensitivity` fits the model again as if that were higher or lower.
 
 # %%
-sensitivity = results.sensitivity(reliability=[1, 0.85, 0.7], at=np.log([50, 30]))
+sensitivity = results.sensitivity(reliability=[1, 0.8, 0.7], at=np.log([50, 30]))
 sensitivity.contrast(np.log(30), np.log(50))[
     ["reliability", "estimate", "ci_lower", "ci_upper"]
 ].round(2)

@@ -38,8 +38,8 @@ data[["weight_gain", "change", "smokeintensity", "age"]].describe().round(1)
 # ## Fit a model
 #
 # `CSDR`, the *doubly robust* estimator, weights people so that the exposure is unrelated to the
-# confounders, and also adjusts for them. Either step, if its model is right, removes the
-# confounding. It needs three things:
+# confounders, and also adjusts for them. For a straight line, either step removes the
+# confounding if its model is right. It needs three things:
 #
 # - a formula for the outcome, given the exposure and the confounders;
 # - `propensity`, a formula for the exposure, given the confounders;

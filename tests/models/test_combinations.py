@@ -101,7 +101,7 @@ def test_a_cell_works_or_is_refused_by_name(error, outcome, kind, weights):
 
     cell = what_combines().loc[error, outcome]
     names = None
-    if cell == "Refused" or (cell, weights) == ("All but known", "known"):
+    if cell == "Refused" or (cell, weights) == ("All but `KnownWeights`", "known"):
         names = "Surv.*misclassified|smooth.*(identity link|KnownWeights)"
     elif "confounder" in error and (kind, weights) == (csm.CSIPW, "known"):
         names = "'[LV]', which is .* no formula"
@@ -109,7 +109,7 @@ def test_a_cell_works_or_is_refused_by_name(error, outcome, kind, weights):
         with pytest.raises(csm.CSModelsError, match=names):
             model(ERRORS[error](1)).fit()
         return
-    assert cell in ("All", "All but known")
+    assert cell in ("All", "All but `KnownWeights`")
     noisy, exact, plain = map(model, (ERRORS[error](1), ERRORS[error](0), {"me_cov": {"A": 0}}))
     doses = {"A": 1, "T": 1}, {"A": 0, "T": 0}
     asked = {"measure": "hazard"} if family is None else {}

@@ -178,11 +178,11 @@ def test_a_cell_gives_the_true_values_fit_or_is_refused(error, outcome, kind, we
 
     stated = TABLE.loc[error, outcome]
     is_unheld = "confounder" in error and (kind, weights) == (csm.CSIPW, "known")
-    if stated == "Refused" or (stated, weights) == ("All but known", "known") or is_unheld:
+    if stated == "Refused" or (stated, weights) == ("All but `KnownWeights`", "known") or is_unheld:
         with pytest.raises(csm.CSModelsError, match=r"Surv|smooth|no formula|Binomial"):
             fit()
         return
-    assert stated in ("All", "All but known")
+    assert stated in ("All", "All but `KnownWeights`")
     corrected, true = fit(), on_true_values(*cell)
     assert_undone(corrected, true)
     when = {"time": 1} if "Surv" in true.model.formula else {}
@@ -231,7 +231,7 @@ def test_own_equations(error):
         start = dict.fromkeys("1ATLV", 0)
         return csm.CSEquations(poisson, data, start=start, weights="w", **options).fit()
 
-    assert TABLE.loc[error, "`CSEquations`"] == "No weights"
+    assert TABLE.loc[error, "`CSEquations`"] == "Yes"
     corrected = fit(ERRORS[error].applied(DATA), **ERRORS[error].options)
     assert_undone(corrected, fit(DATA, me_cov={}))
     assert_survives(corrected)
