@@ -9,6 +9,15 @@ import csmodels as csm
 
 ESTIMATORS = (csm.CSGFormula, csm.CSIPW, csm.CSDR)
 READINGS = ["r1", "r2", "r3"]
+# Each estimator with each kind of weights, for the exposures A and T.
+WEIGHTS = {
+    "none": None,
+    "formula": ["A ~ L + V", "T ~ V"],
+    "balance": csm.Balance("A + T ~ L + V"),
+    "known": csm.KnownWeights(lambda d: np.exp(-0.2 * d.A * d.L + 0.02 * d.L**2 + 0.1 * d.V)),
+}
+MODELS = [(csm.CSGFormula, "none")]
+MODELS += [(kind, weights) for kind in (csm.CSIPW, csm.CSDR) for weights in list(WEIGHTS)[1:]]
 
 
 def confounded(n=300, seed=0, error=0.2):

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from samples import what_combines
+from samples import MODELS, WEIGHTS, what_combines
 
 import csmodels as csm
 
@@ -60,14 +60,6 @@ OUTCOMES = {
     "`smooth(A)`, identity link": ("Y ~ smooth(A, df=2)", sm.families.Gaussian()),
     "`smooth(A)`, otherwise": ("Y ~ smooth(A, df=2)", sm.families.Binomial()),
 }
-WEIGHTS = {
-    "none": None,
-    "formula": ["A ~ L + V", "T ~ V"],
-    "balance": csm.Balance("A + T ~ L + V"),
-    "known": csm.KnownWeights(lambda d: np.exp(-0.2 * d.A * d.L + 0.02 * d.L**2 + 0.1 * d.V)),
-}
-MODELS = [(csm.CSGFormula, "none")]
-MODELS += [(kind, weights) for kind in (csm.CSIPW, csm.CSDR) for weights in list(WEIGHTS)[1:]]
 COVARIANCES = [{"cov_type": kind} for kind in ("sandwich", "bias-corrected", "jackknife")]
 COVARIANCES += [{"cov_type": "bootstrap", "n_boot": 3, "rng": 0, "progress": False}]
 

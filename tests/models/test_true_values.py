@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from samples import what_combines
+from samples import MODELS, WEIGHTS, what_combines
 from scipy import special
 
 import csmodels as csm
@@ -118,14 +118,6 @@ OUTCOMES = {
     "`dropout=`": ("{} ~ A", {"dropout": "~ A + L + V"}),
     "`competing=`": ("Surv(time, {0}, competing=other & ({0} == 0)) ~ A", {"ties": "breslow"}),
 }
-WEIGHTS = {
-    "none": None,
-    "formula": ["A ~ L + V", "T ~ V"],
-    "balance": csm.Balance("A + T ~ L + V"),
-    "known": csm.KnownWeights(lambda d: np.exp(-0.2 * d.A * d.L + 0.02 * d.L**2 + 0.1 * d.V)),
-}
-MODELS = [(csm.CSGFormula, "none")]
-MODELS += [(kind, weights) for kind in (csm.CSIPW, csm.CSDR) for weights in list(WEIGHTS)[1:]]
 
 
 def outcome_of(error):
