@@ -113,6 +113,7 @@ class CoxScore(PredictorScore):
             self.advice = " This score also needs large risk sets: use score='exact'."
         if model.periods is not None:
             self.blocks[HAZARDS] = Block(model.periods.size(model.n_strata))
+            self.width += 2 * self.blocks[HAZARDS].size
         if model.trend is not None:
             self.blocks[TREND] = Block(model.design.basis.size)
 
