@@ -38,6 +38,10 @@ def columns_read(call: Callable[[pd.DataFrame], Array], frame: pd.DataFrame) -> 
                 read.append(key)
             return super().__getitem__(key)
 
+        def eval(self, expr: str, **options: Any) -> Any:
+            # Newer pandas looks up every column here, whatever the expression needs.
+            return pd.DataFrame(self).eval(expr, level=options.pop("level", 0) + 1, **options)
+
     expected = call(Watched(frame.copy()))
 
     def suffices(names: list[str]) -> bool:

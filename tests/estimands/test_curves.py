@@ -91,9 +91,8 @@ def test_plots_use_the_axes_given(results):
     assert results.dose_response(by="V").plot(ax=ax) is figure
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("A", "Risk of event\nif everyone had the dose")
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["V = 0", "V = 1"]
-    assert_allclose(
-        ax.lines[1].get_ydata(), results.dose_response(by="V").summary_frame()["mean"][50:]
-    )
+    doses, means = ax.lines[1].get_data()
+    assert_allclose(means, results.dose_response(doses, among="V == 1").summary_frame()["mean"])
 
 
 @pytest.mark.parametrize(

@@ -212,7 +212,8 @@ def test_bad_input_is_refused(function, start, message):
 
 def test_only_the_columns_that_it_reads_need_values():
     def by_group(params, rows):
-        left = rows.loc[:, "Y"] - params[:2][rows.V] - params[2] * rows.eval("A")
+        slope = params[2]  # noqa: F841
+        left = rows.loc[:, "Y"] - params[:2][rows.V] - rows.eval("@slope * A")
         return [left * (rows.V == 0), left * (rows.V == 1), left * rows.A]
 
     data = DATA.assign(Y=DATA.Y.where(DATA.index % 40 > 0), L=np.nan)
