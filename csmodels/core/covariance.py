@@ -79,7 +79,8 @@ class Linearisation:
             for batch in self.units.batches(self.stack.width):
                 influence[:, batch.units] = self.inverse[positions] @ self._inflated_scores(batch)
         elif self.units.starts is None:
-            for batch in self.units.batches(self.stack.width):
+            # The terms of a row's Jacobian take several times the room of its scores.
+            for batch in self.units.batches(3 * self.stack.width):
                 influence[:, batch.units] = self._jackknife_rows(batch)[positions]
         else:
             _require_affordable(self.stack.size, self.units.n_rows)

@@ -35,7 +35,7 @@ MOST_PERIODS = 100
 # found from the derivative of each estimate in each hazard.
 MAX_HAZARDS = 2_000
 MAX_DERIVATIVES = 10_000_000
-_MANY_INFLUENCES = 2_000_000
+_MANY_INFLUENCES = 15_000_000
 MAX_INFLUENCES = 100_000_000
 
 
