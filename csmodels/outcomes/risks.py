@@ -155,10 +155,12 @@ class Risks:
     @property
     def is_worth_narrowing(self) -> bool:
         n_hazards = self.periods.size(self.models[0].n_strata)
-        is_large = n_hazards * self.problem.cohort.n_rows > _MANY_INFLUENCES
-        is_large |= self._n_hazards > MAX_HAZARDS
-        # Each time needs a few directions of its own.
-        return is_large and n_hazards > 10 * len(self.times)
+        n_influences = n_hazards * self.problem.cohort.n_rows
+        # Each time needs a few directions of its own. Finding them takes a second pass over the
+        # rows, which pays sooner if they replace very many hazards.
+        per_time = n_hazards / len(self.times)
+        is_large = n_influences > _MANY_INFLUENCES / (10 if per_time > 200 else 1)
+        return per_time > 10 and (is_large or self._n_hazards > MAX_HAZARDS)
 
     def parameters(self, solution: Solution) -> Array:
         parts = []
