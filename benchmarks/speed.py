@@ -476,7 +476,10 @@ def extra_memory():
     start = time.perf_counter()
     study3(data)
     seconds = time.perf_counter() - start
-    return (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 - before) / 1e9, seconds
+    # getrusage would report the parent's peak, if that was higher.
+    with open("/proc/self/status") as status:
+        peak = next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
+    return (peak * 1024 - before) / 1e9, seconds
 
 
 def memory():
