@@ -19,6 +19,8 @@ Columns: TypeAlias = dict[str, Array]
 SCALES = {"difference": IDENTITY, "ratio": LOG, "odds-ratio": LOGIT}
 CONTRAST_COLUMNS = ("estimate", "std_err", "pvalue", "ci_lower", "ci_upper")
 _SUP_DRAWS = 2**14
+# Two means, or their influences, that differ by no more than these shares differ only by rounding.
+_SAME_MEAN, _SAME_INFLUENCE = 1e-13, 1e-9
 
 
 def columns_of(frame: pd.DataFrame) -> Columns:
@@ -103,7 +105,11 @@ def read_scale(scale: Any, measure: str) -> str:
 
 
 def contrasted(estimates: Estimates, first: Array, second: Array, scale: str) -> Estimates:
-    """Return differences on the `scale`'s link, between the means at two lists of positions."""
+    """Return differences on the `scale`'s link, between the means at two lists of positions.
+
+    A dose against itself, or against another where the curve is flat, gives exactly 0. Otherwise
+    its p-value would be that of one rounding error over another.
+    """
     link = SCALES[scale]
 
     def difference(means: Array) -> tuple[Array, Callable[[Array], Array]]:
@@ -116,8 +122,17 @@ def contrasted(estimates: Estimates, first: Array, second: Array, scale: str) ->
             )
         eta = link.transform(means)
         slopes = np.broadcast_to(1 / link.derivatives(eta, 1)[1], len(eta))[:, None]
-        values = eta[first] - eta[second]
-        return values, lambda u: slopes[first] * u[first] - slopes[second] * u[second]
+        is_tied = np.isclose(means[first], means[second], rtol=_SAME_MEAN, atol=0)
+        tied = np.flatnonzero(is_tied)
+
+        def derivative(influence: Array) -> Array:
+            gaps = slopes[first] * influence[first] - slopes[second] * influence[second]
+            # Two groups may also have equal means by chance, and those keep their variance.
+            sizes = np.abs(slopes[first[tied]] * influence[first[tied]]).sum(axis=1)
+            gaps[tied[np.abs(gaps[tied]).sum(axis=1) <= _SAME_INFLUENCE * sizes]] = 0.0
+            return np.asarray(gaps)
+
+        return np.where(is_tied, 0.0, eta[first] - eta[second]), derivative
 
     return estimates.mapped(difference)
 
