@@ -159,6 +159,21 @@ def validated_category(rng, n):
     g_formula(d, None, "Y ~ T + L + V", misclassified={"T": how})
 
 
+def modified(rng, n, spread=1.0):
+    """V modifies the effect. Where it is 1, the true exposure has `spread` times the SD."""
+    d = cohort(rng, n, exposure=lambda d: rng.normal(0, spread**d.V))
+    g_formula(d, {"A": 0.25}, "Y ~ A * V + L", exposures="A", latent=csm.Latent())
+
+
+def flattened(rng, n, extra=0.0):
+    """The instrument's slope is 0.7, plus `extra` where V is 1."""
+    d = cohort(rng, n, exposure=lambda d: rng.normal(0, 1 + d.V / 2))
+    d["A"] = rng.normal((0.7 + extra * d.V) * d.true, 0.5)
+    d["a3"] = d.a3.mask(rng.random(n) < 0.3)
+    error = Error.from_validation(d.head(n // 2), {"A": ("A", ["a2", "a3"])}, bias="~ V")
+    g_formula(d, error, "Y ~ A * V + L")
+
+
 VALID = {
     "IPW, a mean of up to three readings": ragged_mean,
     "DR, log link, 30% validated": validated,
@@ -176,6 +191,8 @@ VALID = {
     "Logistic, 37% dropped at random, 30% validated": random_dropouts,
     "A survey, readings rounded to 5, one edited mean": coarse_readings,
     "A misclassified treatment, half validated": validated_category,
+    "Latent, with a modifier": modified,
+    "A biased instrument and a noisy reference, with a modifier": flattened,
 }
 
 
@@ -282,6 +299,8 @@ FAULTS = {
     ),
     "Cox strata of five": small_strata,
     "Only extreme readings validated": chosen_by_reading,
+    "Latent, a true SD of 1 or 0.5 by a modifier": lambda rng, n: modified(rng, n, 0.5),
+    "A bias slope of 0.7 or 1 by a modifier": lambda rng, n: flattened(rng, n, 0.3),
 }
 
 

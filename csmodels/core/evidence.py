@@ -46,6 +46,11 @@ def centred(values: Array) -> Array:
     return np.asarray(values - values.mean(axis=-1, keepdims=True))
 
 
+def reach(features: Array) -> Array:
+    """How far each centred feature takes one person in twenty, so that a small group counts."""
+    return np.asarray(np.quantile(np.abs(features), 0.95, axis=-1))
+
+
 def mean_gaps(values: Array, part: Array, whole: Array) -> tuple[Array, Array]:
     """Compare means under the weights `part` and `whole`. Return the gaps, and terms to test."""
     part = part / part.sum()

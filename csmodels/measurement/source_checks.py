@@ -22,6 +22,7 @@ from csmodels.measurement.readings.matching import Match, aligned_values
 from csmodels.measurement.readings.sampling import change_under, chosen_by_reading, lacks_weights
 from csmodels.measurement.readings.tables import Readings
 from csmodels.parts.cohort import Cohort
+from csmodels.parts.covariates import modifying_atoms
 from csmodels.parts.noise import Noise
 
 
@@ -35,8 +36,7 @@ def check_source(
     findings = list(_selection(readings, matched, use_true, recorded, row_index))
     # Choosing people by their reading would set off the other checks too, with the wrong remedy.
     if not findings:
-        outcomes = spec.outcome_factor.variables
-        for result in _departures(readings, matched, noise, recorded, row_index, outcomes):
+        for result in _departures(readings, matched, noise, spec):
             if isinstance(result, Departure):
                 departures.append(result)
             else:
@@ -56,14 +56,11 @@ def _exact(readings: Readings, recorded: Cohort) -> dict[str, Column]:
 
 
 def _departures(
-    readings: Readings,
-    matched: Match,
-    noise: Noise,
-    recorded: Cohort,
-    row_index: RowIndex,
-    outcomes: Collection[str],
+    readings: Readings, matched: Match, noise: Noise, spec: ModelSpec
 ) -> Iterator[Finding | Departure]:
-    exact = _exact(readings, recorded)
+    row_index = spec.row_index
+    outcomes = spec.outcome_factor.variables
+    exact = _exact(readings, spec.problem.recorded)
     readings = readings.representative()
     adjusted = aligned_values(
         readings.values if readings.adjusted is None else readings.adjusted,
@@ -81,11 +78,25 @@ def _departures(
         yield from shape_departures(series, scale, multipliers)
         if matched.people.max() >= 0:
             series = replace(series, values=aligned[: len(series.columns)])
+            if series.blurs is not None:
+                blurs = aligned_values(series.blurs[None, None], matched.people, row_index)
+                series = replace(series, blurs=blurs[0, 0])
             beside = exact
         else:
             beside = _readable(readings, exact)
         if beside and np.sum((~np.isnan(series.values)).sum(axis=0) > 1) > 1:
-            yield from covariate_departures(series, beside, exact, outcomes, scale**2 * multipliers)
+            modifiers = _modifiers(series.name, spec)
+            yield from covariate_departures(
+                series, beside, exact, outcomes, modifiers, scale**2 * multipliers
+            )
+
+
+def _modifiers(name: str, spec: ModelSpec) -> list[str]:
+    """The variables that interact with this one or, if it is the outcome, with an exposure."""
+    problem = spec.problem
+    names = problem.exposures if name in spec.outcome_factor.variables else [name]
+    table = problem.recorded.table
+    return table.variables(a for n in names for a in modifying_atoms(table, problem.design, n))
 
 
 def _readable(readings: Readings, names: Collection[str]) -> dict[str, Column]:

@@ -22,6 +22,12 @@ def exact_monomials(
     return exact | {(), *((atom,) for atom in atoms - moving)}
 
 
+def modifying_atoms(table: AtomTable, design: Design, name: str) -> list[int]:
+    """Return the atoms of other variables that share a term with the variable `name`."""
+    own = set(table.depending_on(design.basis.atoms, [name]))
+    return sorted({atom for m in design.basis.monomials if own & set(m) for atom in m} - own)
+
+
 def exact_design(cohort: Cohort, monomials: Iterable[Monomial], label: str) -> Design:
     """Leave out any that are aliased, as two formulas may code one factor differently."""
     candidates = sorted(monomials, key=lambda monomial: (len(monomial), monomial))

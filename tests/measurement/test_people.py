@@ -106,7 +106,7 @@ def test_twenty_people_are_needed_to_judge_a_dependence(n, is_judged):
     true, covariate = uncorrelated(2, n)
     columns = {"G": Column.read("G", pd.Series(np.sign(covariate)))}
     own = series(true + np.sign(covariate), true, True)
-    assert len(list(covariate_departures(own, columns, columns, (), np.ones(1)))) == is_judged
+    assert len(list(covariate_departures(own, columns, columns, (), (), np.ones(1)))) == is_judged
 
 
 @pytest.mark.parametrize(("n", "is_judged"), [(8, True), (7, False)])
@@ -183,7 +183,7 @@ def test_a_factor_of_up_to_twenty_levels_is_examined(levels, is_examined):
     column = Column.read("G", pd.Series([f"g{j % levels}" for j in ROW]))
     first = ROW % levels == 0
     own = series(TRUE + U / 2 + 3 * first, TRUE, True)
-    found = covariate_departures(own, {"G": column}, {"G": column}, (), np.ones(1))
+    found = covariate_departures(own, {"G": column}, {"G": column}, (), (), np.ones(1))
     assert len(list(found)) == is_examined
     assert (not chosen(first, TRUE + 3 * first, exact=[column])) == is_examined
 

@@ -298,7 +298,7 @@ def test_a_log_is_advised_for_the_shape_of_small_positive_readings():
 
 def departures(own, **variables):
     columns = {name: column(values, name) for name, values in variables.items()}
-    return list(covariate_departures(own, columns, columns, (), np.ones(1)))
+    return list(covariate_departures(own, columns, columns, (), (), np.ones(1)))
 
 
 def test_a_covariate_with_a_gap_among_these_people_is_passed_over():

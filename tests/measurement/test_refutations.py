@@ -210,7 +210,7 @@ def test_a_departure_from_normality_scales_with_the_units_and_the_averaging(orig
 def departures(errors, outcomes=(), **variables):
     columns = {name: Column.read(name, pd.Series(values)) for name, values in variables.items()}
     own = series(TRUE + errors, TRUE, is_validation=True, variance=errors.var())
-    return list(covariate_departures(own, columns, columns, outcomes, np.array([0.5])))
+    return list(covariate_departures(own, columns, columns, outcomes, (), np.array([0.5])))
 
 
 @pytest.mark.parametrize(

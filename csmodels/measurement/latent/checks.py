@@ -1,4 +1,4 @@
-"""Whether the model for the true values fits the readings, and leaves people in every band."""
+"""Whether the model for the true values fits the readings."""
 
 from collections.abc import Iterator
 
@@ -8,8 +8,11 @@ from numpy.polynomial import legendre
 
 from csmodels.checks.rows import CheckedRows, projection
 from csmodels.core.arrays import Array, bin_edges, length, symmetric_root
+from csmodels.core.evidence import MATERIAL, reach
 from csmodels.errors import Finding
+from csmodels.formula.design import Design
 from csmodels.measurement.latent.posterior import KEY, FittedModel, Posterior, ReadingEquations
+from csmodels.parts.covariates import modifying_atoms
 
 # Distributions are compared in overlapping bins, this many standard deviations apart. That is wide
 # enough to pass over readings that were rounded.
@@ -78,15 +81,22 @@ def _misplaced_share(observed: Array, fitted: Array, weights: Array) -> float:
     return float(np.sqrt(np.maximum(squares, 0)).sum() / 2)
 
 
+def _terms_and_scores(model: FittedModel, checked: CheckedRows) -> tuple[Array, Array]:
+    """Return the model's terms, and its scores without sampling weights, by (parameter, row)."""
+    equations = ReadingEquations(Posterior(model), model.cohort)
+    terms, scores = checked.computed(
+        lambda rows: [model.likelihood.rates(rows), equations.evaluate(rows, "scores").scores[KEY]],
+        model.likelihood.width,
+    )
+    weights = np.where(checked.weights > 0, checked.of(model.cohort.sampling_weights), 1)
+    return terms, scores / weights
+
+
 def misfit(model: FittedModel, checked: CheckedRows, is_normal: bool) -> Iterator[Finding]:
     """Compare the readings with the model's, as they stand and about their fitted means."""
-    cohort, likelihood = model.cohort, model.likelihood
+    cohort = model.cohort
     drawn = _simulated(model, checked, _DRAWS_TO_CHECK)[1]
-    equations = ReadingEquations(Posterior(model), cohort)
-    terms, scores = checked.computed(
-        lambda rows: [likelihood.rates(rows), equations.evaluate(rows, "scores").scores[KEY]],
-        likelihood.width,
-    )
+    terms, scores = _terms_and_scores(model, checked)
     such_as = "skew, two modes" if is_normal else "two modes"
     remedy = (
         "Leave out shape='normal'."
@@ -94,7 +104,6 @@ def misfit(model: FittedModel, checked: CheckedRows, is_normal: bool) -> Iterato
         else "Add to the formula any variable that separates the groups, or leave out a group that "
         "is not exposed. A line or a polynomial needs no such model: fit it without latent."
     )
-    scores = scores / np.where(checked.weights > 0, checked.of(cohort.sampling_weights), 1)
     for position, (name, fitted) in enumerate(zip(cohort.noise.variables, drawn, strict=True)):
         error_share = cohort.noise.average(cohort.sampling_weights)[position, position]
         if error_share < _SLIGHT_ERROR:
@@ -116,6 +125,43 @@ def misfit(model: FittedModel, checked: CheckedRows, is_normal: bool) -> Iterato
                 f"{worst:.0%} of them lie elsewhere than it predicts, as with {such_as} or a pile "
                 "at one value. The correction may be biased.",
                 f"See diagnostics().plot(which='readings'). {remedy}",
+            )
+
+
+def uneven_spread(model: FittedModel, checked: CheckedRows, design: Design) -> Iterator[Finding]:
+    """Warn if the true values vary more at some values of a modifier than the model allows.
+
+    Readings are then shrunk too far in one group and too little in another, which passes for an
+    interaction. Without one in the `design`, the two mistakes all but cancel.
+    """
+    cohort = model.cohort
+    table = cohort.table
+    noisy = cohort.noise.variables
+    for position, name in enumerate(noisy):
+        atoms = modifying_atoms(table, design, name)
+        atoms = [atom for atom in atoms if not table.depending_on([atom], noisy)]
+        if not atoms:
+            continue
+        terms, scores = _terms_and_scores(model, checked)
+        in_spread = scores[model.likelihood.span(position, "log spread")]
+        features = checked.monomials((atom,) for atom in atoms)
+        features -= (features @ checked.weights)[:, None]
+        products = features * in_spread
+        slopes = products @ checked.weights / np.maximum(products**2 @ checked.weights, 1e-300)
+        readings = checked.of(table.standardised(name))[None]
+        residuals = (readings - projection(readings, terms, checked.weights) @ terms)[0]
+        error = cohort.noise.average(cohort.sampling_weights)[position, position]
+        # A slope is divided by the reliability, whose log moves with the log spread at this rate.
+        rate = 2 * error / (residuals**2 @ checked.weights)
+        changes = rate * np.abs(slopes) * reach(features) * checked.are_clear(products)
+        if changes.max() > MATERIAL:
+            modifier = table.variables([atoms[changes.argmax()]])[0]
+            yield Finding(
+                "latent-uneven-spread",
+                f"The spread of the true {name!r} changes with {modifier!r} in a way that its "
+                "model does not allow, so their interaction is biased.",
+                f"Fit each level or range of {modifier!r} by itself, with subset=. A line or a "
+                "polynomial needs no such model: fit it without latent.",
             )
 
 

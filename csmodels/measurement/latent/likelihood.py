@@ -99,7 +99,7 @@ class Likelihood:
             blocks = cohort.blocks(design.basis.size)
             explained = whitener.T @ sum(self._terms(j, rows) @ weighted[rows] for rows in blocks)
             variance = (weighted @ readings[j] - explained @ explained) * true_sds[j] ** 2 / left
-            location, spread = self._span(j, "location"), self._span(j, "log spread")
+            location, spread = self.span(j, "location"), self.span(j, "log spread")
             self._start[location], self._whitener[location, location] = (
                 whitener @ explained,
                 whitener,
@@ -108,7 +108,7 @@ class Likelihood:
         self.grid = Grid(cohort, scales, true_sds)
         self._rough_grid = Grid(cohort, scales, true_sds, is_rough=True)
 
-    def _span(self, variable: int, name: str) -> slice:
+    def span(self, variable: int, name: str) -> slice:
         """A feature that the model lacks has an empty span."""
         spans = (f.span for f in self.features if (f.variable, f.name) == (variable, name))
         return next(spans, slice(0, 0))
@@ -120,15 +120,15 @@ class Likelihood:
         """The derivative of each parameter's feature in that parameter, by (parameter, row)."""
         rates = np.ones((self.size, length(rows)))
         for j in range(len(self.designs)):
-            rates[self._span(j, "location")] = self._terms(j, rows)
+            rates[self.span(j, "location")] = self._terms(j, rows)
         return rates
 
     def family(self, parameters: Array, variable: int, rows: slice, first: Array) -> SinhArcsinh:
         """`first` holds values of the first variable, on which a second one depends."""
-        location = parameters[self._span(variable, "location")] @ self._terms(variable, rows)
+        location = parameters[self.span(variable, "location")] @ self._terms(variable, rows)
         if variable > 0:
-            location = location + parameters[self._span(variable, "slope")] * first
-        shape = (parameters[self._span(variable, name)].sum() for name in list(_FEATURES)[2:])
+            location = location + parameters[self.span(variable, "slope")] * first
+        shape = (parameters[self.span(variable, name)].sum() for name in list(_FEATURES)[2:])
         return SinhArcsinh(location, *shape)
 
     def derivatives(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from csmodels.core.arrays import Array
-from csmodels.core.evidence import MATERIAL, centred, is_clear
+from csmodels.core.evidence import MATERIAL, centred, is_clear, reach
 from csmodels.errors import Finding
 from csmodels.frames.columns import Column
 from csmodels.measurement.readings.refutation import VariableReadings, cumulants
@@ -58,11 +58,13 @@ def covariate_departures(
     beside: Mapping[str, Column],
     analysed: Mapping[str, Column],
     outcomes: Collection[str],
+    modifiers: Collection[str],
     multipliers: Array,
 ) -> Iterator[Finding | Departure]:
-    """Yield a finding if the error's mean follows a variable, or a departure if its variance does.
+    """Yield a finding if the error's bias follows a variable, or a departure if its variance does.
 
     `beside` holds the variables for the people of `series`, and `analysed` for the study.
+    `modifiers` are those whose interactions are estimated.
     """
     people, errors, level = series.errors()
     candidates = [
@@ -106,6 +108,9 @@ def covariate_departures(
             remedy,
         )
         return
+    if series.is_validation and (found := _uneven_slope(series, names, features, modifiers)):
+        yield found
+        return
     if series.blur:
         return
 
@@ -119,6 +124,41 @@ def covariate_departures(
             f"The error variance of {series.name!r} depends on {names[worst]!r}",
             f"Estimate it within levels of {names[worst]!r}, and give each row's in me_cov.",
         )
+
+
+def _uneven_slope(
+    series: VariableReadings, names: list[str], features: Array, modifiers: Collection[str]
+) -> Finding | None:
+    """Test whether the readings rise with the truth more steeply at some values of a modifier.
+
+    One slope is taken out for everyone, so the rest passes for an interaction. It averages out of
+    any other coefficient.
+    """
+    people, errors, level = series.errors()
+    chosen = np.flatnonzero(np.isin(names, list(modifiers)))
+    if not len(chosen):
+        return None
+    blurs = 0.0 if series.blurs is None else series.blurs[people]
+    terms = np.empty((len(chosen), len(people)))
+    spread = np.empty(len(chosen))
+    for j, feature in enumerate(features[chosen]):
+        given = np.array([centred(level), feature, np.ones(len(people))])
+        fitted = np.linalg.lstsq(given.T, feature * given[0], rcond=None)[0]
+        product = feature * given[0] - fitted @ given
+        # A noisy reference's own error is in both factors, and this takes it out.
+        terms[j] = product * errors + blurs * (feature - fitted[0])
+        spread[j] = max(np.mean(product**2), 1e-12)
+    changes = np.abs(terms.mean(axis=1)) / spread * reach(features[chosen])
+    clear = is_clear(terms, least_variance=spread * (errors @ errors))
+    for worst in _largest(changes, clear & (changes > MATERIAL)):
+        name = names[chosen[worst]]
+        return Finding(
+            "bias-slope-differs",
+            f"The slope of the measured {series.name!r} on the true one changes with {name!r}. The "
+            f"correction takes one slope for everyone, so interactions with {name!r} are biased.",
+            f"Estimate the error and fit the model within each level or range of {name!r}.",
+        )
+    return None
 
 
 def _largest(sizes: Array, allowed: Array) -> list[int]:

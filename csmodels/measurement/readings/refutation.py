@@ -38,7 +38,8 @@ _SMALL_PILE = 0.05
 class VariableReadings:
     """One variable's readings, by (column, person). Validation columns are measured, then true.
 
-    `blur` is the error variance of the true column, if that is only a noisy reference.
+    `blur` is the error variance of the true column, if that is only a noisy reference. `blurs` has
+    each person's, as they may have different numbers of repeats.
     """
 
     name: str
@@ -47,6 +48,7 @@ class VariableReadings:
     is_validation: bool
     variance: float
     blur: float = 0.0
+    blurs: Array | None = None
 
     @property
     def true_variance(self) -> float:

@@ -86,23 +86,21 @@ class Readings:
                 own[: len(columns)],
                 self.kind == "validation",
                 variance,
-                self._blur(name),
+                *self._blurs(name),
             )
             for (name, columns), own, variance in zip(
                 self.columns.items(), values, variances, strict=True
             )
         ]
 
-    def _blur(self, name: str) -> float:
-        """The error variance of the values that stand for the true ones."""
+    def _blurs(self, name: str) -> tuple[float, Array | None]:
+        """The error variance of the stand-ins for true values, on average and by person."""
         if name not in self.references:
-            return 0.0
+            return 0.0, None
         reference = self.references[name]
         position = list(self.columns).index(name)
-        weights = self.counts[position, position]
-        return float(
-            reference.variance * np.average(1 / np.maximum(reference.counts, 1), 0, weights)
-        )
+        blurs = reference.variance / np.maximum(reference.counts, 1)
+        return float(np.average(blurs, 0, self.counts[position, position])), blurs
 
     @property
     def people(self) -> Array:
