@@ -20,6 +20,7 @@ Parts = TypeVar("Parts", bound=tuple[Any, ...])
 
 BLOCK_ELEMENTS = 2**20
 MAX_BLOCK_ROWS = 2**14
+_FEW_COLUMNS = 7
 
 
 def block_length(width: int) -> int:
@@ -54,6 +55,16 @@ def summed(blocks: Iterable[Parts]) -> Parts:
 
 def transpose(matrix: Array) -> Array:
     return matrix.swapaxes(0, 1)
+
+
+def inner_products(left: Array, right: Array) -> Array:
+    """Return ``left @ right.T``: each column of one times each of the other, summed over rows."""
+    if len(left) < len(right):
+        return inner_products(right, left).T
+    if len(right) > _FEW_COLUMNS:
+        return np.asarray(left @ right.T)
+    # BLAS copies both sides for a product of matrices, which costs more than so few columns save.
+    return np.asarray((left @ right[:, :, None])[:, :, 0].T)
 
 
 def dot(left: Array, right: Array) -> Array:

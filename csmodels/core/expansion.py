@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from csmodels.core.arrays import Array, length, take
+from csmodels.core.arrays import Array, inner_products, length, take
 from csmodels.core.polynomial import (
     AtomValues,
     Basis,
@@ -165,7 +165,7 @@ class Expansion:
             for s, other in self._runs[: position + 1]:
                 short, long = sorted((run, other), key=length)
                 np.multiply(static[short], by_pair[t, s], out=scaled[: length(short)])
-                products[short, long] = scaled[: length(short)] @ static[long].T
+                products[short, long] = inner_products(scaled[: length(short)], static[long])
                 products[long, short] = products[short, long].T
         return reduce(total), reduce(reduce(products).T)
 

@@ -12,7 +12,7 @@ from typing import Literal, Protocol, TypeAlias
 
 import numpy as np
 
-from csmodels.core.arrays import Array, length
+from csmodels.core.arrays import Array, inner_products, length
 
 # Which Jacobian terms to work out: none, those of each block in its own parameters, or all.
 # With "summed" only their total is wanted, so equations may give `sums` in place of some terms.
@@ -68,7 +68,7 @@ class Term:
         right = self.right
         if left.shape[1] != right.shape[1]:
             return np.asarray(left.sum(axis=1)[:, None] * right.sum(axis=1))
-        return np.asarray(left @ right.T)
+        return inner_products(left, right)
 
 
 @dataclass

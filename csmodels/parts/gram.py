@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from csmodels.core.arrays import Array
+from csmodels.core.arrays import Array, inner_products
 from csmodels.errors import NoSolutionError, listing
 from csmodels.formula.design import Design, aliased
 from csmodels.parts.cohort import Cohort
@@ -63,7 +63,7 @@ class Gram:
             weighted = columns
             if len(cohort.sampling_weights) > 1:
                 weighted = columns * cohort.sampling_weights[rows]
-            self._products += weighted @ columns.T
+            self._products += inner_products(weighted, columns)
         self._products /= cohort.total_weight
         by_column = design.basis.reduce(self._products[:width])
         self.design_products = design.basis.reduce(by_column[:, :width].T)

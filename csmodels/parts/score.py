@@ -168,8 +168,9 @@ class PredictorScore(EstimatingFunction):
         if detail not in EVERY_TERM:
             return contribution
         for summand, (moments, weights, shift) in zip(summands, by_summand, strict=True):
+            falling = -weights
             for slope in (s for factor in summand.factors for s in factor.slopes(rows, shift)):
-                lefts = self.scores(rows, [slope.times(m) * -weights for m in moments])
+                lefts = self.scores(rows, [slope.times(m) * falling for m in moments])
                 for key, left in lefts.items():
                     contribution.terms.append(Term(key, left, slope.parameters, slope.right))
         return contribution

@@ -47,8 +47,10 @@ class LogSlope:
 
     def times(self, moments: Moments) -> Array:
         """Return C[r φₜ] with this term's function of u as a further factor inside C."""
-        by_shape = self.constant * moments.value
-        return by_shape if self.first is None else by_shape + moments.times(self.first, self.second)
+        if self.first is None:
+            return self.constant * moments.value
+        by_shape = moments.times(self.first, self.second)
+        return by_shape + self.constant * moments.value if self.constant else by_shape
 
 
 class Weight(ABC):
