@@ -139,6 +139,9 @@ class PooledResults(Inference, Effects, Policies):
             label: text.partition(";")[0] + "; its uncertainty is counted once"
             for label, text in first._row_facts().get("published", {}).items()
         }
+        counts: list[Any] = [fit._row_facts().get("events") for fit in self.results]
+        if None not in counts:
+            facts["Events"] = " to ".join(f"{n:,}" for n in sorted({min(counts), max(counts)}))
         facts["Imputations"] = f"{len(self.results)}, by Rubin's rules with Barnard-Rubin df"
         table = self._coefficient_table(alpha).assign(FMI=self.frac_miss_info)
         notes = [*map(str, _differences(self.results)), *_distinct_notes(self.results)]
@@ -272,6 +275,7 @@ def _identity(fit: CSResults) -> dict[str, Any]:
         "exposures": sorted(problem.exposures),
         "exposure levels": fit._spec.levels,
         **joined_identities(problem.parts),
+        "published values": [use.label for use in problem.published],
         "correction": fit._options.correction.name,
         "use of an offset": problem.cohort.offset is not None,
         "use of weights": None if fit._remembered else len(problem.recorded.sampling_weights) > 1,

@@ -85,3 +85,19 @@ def test_two_different_centres_are_enough_to_warn():
     ]
     with pytest.warns(csm.CSModelsWarning, match="learnt different constants"):
         csm.pool(fits)
+
+
+def test_the_summary_gives_the_range_of_the_event_counts():
+    def events(*counts):
+        imputed = [DATA.assign(Y=np.arange(200) < count) for count in counts]
+        lines = str(csm.pool(map(fit, imputed)).summary()).splitlines()
+        return [" ".join(line.split()) for line in lines if line.startswith("Events")]
+
+    assert events(52, 50, 57) == ["Events: 50 to 57"]
+    assert events(50, 50) == ["Events: 50"]
+    assert "Events" not in str(csm.pool([fit(), fit()]).summary())
+
+
+def test_a_published_error_does_not_pool_with_a_certain_one():
+    with pytest.raises(csm.CSModelsError, match="differ in their published values"):
+        csm.pool([fit(), fit(error=csm.Published(0.2, se=0.02))])
