@@ -86,7 +86,7 @@ class RiskSets:
             if has_entries:
                 net[j] -= np.bincount(self._entries, column, self.size + 1)[1:]
         _accumulate(net[:, ::-1], self.size - self._edges[::-1])
-        return net, self.of_events(values) if self.has_ties else np.zeros(net.shape)
+        return net, self.of_events(values) if self.has_ties else np.broadcast_to(0.0, net.shape)
 
     def of_events(self, values: Array) -> Array:
         """Sum each column over each slot's events."""
