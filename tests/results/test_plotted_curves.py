@@ -331,7 +331,7 @@ def test_a_mean_or_a_contrast_keeps_its_negative_ticks(results, risks):
     positive = results.dose_response([-1.5, 3])
     for curve in (positive, risks.dose_response([0, 3], reference=0)):
         axes = curve.plot().axes[0]
-        assert axes.get_ylim()[0] < 0 <= axes.dataLim.y0
+        assert axes.get_ylim()[0] < 0 <= curve.summary_frame().filter(like="lower").min(axis=None)
         assert isinstance(axes.yaxis.get_major_formatter(), ScalarFormatter)
 
 
