@@ -66,6 +66,10 @@ class Effects(ABC):
     ) -> tuple[pd.DataFrame | None, Estimates]:
         """Return any subgroups' labels, and each one's means at the doses in turn."""
 
+    @abstractmethod
+    def _with_sandwich(self) -> "Effects":
+        """Return the same estimates under the sandwich covariance."""
+
     def dose_response(
         self,
         at: Any = None,
@@ -325,16 +329,19 @@ class Effects(ABC):
         """Test that a `contrast` is the same in every subgroup of `by`, on its `scale`."""
         first = self._doses(a1, "a1")
         second = self._doses(a0, "a0")
-        groups, estimates, *_ = self._contrasts(
-            first, second, (by, among), scale, When(time, measure, start)
-        )
+        asked = first, second, (by, among), scale, When(time, measure, start)
+        groups, estimates, *_ = self._contrasts(*asked)
         if groups is None or len(groups) < 2:
             raise CSModelsError("heterogeneity_test needs two or more subgroups. Check by.")
         identity = np.eye(len(estimates.values) // len(groups))
         differences = np.kron(np.diff(np.eye(len(groups)), axis=0), identity)
-        # The model may tie some differences together, or fix them at 0.
-        values, vectors = np.linalg.eigh(estimates.linear(differences).cov())
-        kept = values > 1e-9 * estimates.variance.max()
+        # The model may tie some differences together, or fix them at 0. Only the sandwich shows
+        # that, as resampling gives even those a little variance of second order.
+        with silenced():
+            sandwich = self._with_sandwich()
+            linear = estimates if sandwich is self else sandwich._contrasts(*asked)[1]
+        values, vectors = np.linalg.eigh(linear.linear(differences).cov())
+        kept = values > 1e-9 * linear.variance.max()
         if not kept.any():
             raise CSModelsError(
                 "The model makes this contrast the same in every subgroup, so there is nothing to "

@@ -123,6 +123,11 @@ class PooledResults(Inference, Effects, Policies):
         for cached in ("_pooled", "_coefficients"):
             self.__dict__.pop(cached, None)
 
+    def _with_sandwich(self) -> "PooledResults":
+        fits = [result._with_sandwich() for result in self.results]
+        is_same = all(fit is result for fit, result in zip(fits, self.results, strict=True))
+        return self if is_same else PooledResults(fits)
+
     def _beside_naive(self) -> Fits:
         each = [result._beside_naive() for result in self.results]
         pooled: dict[str, Estimates | None] = {}

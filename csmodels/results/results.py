@@ -257,6 +257,9 @@ class CSResults(Inference, Effects, Policies, Predictions):
             "error": description.error_table(spec).to_dict(),
         }
 
+    def _with_sandwich(self: Self) -> Self:
+        return self if self.cov_type == "sandwich" else self._refit(cov_type="sandwich")
+
     def _beside_naive(self) -> Fits:
         self._require_data("ratio_table()")
         correction = self._options.correction

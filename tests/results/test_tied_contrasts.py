@@ -56,3 +56,32 @@ def test_arms_that_are_equal_by_chance_keep_their_error():
     table = csm.CSGFormula("Y ~ T", data, me_cov={}, exposures="T").fit().contrast(1, 0)
     assert table["estimate"].item() == 0
     assert_allclose(table["std_err"], np.sqrt(2 * 0.25 * 0.75 / 100))
+
+
+def counts(formula, seed=0, **options):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(rng.normal(size=(400, 2)), columns=["A", "V"])
+    data["Y"] = rng.poisson(np.exp(0.3 * data["A"] + 0.1 * data["A"] * data["V"]))
+    return csm.CSGFormula(formula, data, me_cov={"A": 0.1}, family=sm.families.Poisson()).fit(
+        **options
+    )
+
+
+RESAMPLED = [{"cov_type": "jackknife"}, {"cov_type": "bootstrap", "n_boot": 100, "rng": 0}]
+ASKED = {"a1": 1, "a0": 0, "scale": "ratio", "by": {"V": [-1, 0, 0.5, 1, 2]}}
+
+
+@pytest.mark.parametrize("options", RESAMPLED, ids=lambda options: options["cov_type"])
+def test_subgroups_that_one_coefficient_ties_have_one_degree_of_freedom(options):
+    fits = [counts("Y ~ A * V", seed, **options) for seed in (0, 1)]
+    for results in (*fits, csm.pool(fits)):
+        found = results.heterogeneity_test(**ASKED)
+        assert getattr(found, "df_num", found.df_denom) == 1
+        # The two differ at second order, as one resamples means and the other a coefficient.
+        assert_allclose(found.statistic, results.tvalues["A:V"] ** 2, rtol=0.1)
+
+
+@pytest.mark.parametrize("options", RESAMPLED, ids=lambda options: options["cov_type"])
+def test_and_none_without_that_coefficient(options):
+    with pytest.raises(csm.CSModelsError, match="nothing to test"):
+        counts("Y ~ A + V", **options).heterogeneity_test(**ASKED)
