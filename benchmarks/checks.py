@@ -174,6 +174,12 @@ def flattened(rng, n, extra=0.0):
     g_formula(d, error, "Y ~ A * V + L")
 
 
+def one_group(rng, n, extra=0.0):
+    """The error is estimated on everyone. Its SD is `extra` more in those who are not analysed."""
+    d = cohort(rng, n, error=lambda d: rng.normal(0, 0.5 + extra * d.V))
+    g_formula(d, replicates(d), "Y ~ A + L", subset=d.V == 0)
+
+
 VALID = {
     "IPW, a mean of up to three readings": ragged_mean,
     "DR, log link, 30% validated": validated,
@@ -193,6 +199,7 @@ VALID = {
     "A misclassified treatment, half validated": validated_category,
     "Latent, with a modifier": modified,
     "A biased instrument and a noisy reference, with a modifier": flattened,
+    "One group, with the error estimated on everyone": one_group,
 }
 
 
@@ -301,6 +308,7 @@ FAULTS = {
     "Only extreme readings validated": chosen_by_reading,
     "Latent, a true SD of 1 or 0.5 by a modifier": lambda rng, n: modified(rng, n, 0.5),
     "A bias slope of 0.7 or 1 by a modifier": lambda rng, n: flattened(rng, n, 0.3),
+    "Error SD of 0.5 in the analysed group, 0.8 in the rest": lambda rng, n: one_group(rng, n, 0.3),
 }
 
 

@@ -17,6 +17,7 @@ from csmodels.measurement.readings.dependence import (
     Departure,
     covariate_departures,
     shape_departures,
+    unlike_the_rest,
 )
 from csmodels.measurement.readings.matching import Match, aligned_values
 from csmodels.measurement.readings.sampling import change_under, chosen_by_reading, lacks_weights
@@ -77,6 +78,9 @@ def _departures(
         multipliers = noise.pattern[position, position]
         yield from shape_departures(series, scale, multipliers)
         if matched.people.max() >= 0:
+            is_analysed = np.isin(matched.people, row_index.positions)
+            multiplier = 0.0 if series.name in outcomes else float(multipliers.mean())
+            yield from unlike_the_rest(series, is_analysed, multiplier)
             series = replace(series, values=aligned[: len(series.columns)])
             if series.blurs is not None:
                 blurs = aligned_values(series.blurs[None, None], matched.people, row_index)

@@ -131,3 +131,59 @@ def test_so_is_a_noisy_reference_whose_true_values_vary_more_in_one_group():
     data = slope_by_group("A", 0, n=40_000, spread=2)
     data["r2"] = np.random.default_rng(1).normal(data["true"])
     assert validated_fit("Y ~ A * g", data, "A", ["r1", "r2"]).findings.empty
+
+
+def uneven_noise(instrument, reference, n=8000):
+    """Each argument has an error's standard deviations in the two groups."""
+    data = slope_by_group("A", 0, n)
+    rng = np.random.default_rng(1)
+    data["A"] = rng.normal(0.7 * data["true"], np.take(instrument, data["g"]))
+    data["r1"], data["r2"] = rng.normal(data["true"], np.take(reference, data["g"]), (2, n))
+    return data
+
+
+def test_an_uneven_reference_is_no_fault_of_the_instrument():
+    results = validated_fit("Y ~ A * g", uneven_noise([0.4, 0.4], [0.5, 1.2]), "A", ["r1", "r2"])
+    assert results.findings.empty
+    assert abs(results.tvalues["A:g"]) < 3
+
+
+def test_an_uneven_instrument_shows_through_a_noisy_reference():
+    with pytest.warns(csm.CSModelsWarning, match="error variance of 'A' depends on 'g'"):
+        results = validated_fit("Y ~ A * g", uneven_noise([0.3, 0.6], [1, 1]), "A", ["r1", "r2"])
+    assert abs(results.tvalues["A:g"]) > 4
+
+
+def replicated(rows):
+    return csm.ErrorCovariance.from_replicates(rows, {"r1": ["r1", "r2"]})
+
+
+def validated(rows):
+    return csm.ErrorCovariance.from_validation(rows, {"A": ("A", "true")}, bias="~ 1")
+
+
+@pytest.mark.parametrize("is_subset", [True, False])
+@pytest.mark.parametrize(
+    ("data", "error", "name", "differs"),
+    [
+        (slope_by_group("A", 0.3), validated, "A", "slope on the true values"),
+        (uneven_noise([0.3, 0.6], [1, 1]), validated, "A", "error variance"),
+        (uneven_noise([1, 1], [0.4, 0.8]), replicated, "r1", "error variance"),
+    ],
+    ids=["slope", "validated variance", "replicated variance"],
+)
+def test_one_group_needs_an_error_of_its_own(data, error, name, differs, is_subset):
+    group = data[data["g"] == 0]
+    rows = {"data": data, "subset": data["g"] == 0} if is_subset else {"data": group}
+    with pytest.warns(csm.CSModelsWarning, match=f"another {differs} in the analysed rows"):
+        biased = csm.CSGFormula(f"Y ~ {name}", **rows, me_cov=error(data)).fit()
+    assert abs(biased.params[name] - 1) > 4 * biased.bse[name]
+    mended = csm.CSGFormula(f"Y ~ {name}", **rows, me_cov=error(group)).fit()
+    assert abs(mended.params[name] - 1) < 3 * mended.bse[name]
+
+
+@pytest.mark.parametrize(("error", "name"), [(validated, "A"), (replicated, "r1")])
+def test_unless_the_others_are_much_like_it(error, name):
+    data = uneven_noise([0.4, 0.41], [0.5, 0.52], 100_000)
+    model = csm.CSGFormula(f"Y ~ {name}", data, subset=data["g"] == 0, me_cov=error(data))
+    assert model.fit().findings.empty

@@ -159,7 +159,7 @@ def uneven_spread(model: FittedModel, checked: CheckedRows, design: Design) -> I
             yield Finding(
                 "latent-uneven-spread",
                 f"The spread of the true {name!r} changes with {modifier!r} in a way that its "
-                "model does not allow, so their interaction is biased.",
+                "model does not allow, so their interaction may be biased.",
                 f"Fit each level or range of {modifier!r} by itself, with subset=. A line or a "
                 "polynomial needs no such model: fit it without latent.",
             )

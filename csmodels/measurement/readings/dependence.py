@@ -12,6 +12,7 @@ from csmodels.frames.columns import Column
 from csmodels.measurement.readings.refutation import VariableReadings, cumulants
 
 _MOST_LEVELS = 20
+_FEWEST_PEOPLE = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +74,7 @@ def covariate_departures(
         if not column.missing[people].any()
         for theirs, in_study in _features(column.take(people), analysed[name])
     ]
-    if len(people) < 20 or not candidates or not errors.any():
+    if len(people) < _FEWEST_PEOPLE or not candidates or not errors.any():
         return
     names = [name for name, *_ in candidates]
     features = np.array([theirs for _, theirs, _ in candidates])
@@ -111,12 +112,9 @@ def covariate_departures(
     if series.is_validation and (found := _uneven_slope(series, names, features, modifiers)):
         yield found
         return
-    if series.blur:
-        return
 
-    products = features * (errors**2 - variance)
-    slopes = products.mean(axis=1)
-    for worst in _largest(np.abs(slopes), is_clear(products, None, 2 * variance**2 * len(errors))):
+    slopes = _clear_variance_changes(series, features)
+    for worst in _largest(np.abs(slopes), slopes != 0):
         yield Departure(
             series.name,
             2,
@@ -134,23 +132,11 @@ def _uneven_slope(
     One slope is taken out for everyone, so the rest passes for an interaction. It averages out of
     any other coefficient.
     """
-    people, errors, level = series.errors()
     chosen = np.flatnonzero(np.isin(names, list(modifiers)))
     if not len(chosen):
         return None
-    blurs = 0.0 if series.blurs is None else series.blurs[people]
-    terms = np.empty((len(chosen), len(people)))
-    spread = np.empty(len(chosen))
-    for j, feature in enumerate(features[chosen]):
-        given = np.array([centred(level), feature, np.ones(len(people))])
-        fitted = np.linalg.lstsq(given.T, feature * given[0], rcond=None)[0]
-        product = feature * given[0] - fitted @ given
-        # A noisy reference's own error is in both factors, and this takes it out.
-        terms[j] = product * errors + blurs * (feature - fitted[0])
-        spread[j] = max(np.mean(product**2), 1e-12)
-    changes = np.abs(terms.mean(axis=1)) / spread * reach(features[chosen])
-    clear = is_clear(terms, least_variance=spread * (errors @ errors))
-    for worst in _largest(changes, clear & (changes > MATERIAL)):
+    changes = _clear_slope_changes(series, features[chosen]) * reach(features[chosen])
+    for worst in _largest(changes, changes > MATERIAL):
         name = names[chosen[worst]]
         return Finding(
             "bias-slope-differs",
@@ -159,6 +145,59 @@ def _uneven_slope(
             f"Estimate the error and fit the model within each level or range of {name!r}.",
         )
     return None
+
+
+def unlike_the_rest(
+    series: VariableReadings, is_analysed: Array, multiplier: float
+) -> Iterator[Finding]:
+    """Warn if the error was estimated on more people than are analysed, and differs in the others.
+
+    `is_analysed` marks the people of `series`. `multiplier` turns one reading's error variance into
+    that of the analysed column, or is 0 if that variance does not matter.
+    """
+    people, errors, _ = series.errors()
+    inside = is_analysed[people]
+    if min(inside.sum(), (~inside).sum()) < _FEWEST_PEOPLE or not errors.any():
+        return
+    feature = centred(inside * 1.0)[None] / inside.std()
+    differs = ""
+    if series.is_validation and _clear_slope_changes(series, feature)[0] * feature.max() > MATERIAL:
+        differs = "slope on the true values"
+    elif series.matters(_clear_variance_changes(series, feature)[0] * feature.max() * multiplier):
+        differs = "error variance"
+    if differs:
+        yield Finding(
+            "error-unlike-analysed",
+            f"The readings of {series.name!r} have another {differs} in the analysed rows than in "
+            "the other people from whom the error was estimated, so the correction is biased.",
+            "Estimate the error from the analysed rows alone.",
+        )
+
+
+def _clear_slope_changes(series: VariableReadings, features: Array) -> Array:
+    """How much the readings' slope on the truth changes with each feature, or 0 if not clearly."""
+    people, errors, level = series.errors()
+    blurs = 0.0 if series.blurs is None else series.blurs[people]
+    terms = np.empty(features.shape)
+    spread = np.empty(len(features))
+    for j, feature in enumerate(features):
+        given = np.array([centred(level), feature, np.ones(len(people))])
+        fitted = np.linalg.lstsq(given.T, feature * given[0], rcond=None)[0]
+        product = feature * given[0] - fitted @ given
+        # A noisy reference's own error is in both factors, and this takes it out.
+        terms[j] = product * errors + blurs * (feature - fitted[0])
+        spread[j] = max(np.mean(product**2), 1e-12)
+    clear = is_clear(terms, least_variance=spread * (errors @ errors))
+    return np.asarray(np.abs(terms.mean(axis=1)) / spread * clear)
+
+
+def _clear_variance_changes(series: VariableReadings, features: Array) -> Array:
+    """The error variance's slope in each standardised feature, or 0 if it is not clear."""
+    people, errors, _ = series.errors()
+    blurs = 0.0 if series.blurs is None else series.blurs[people]
+    products = features * centred(errors**2 - blurs)
+    clear = is_clear(products, least_variance=2 * np.mean(errors**2) ** 2 * len(errors))
+    return np.asarray(products.mean(axis=1) * clear)
 
 
 def _largest(sizes: Array, allowed: Array) -> list[int]:

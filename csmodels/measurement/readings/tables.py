@@ -99,8 +99,12 @@ class Readings:
             return 0.0, None
         reference = self.references[name]
         position = list(self.columns).index(name)
-        blurs = reference.variance / np.maximum(reference.counts, 1)
-        return float(np.average(blurs, 0, self.counts[position, position])), blurs
+        counts = np.maximum(reference.counts, 1)
+        squares, freedom, _ = reference.within(reference)
+        # A person's own repeats keep an uneven reference from passing for an uneven instrument.
+        own = np.where(freedom > 0, squares / np.maximum(freedom, 1), reference.variance)
+        mean = np.average(reference.variance / counts, 0, self.counts[position, position])
+        return float(mean), own / counts
 
     @property
     def people(self) -> Array:
