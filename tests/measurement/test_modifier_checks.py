@@ -187,3 +187,14 @@ def test_unless_the_others_are_much_like_it(error, name):
     data = uneven_noise([0.4, 0.41], [0.5, 0.52], 100_000)
     model = csm.CSGFormula(f"Y ~ {name}", data, subset=data["g"] == 0, me_cov=error(data))
     assert model.fit().findings.empty
+
+
+def test_an_outcome_may_be_noisier_in_the_others_as_that_biases_nothing():
+    data = slope_by_group("Y", 0)
+    noise = np.take([0.3, 0.9], data["g"])
+    data["Y"] = np.random.default_rng(1).normal(0.7 * data["true"], noise)
+    error = csm.ErrorCovariance.from_validation(data, {"Y": ("Y", "true")}, bias="~ 1")
+    model = csm.CSGFormula("Y ~ A", data, subset=data["g"] == 0, me_cov=error, exposures="A")
+    results = model.fit()
+    assert results.findings.empty
+    assert abs(results.params["A"] - 1) < 3 * results.bse["A"]
