@@ -334,7 +334,10 @@ class CoxScore(PredictorScore):
     def schoenfeld(self) -> Array:
         """Each slot's corrected residual per event, scaled to estimate the coefficients then."""
         steps = np.linalg.solve(self._sums[0][2], self._residuals_per_event())
-        return np.asarray(self.coefficients[:, None] + steps * self.profile.sets.events.sum())
+        # In place, as a fit's memory peaks here.
+        steps *= self.profile.sets.events.sum()
+        steps += self.coefficients[:, None]
+        return np.asarray(steps)
 
     def findings(self) -> list[Finding]:
         is_positive = (
