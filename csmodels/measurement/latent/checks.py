@@ -1,6 +1,8 @@
 """Whether the model for the true values fits the readings."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -81,22 +83,32 @@ def _misplaced_share(observed: Array, fitted: Array, weights: Array) -> float:
     return float(np.sqrt(np.maximum(squares, 0)).sum() / 2)
 
 
-def _terms_and_scores(model: FittedModel, checked: CheckedRows) -> tuple[Array, Array]:
-    """Return the model's terms, and its scores without sampling weights, by (parameter, row)."""
-    equations = ReadingEquations(Posterior(model), model.cohort)
-    terms, scores = checked.computed(
-        lambda rows: [model.likelihood.rates(rows), equations.evaluate(rows, "scores").scores[KEY]],
-        model.likelihood.width,
-    )
-    weights = np.where(checked.weights > 0, checked.of(model.cohort.sampling_weights), 1)
-    return terms, scores / weights
+@dataclass
+class CheckedModel:
+    """A fitted model on the rows that are checked. Its checks share one pass over those rows."""
+
+    model: FittedModel
+    rows: CheckedRows
+
+    @cached_property
+    def terms_and_scores(self) -> tuple[Array, Array]:
+        """The model's terms, and its scores without sampling weights, by (parameter, row)."""
+        cohort, likelihood = self.model.cohort, self.model.likelihood
+        equations = ReadingEquations(Posterior(self.model), cohort)
+        terms, scores = self.rows.computed(
+            lambda rows: [likelihood.rates(rows), equations.evaluate(rows, "scores").scores[KEY]],
+            likelihood.width,
+        )
+        weights = np.where(self.rows.weights > 0, self.rows.of(cohort.sampling_weights), 1)
+        return terms, scores / weights
 
 
-def misfit(model: FittedModel, checked: CheckedRows, is_normal: bool) -> Iterator[Finding]:
+def misfit(subject: CheckedModel, is_normal: bool) -> Iterator[Finding]:
     """Compare the readings with the model's, as they stand and about their fitted means."""
+    model, checked = subject.model, subject.rows
     cohort = model.cohort
     drawn = _simulated(model, checked, _DRAWS_TO_CHECK)[1]
-    terms, scores = _terms_and_scores(model, checked)
+    terms, scores = subject.terms_and_scores
     such_as = "skew, two modes" if is_normal else "two modes"
     remedy = (
         "Leave out shape='normal'."
@@ -128,12 +140,13 @@ def misfit(model: FittedModel, checked: CheckedRows, is_normal: bool) -> Iterato
             )
 
 
-def uneven_spread(model: FittedModel, checked: CheckedRows, design: Design) -> Iterator[Finding]:
+def uneven_spread(subject: CheckedModel, design: Design) -> Iterator[Finding]:
     """Warn if the true values vary more at some values of a modifier than the model allows.
 
     Readings are then shrunk too far in one group and too little in another, which passes for an
     interaction. Without one in the `design`, the two mistakes all but cancel.
     """
+    model, checked = subject.model, subject.rows
     cohort = model.cohort
     table = cohort.table
     noisy = cohort.noise.variables
@@ -142,7 +155,7 @@ def uneven_spread(model: FittedModel, checked: CheckedRows, design: Design) -> I
         atoms = [atom for atom in atoms if not table.depending_on([atom], noisy)]
         if not atoms:
             continue
-        terms, scores = _terms_and_scores(model, checked)
+        terms, scores = subject.terms_and_scores
         in_spread = scores[model.likelihood.span(position, "log spread")]
         features = checked.monomials((atom,) for atom in atoms)
         features -= (features @ checked.weights)[:, None]

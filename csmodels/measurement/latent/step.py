@@ -19,7 +19,7 @@ from csmodels.fitting.solve import Solution
 from csmodels.fitting.spec import ModelSpec
 from csmodels.formula.design import Design
 from csmodels.measurement.latent.bands import graded_effects, require_occupied_bands
-from csmodels.measurement.latent.checks import distributions, misfit, uneven_spread
+from csmodels.measurement.latent.checks import CheckedModel, distributions, misfit, uneven_spread
 from csmodels.measurement.latent.likelihood import Likelihood
 from csmodels.measurement.latent.posterior import KEY, FittedModel, Posterior, ReadingEquations
 from csmodels.parts.cohort import Cohort
@@ -157,17 +157,18 @@ class LatentModel(Measurement):
         return {"latent model": ["normal" if self.is_normal else "flexible", *described]}
 
     def checks(self, context: SolvedContext) -> Iterator[Finding]:
+        if not context.correction.uses_true_values:
+            return
         function, table = context.solution.of_predictor, context.spec.problem.table
         moving = table.depending_on(self.design.basis.atoms, context.spec.problem.noisy)
         is_line = function.expansion.is_linear and all(table.atoms[n].is_variable for n in moving)
         # That is regression calibration, which needs an even spread, but no shape.
         is_immune = self.is_normal and is_line and function.is_linear
-        if not context.correction.uses_true_values:
-            return
         for posterior in _posteriors(context.solution.cohort):
-            yield from uneven_spread(posterior.model, context.rows, self.design)
+            subject = CheckedModel(posterior.model, context.rows)
+            yield from uneven_spread(subject, self.design)
             if not is_immune:
-                yield from misfit(posterior.model, context.rows, self.is_normal)
+                yield from misfit(subject, self.is_normal)
                 yield from graded_effects(context.solution)
 
     def diagnostic_tables(self, solution: Solution) -> dict[str, Any]:
