@@ -150,6 +150,17 @@ def test_a_logistic_score_is_accepted_only_within_its_limit():
     assert abs(results.params["A"] - 1.5) < 3 * results.bse["A"]
 
 
+def test_two_errors_may_reach_a_pole_that_neither_reaches_alone():
+    def mean_risk(params, rows):
+        return [1 / (1 + np.exp(-rows.A - rows.L)) - params[0]]
+
+    errors = {"A": 0.65**2, "L": 0.65**2}
+    for name in errors:
+        own(mean_risk, start={"risk": 0.5}, me_cov={name: errors[name]}).fit()
+    with pytest.raises(csm.CSModelsError, match=r"error in 'A'.* 'L'.* a pole"):
+        own(mean_risk, start={"risk": 0.5}, me_cov=errors).fit()
+
+
 @pytest.mark.parametrize(
     ("term", "cause"),
     [

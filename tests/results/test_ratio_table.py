@@ -47,6 +47,11 @@ def test_both_columns_hold_the_right_ratio_in_each_row():
     assert (table.loc[references].xs("estimate", axis=1, level=1) == 1).all(axis=None)
 
 
+def test_a_value_far_from_anyones_is_told():
+    with pytest.warns(csm.CSModelsWarning, match="In at, age = 500 is far outside"):
+        fit("A + age").ratio_table("age", at={"age": [50, 500]})
+
+
 def test_a_curve_in_an_interaction_has_a_block_for_each_level():
     formula = "Surv(time, event) ~ poly(A, 2) * V + L + strata(g)"
     results = csm.CSGFormula(formula, DATA, me_cov={"A": 0.1}, exposures=["A", "V"]).fit()

@@ -127,6 +127,9 @@ def test_risks_over_time_are_steps_with_the_numbers_at_risk(entry):
     arms = fit(f"Surv({entry}time, event) ~ A + V", data, exposures=["A", "V"])
     axes = arms.dose_response({"A": 0, "V": [0, 1]}, time=times).plot().axes[0]
     assert at_risk(axes) == ["At risk", *by_level[0], *by_level[1]]
+    axes = arms.dose_response({"A": 0, "V": [0, 1]}, time=times, among={"site": 3}).plot().axes[0]
+    in_site = [[f"V = {v}", *counts(data[(v == data.V) & (data.site == 3)])] for v in (0, 1)]
+    assert at_risk(axes) == ["At risk", *in_site[0], *in_site[1]]
     means = results.dose_response([0], time=times, measure="rmst").plot(histogram=False).axes[0]
     assert (curves(means)[0].get_drawstyle(), at_risk(means)) == ("default", [])
 
