@@ -331,3 +331,20 @@ def test_a_plot_of_coefficients_draws_each_fits_interval():
     assert_allclose(ends, table[["ci_lower", "ci_upper"]])
     assert_allclose(figure.axes[1].lines[0].get_xdata(), table["estimate"])
     plt.close(figure)
+
+
+@pytest.mark.parametrize("first", range(0, 2000, 400))
+@pytest.mark.parametrize("me_cov", [ERROR, {"L": 0.1, "A": 0.2}], ids=len)
+def test_an_equation_for_a_few_people_is_checked_too(first, me_cov):
+    data = confounded(2000).assign(few=lambda d: 1.0 * d.index.isin(range(first, first + 10)))
+
+    def fit(term):
+        def equations(params, rows):
+            return [rows.L - params[0], rows.few * (term(rows.A) - params[1])]
+
+        return own(equations, data, {"L": 0, "mean": 0}, me_cov).fit()
+
+    for term in (lambda a: np.abs(a) ** 2, lambda a: 1.0 * (a.to_numpy() > 0)):
+        with pytest.raises(csm.CSModelsError, match=r"Equation 2 .* cannot be corrected"):
+            fit(term)
+    assert_allclose(fit(np.square).params["mean"], np.mean(data.A[data.few == 1] ** 2) - 0.2)

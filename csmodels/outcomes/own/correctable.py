@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from csmodels.core.arrays import Array, symmetric_root
+from csmodels.core.arrays import Array, symmetric_root, transpose
 from csmodels.errors import CSModelsError, NoSolutionError, listing
 from csmodels.parts.cohort import Cohort
 
@@ -20,6 +20,9 @@ _TURNS = np.exp(1j * np.pi * (np.arange(24) + 0.5) / 24)
 # As a share of an equation's size. A logistic score passes this near the limit for its poles.
 _MOST_BIAS = 2e-5
 _ROWS_PER_VARIABLE = 32
+# Every row is screened on one coarse circle, and each equation's worst few are tested in full.
+_COARSE_CIRCLE = 3 * np.exp(1j * np.pi * (np.arange(4) + 0.5) / 4)
+_WORST_ROWS = 3
 
 # From the positions of some rows, and complex steps by (variable, node, row), to their scores by
 # (equation, node, row).
@@ -29,7 +32,8 @@ Scores = Callable[[Array, Array], Array]
 def require_correctable(scores: Scores, cohort: Cohort, names: Sequence[str]) -> None:
     variables = cohort.noise.variables
     everyone = slice(0, cohort.n_rows)
-    rows = np.unique([_spread_over(values) for values in cohort.measured(everyone)])
+    spread = [_spread_over(values) for values in cohort.measured(everyone)]
+    rows = np.union1d(spread, _worst_rows(scores, cohort, len(names)))
     roots = symmetric_root(cohort.noise.in_rows(everyone))
     roots = np.broadcast_to(roots, (*roots.shape[:2], cohort.n_rows))[..., rows]
     at_centres = scores(rows, np.zeros((len(variables), 1, len(rows))))[:, 0].real
@@ -58,6 +62,18 @@ def _spread_over(values: Array) -> Array:
     by_rank = np.linspace(0, len(values) - 1, _ROWS_PER_VARIABLE).astype(int)
     evenly = np.linspace(values.min(), values.max(), _ROWS_PER_VARIABLE)
     return order[np.append(by_rank, np.searchsorted(values[order], evenly[:-1]))]
+
+
+def _worst_rows(scores: Scores, cohort: Cohort, n_equations: int) -> Array:
+    """Screen every row, as an equation may apply to only a few people."""
+    circle = np.append(0, _COARSE_CIRCLE)[:, None]
+    gaps = np.zeros((n_equations, cohort.n_rows))
+    for block in cohort.blocks(2 * len(circle) * n_equations):
+        rows = np.arange(block.start, block.stop)
+        for root in transpose(symmetric_root(cohort.noise.in_rows(block))):
+            values = scores(rows, root[:, None] * circle).real
+            gaps[:, block] += np.abs(values[:, 1:].mean(axis=1) - values[:, 0])
+    return np.argsort(gaps, axis=1)[:, -_WORST_ROWS:]
 
 
 def _directions(size: int) -> Array:
