@@ -50,7 +50,8 @@ class Quadrature:
             raise CSModelsError(
                 f"Quadrature over {dimensions} mismeasured variables in a nonlinear design needs "
                 f"{self.size(dimensions):,} nodes, and the limit is {MAX_NODES:,}. Make the "
-                "formula linear in those variables, or use fit(method='monte-carlo')."
+                "formula linear in those variables, or use fit(method='monte-carlo'), with poly() "
+                "in place of any smooth() of them."
             )
         return _half_grid(self._lines(dimensions))
 
