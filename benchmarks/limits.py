@@ -39,6 +39,13 @@ def grid(count, power):
     return lambda data: model(data, terms, me_cov=me_cov).fit()
 
 
+def band(n_doses):
+    doses = np.linspace(-1, 1, n_doses)
+    return lambda data: (
+        model(data, "x0").fit().dose_response(doses).summary_frame(simultaneous=True)
+    )
+
+
 CASES = {
     "an integer ID as a factor": formula("C(id)"),
     "a text ID as a factor": formula("name"),
@@ -76,6 +83,7 @@ CASES = {
         .dose_response({"A": STEPS * 30, "x0": sorted(STEPS * 30)})
         .plot()
     ),
+    "a band over 5,001 doses": band(5001),
     "a subgroup for every row": lambda data: model(data, "x0").fit().dose_response([0], by="x0"),
 }
 
@@ -117,6 +125,7 @@ INSIDE = {
         .dose_response()
         .summary_frame()
     ),
+    "a band over 5,000 doses": band(5000),
     "50 subgroups, plotted": lambda data: (
         model(data.assign(g=data.id % 50), "C(g)").fit().dose_response(by="g").plot()
     ),

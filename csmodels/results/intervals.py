@@ -19,6 +19,8 @@ Columns: TypeAlias = dict[str, Array]
 SCALES = {"difference": IDENTITY, "ratio": LOG, "odds-ratio": LOGIT}
 CONTRAST_COLUMNS = ("estimate", "std_err", "pvalue", "ci_lower", "ci_upper")
 _SUP_DRAWS = 2**14
+# A band's memory grows as the square of its rows, and its time as the cube.
+_MOST_BAND_ROWS = 5000
 # Two means, or their influences, that differ by no more than these shares differ only by rounding.
 _SAME_MEAN, _SAME_INFLUENCE = 1e-13, 1e-9
 
@@ -75,6 +77,12 @@ def simultaneous_alpha(estimates: Estimates, alpha: float) -> float:
     from scipy.stats import qmc
 
     alpha = arguments.proportion("alpha", alpha)
+    if len(estimates.values) > _MOST_BAND_ROWS:
+        raise CSModelsError(
+            f"A simultaneous band over {len(estimates.values):,} rows is past the limit of "
+            f"{_MOST_BAND_ROWS:,}. Ask for fewer doses, times or subgroups, or leave out "
+            "simultaneous."
+        )
     varying = estimates.se > 0
     if varying.sum() < 2:
         return alpha

@@ -180,3 +180,11 @@ def test_doses_may_be_a_series_a_frame_or_its_dictionary():
     ):
         with pytest.raises(csm.CSModelsError, match=words):
             dose_frame(spec, at)
+
+
+def test_a_band_over_too_many_rows_is_refused():
+    results = csm.CSGFormula("Y ~ A + L", confounded(100), me_cov={"A": 0.1}).fit()
+    curve = results.dose_response(np.linspace(-1, 1, 5001))
+    with pytest.raises(csm.CSModelsError, match="5,001 rows is past the limit of 5,000"):
+        curve.summary_frame(simultaneous=True)
+    assert len(curve.summary_frame()) == 5001
