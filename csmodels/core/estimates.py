@@ -48,7 +48,7 @@ def _whitener(cov: Array) -> Array:
 def _too_many_hypotheses(rank: int) -> CSModelsError:
     return CSModelsError(
         f"These {rank} hypotheses have a singular covariance, or outnumber the design's degrees "
-        "of freedom. Test fewer at once."
+        "of freedom. Test fewer at once, or under the bootstrap raise n_boot."
     )
 
 

@@ -19,7 +19,7 @@ from csmodels.fitting.spec import ModelSpec
 from csmodels.frames.columns import Column
 from csmodels.results.curves import DoseResponse
 from csmodels.results.doses import Grid, When
-from csmodels.results.hypotheses import as_statsmodels
+from csmodels.results.hypotheses import as_statsmodels, warn_of_few_replicates
 from csmodels.results.intervals import (
     RELATIVE_MEASURES,
     Columns,
@@ -65,6 +65,11 @@ class Effects(ABC):
         self, question: Question, by: Any, among: Any = None
     ) -> tuple[pd.DataFrame | None, Estimates]:
         """Return any subgroups' labels, and each one's means at the doses in turn."""
+
+    @property
+    @abstractmethod
+    def _n_boot(self) -> int | None:
+        """The number of bootstrap replicates behind the covariance, if it has any."""
 
     @abstractmethod
     def _with_sandwich(self) -> "Effects":
@@ -348,6 +353,7 @@ class Effects(ABC):
                 "test. Add the interaction to the formula."
             )
         test = estimates.linear(vectors[:, kept].T @ differences).joint_test()
+        warn_of_few_replicates(test.rank, self._n_boot)
         return as_statsmodels(test, None if np.isinf(test.df) else test.df)
 
     def _contrasts(

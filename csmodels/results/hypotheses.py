@@ -5,13 +5,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
+from scipy import linalg, special
 from statsmodels.stats.contrast import ContrastResults
 
 from csmodels.core.arrays import Array
 from csmodels.core.estimates import JointTest
-from csmodels.errors import CSModelsError, listing
+from csmodels.errors import CSModelsError, Finding, listing, warn
 from csmodels.formula.with_patsy import constraint
+
+# A 5% test is warned of past the first of these true sizes, and the remedy reaches the second.
+_MOST_SIZE, _GOOD_SIZE = 0.1, 0.06
+_REPLICATES_STEP = 500
 
 
 def read_hypothesis(r_matrix: Any, names: Sequence[str]) -> tuple[Array, Array]:
@@ -83,6 +87,30 @@ def orthonormal(coefs: Array, to_user: Array, null: Array) -> tuple[Array, Array
             row -= (row[:-1] @ earlier[:-1]) * earlier
         row /= np.linalg.norm(row[:-1])
     return rows[:, :-1], rows[:, -1]
+
+
+def warn_of_few_replicates(rank: int, n_boot: int | None) -> None:
+    """A covariance from few replicates is too small in some directions, and a test finds them."""
+    if n_boot is None or _true_size(rank, n_boot) <= _MOST_SIZE:
+        return
+    enough = _REPLICATES_STEP
+    while _true_size(rank, enough) > _GOOD_SIZE:
+        enough += _REPLICATES_STEP
+    warn(
+        Finding(
+            "few-replicates",
+            f"{n_boot:,} bootstrap replicates are too few for a test on {rank} degrees of freedom, "
+            "so its p-value is too small.",
+            f"Fit with n_boot={enough} or more, or with cov_type='jackknife'.",
+        )
+    )
+
+
+def _true_size(rank: int, n_boot: int) -> float:
+    """How often a 5% chi-squared test rejects a true hypothesis, by Hotelling's distribution."""
+    df = max(n_boot - rank, 1)
+    critical = special.chdtri(rank, 0.05) * df / (rank * (n_boot - 1))
+    return float(special.fdtrc(rank, df, critical))
 
 
 def as_statsmodels(test: JointTest, df: float | None, shape: Any = 1.0) -> ContrastResults:

@@ -24,7 +24,13 @@ from csmodels.core.arrays import Array
 from csmodels.core.estimates import Estimates, Tabulated
 from csmodels.errors import CSModelsError, Finding, listing, warn
 from csmodels.fitting.spec import ModelSpec
-from csmodels.results.hypotheses import as_statsmodels, in_order, orthonormal, read_hypothesis
+from csmodels.results.hypotheses import (
+    as_statsmodels,
+    in_order,
+    orthonormal,
+    read_hypothesis,
+    warn_of_few_replicates,
+)
 from csmodels.results.intervals import (
     contrast_columns,
     limits,
@@ -57,6 +63,11 @@ class Inference(ABC, LikelihoodModelResults, ResultsWrapper):  # type: ignore[mi
     @abstractmethod
     def _working(self) -> tuple[Estimates, Array]:
         """The coefficients in a well-conditioned basis, and the map to the user's."""
+
+    @property
+    @abstractmethod
+    def _n_boot(self) -> int | None:
+        """The number of bootstrap replicates behind the covariance, if it has any."""
 
     @abstractmethod
     def _report(self, alpha: float) -> Report: ...
@@ -248,6 +259,8 @@ class Inference(ABC, LikelihoodModelResults, ResultsWrapper):  # type: ignore[mi
         estimates, to_user = self._with_covariance(cov_p)
         matrix, null = orthonormal(coefs, to_user, null)
         test = estimates.linear(matrix).joint_test(null)
+        if cov_p is None:
+            warn_of_few_replicates(test.rank, self._n_boot)
         df = test.df if self.use_t else self.df_resid
         is_f = self.use_t if use_f is None else use_f
         return as_statsmodels(test, df if is_f else None, 1.0 if scalar else np.ones((1, 1)))

@@ -123,6 +123,11 @@ class PooledResults(Inference, Effects, Policies):
         for cached in ("_pooled", "_coefficients"):
             self.__dict__.pop(cached, None)
 
+    @property
+    def _n_boot(self) -> int | None:
+        # Not their sum: fits with one seed draw the same rows.
+        return min((fit._n_boot for fit in self.results if fit._n_boot), default=None)
+
     def _with_sandwich(self) -> "PooledResults":
         fits = [result._with_sandwich() for result in self.results]
         is_same = all(fit is result for fit, result in zip(fits, self.results, strict=True))
@@ -248,6 +253,15 @@ def _differences(fits: list[CSResults]) -> Iterator[Finding]:
                 f"The results to pool give {label} from {min(values):.3g} to {max(values):.3g}.",
                 "Unless that is meant, give each the same me_cov and misclassified.",
             )
+    n_rows = [int(fit.nobs) for fit in fits]
+    # So do the rows, if a subset is chosen by an imputed variable.
+    if np.ptp(n_rows) > 0.2 * max(n_rows):
+        yield Finding(
+            "pooled-rows",
+            f"The results to pool analyse from {min(n_rows):,} to {max(n_rows):,} rows, so they "
+            "do not look like imputations of one study.",
+            "Give each the same people and the same subset.",
+        )
     if len(kinds := dict.fromkeys(fit.cov_type for fit in fits)) > 1:
         yield Finding(
             "pooled-covariances",

@@ -257,6 +257,10 @@ class CSResults(Inference, Effects, Policies, Predictions):
             "error": description.error_table(spec).to_dict(),
         }
 
+    @property
+    def _n_boot(self) -> int | None:
+        return self._options.n_boot if self.cov_type == "bootstrap" else None
+
     def _with_sandwich(self: Self) -> Self:
         return self if self.cov_type == "sandwich" else self._refit(cov_type="sandwich")
 

@@ -54,7 +54,8 @@ def test_the_first_fit_gives_the_facts_and_the_labels():
     prediction = pooled.get_prediction()
     assert list(prediction.row_labels) == list(pooled.predict().index) == list(DATA.index)
     assert_allclose(prediction.predicted_mean, first.predict())
-    shorter = csm.pool([first, fit(DATA.head(150).assign(A=lambda d: d.A / 1.2))])
+    with pytest.warns(csm.CSModelsWarning, match="150 to 200 rows"):
+        shorter = csm.pool([first, fit(DATA.head(150).assign(A=lambda d: d.A / 1.2))])
     assert shorter.nobs == 200
     assert shorter.dose_response().summary_frame()["A"].max() == DATA.A.max()
 
@@ -101,3 +102,9 @@ def test_the_summary_gives_the_range_of_the_event_counts():
 def test_a_published_error_does_not_pool_with_a_certain_one():
     with pytest.raises(csm.CSModelsError, match="differ in their published values"):
         csm.pool([fit(), fit(error=csm.Published(0.2, se=0.02))])
+
+
+def test_fits_to_very_different_rows_are_told():
+    with pytest.warns(csm.CSModelsWarning, match="from 150 to 200 rows"):
+        csm.pool([fit(), fit(subset=DATA.index < 150)])
+    assert "pooled-rows" not in set(csm.pool([fit(), fit(DATA[:170])]).findings["code"])
